@@ -1,0 +1,1 @@
+"""Whole analyses, from an array to a named result."""

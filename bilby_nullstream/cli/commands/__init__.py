@@ -1,0 +1,1 @@
+"""One module for each subcommand, with ``HELP``, ``EXAMPLE``, ``configure`` and ``run``."""

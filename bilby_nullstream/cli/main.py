@@ -1,0 +1,33 @@
+"""The program's entry point: parse, run one subcommand, and report a mistake in one line."""
+
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.cli.parser import PROGRAM, build_parser
+
+
+def warn(message: object, *_: Any, **__: Any) -> None:
+    """Print one warning on standard error."""
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = build_parser().parse_args(argv)
+        args.command_line = shlex.join([PROGRAM, *argv])
+        with warnings.catch_warnings():
+            warnings.showwarning = warn
+            args.run(args)
+    except InputError as error:
+        print(f"{PROGRAM}: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"{PROGRAM}: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,105 @@
+"""Options that several subcommands share, so that each has one name and one meaning."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.cli import values
+
+if TYPE_CHECKING:
+    from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+
+
+def add_outdir(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--outdir", default="out", metavar="D", help="the folder for the results (default: out)"
+    )
+
+
+def add_seed(parser: ArgumentParser, default: int = 0) -> None:
+    parser.add_argument(
+        "--seed", type=values.whole, default=default, help="the random seed (default: %(default)s)"
+    )
+
+
+def add_frequency(parser: ArgumentParser, default: str | None = None) -> None:
+    """``--frequency``, which is required unless it has a default."""
+    parser.add_argument(
+        "--frequency",
+        type=values.frequency,
+        default=default,
+        required=default is None,
+        metavar="F",
+        help="the wave's frequency, as 4.5nHz or 4.5e-9"
+        + (f" (default: {default})" if default else ""),
+    )
+
+
+def add_nside(parser: ArgumentParser, default: int | None = None) -> None:
+    parser.add_argument(
+        "--nside",
+        type=values.nside,
+        default=default,
+        metavar="N",
+        help=f"make a flat HEALPix map of this nside (default: {default or 'an adaptive map'})",
+    )
+
+
+def add_temperature(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--temperature",
+        type=values.positive,
+        default=1.0,
+        metavar="T",
+        help="divide ln L by T: 1 is the exact posterior, 2 gives the paper's areas (default: 1)",
+    )
+
+
+def add_position(parser: ArgumentParser, help: str) -> None:
+    parser.add_argument(
+        "--position",
+        nargs=2,
+        metavar=("RA", "DEC"),
+        help=f"{help}: ICRS degrees, or sexagesimal as 02:23:11.4 +42:59:31",
+    )
+
+
+def position(args: Namespace) -> tuple[float, float] | None:
+    """``--position`` in radians."""
+    if args.position is None:
+        return None
+    from astropy.coordinates import Latitude, Longitude
+
+    ra, dec = args.position
+    try:
+        longitude = Longitude(ra, unit="hourangle" if ":" in ra or " " in ra.strip() else "deg")
+        return float(longitude.rad), float(Latitude(dec, unit="deg").rad)
+    except ValueError as error:
+        raise InputError(f"--position {ra} {dec}: {error}") from error
+
+
+def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
+    parser.add_argument(
+        "--amplitude-prior",
+        choices=["flat", "log-uniform"],
+        default=default,
+        help="flat from 0 to 1e-12, or log-uniform from 2e-18 to 2e-11 (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--amplitude-min", type=values.number, metavar="A", help="the prior's lower bound on A = 2h"
+    )
+    parser.add_argument(
+        "--amplitude-max", type=values.positive, metavar="A", help="the prior's upper bound"
+    )
+
+
+def amplitude_prior(args: Namespace) -> AmplitudePrior:
+    from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+
+    given = {"minimum": args.amplitude_min, "maximum": args.amplitude_max}
+    bounds = {name: value for name, value in given.items() if value is not None}
+    if args.amplitude_prior == "flat":
+        return AmplitudePrior.flat(**bounds)
+    return AmplitudePrior.log_uniform(**bounds)

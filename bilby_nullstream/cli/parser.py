@@ -1,0 +1,49 @@
+"""The argument parser, built from the modules in ``commands``."""
+
+import argparse
+import pkgutil
+import re
+from importlib import import_module
+from typing import Any, NoReturn
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._version import __version__
+from bilby_nullstream.cli import commands
+
+PROGRAM = "bilby_nullstream"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **kwargs: Any) -> None:
+        # Abbreviated options would break whenever a new option is added.
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **kwargs
+        )
+        # Before Python 3.13, argparse takes -1e-9 and -30:15:00 for options.
+        self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of the whole program."""
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Locate supermassive black-hole binaries with pulsar timing arrays.",
+        epilog=f"example:\n  {PROGRAM} demo",
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for found in pkgutil.iter_modules(commands.__path__):
+        command = import_module(f"{commands.__name__}.{found.name}")
+        subparser = subparsers.add_parser(
+            found.name,
+            aliases=getattr(command, "ALIASES", ()),
+            help=command.HELP,
+            description=command.__doc__,
+            epilog=f"example:\n  {PROGRAM} {command.EXAMPLE}",
+        )
+        command.configure(subparser)
+        subparser.set_defaults(run=command.run)
+    return parser

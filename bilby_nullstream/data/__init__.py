@@ -1,0 +1,1 @@
+"""The records: pulsars, arrays and noise models."""

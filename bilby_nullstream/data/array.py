@@ -1,0 +1,93 @@
+"""A set of pulsars analysed together."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.limits import MAX_PULSARS, MIN_PULSARS, check_range
+from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
+from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.physics.antenna import unit_vector
+from bilby_nullstream.physics.constants import YEAR
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PulsarArray:
+    """Pulsars, and what they share. Make changed copies with ``dataclasses.replace``.
+
+    ``reference_time`` (MJD × 86400) is when a source has its ``phase``: by default, the middle
+    of the data. ``noise_draws`` holds draws from a noise posterior, each with one model a pulsar.
+    ``notes`` says what the readers assumed, missed or did not understand.
+    """
+
+    pulsars: Sequence[Pulsar]
+    background: Background | FreeBackground | None = None
+    reference_time: float = math.nan
+    noise_draws: Sequence[Sequence[NoiseModel]] = ()
+    simulated: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pulsars", tuple(self.pulsars))
+        if not 1 <= len(self) <= MAX_PULSARS:
+            raise InputError(f"an array holds 1 to {MAX_PULSARS} pulsars, not {len(self)}")
+        for name, count in Counter(self.names).items():
+            if count > 1:
+                raise InputError(f"pulsar {name} is given {count} times")
+        if any(len(draw) != len(self) for draw in self.noise_draws):
+            raise InputError("each noise draw must hold one noise model for each pulsar")
+        if math.isnan(self.reference_time):
+            object.__setattr__(self, "reference_time", self.start + self.span / 2)
+        check_range("the reference time in seconds", self.reference_time, -1e11, 1e11)
+
+    def __len__(self) -> int:
+        return len(self.pulsars)
+
+    def __iter__(self) -> Iterator[Pulsar]:
+        return iter(self.pulsars)
+
+    def __repr__(self) -> str:
+        return f"<PulsarArray: {self.describe()}>"
+
+    @property
+    def names(self) -> list[str]:
+        return [pulsar.name for pulsar in self]
+
+    @cached_property
+    def positions(self) -> Array:
+        """Unit vectors to the pulsars, of shape (N, 3)."""
+        return unit_vector(np.array([p.ra for p in self]), np.array([p.dec for p in self]))
+
+    @cached_property
+    def start(self) -> float:
+        """The first TOA, in seconds."""
+        return float(min(pulsar.toas.min() for pulsar in self))
+
+    @cached_property
+    def span(self) -> float:
+        """Seconds from the first TOA of any pulsar to the last of any."""
+        return float(max(pulsar.toas.max() for pulsar in self)) - self.start
+
+    def describe(self) -> str:
+        """The array's size in a few words."""
+        toas = sum(len(pulsar.toas) for pulsar in self)
+        return f"{len(self)} pulsars, {toas:,} TOAs, {self.span / YEAR:.1f} years"
+
+    def with_residuals(self, residuals: Sequence[Array]) -> "PulsarArray":
+        """The same array with other residuals, one series a pulsar."""
+        pairs = zip(self, residuals, strict=True)
+        return replace(self, pulsars=[replace(pulsar, residuals=new) for pulsar, new in pairs])
+
+    def check_can_localise(self) -> None:
+        """Refuse an array with no null stream. Smaller ones can still be read and inspected."""
+        if len(self) < MIN_PULSARS:
+            raise InputError(
+                f"at least {MIN_PULSARS} pulsars are needed to localise a source, "
+                f"but the data hold only {', '.join(self.names)}"
+            )

@@ -1,0 +1,44 @@
+"""The sizes and ranges that are accepted. All are well beyond real use."""
+
+import math
+
+from bilby_nullstream._errors import InputError
+
+MIN_PULSARS = 3
+MAX_PULSARS = 2000
+MAX_TOAS = 5_000_000  # for one pulsar
+MAX_COLUMNS = 10_000  # timing parameters, or basis functions of one noise process
+MAX_MATRIX_ENTRIES = 500_000_000  # TOAs × columns, for one pulsar: 4 GB
+
+MIN_FREQUENCY = 1e-11
+MAX_FREQUENCY = 1e-4
+
+
+def check_frequency(frequency: float) -> float:
+    """The frequency in Hz, if a pulsar timing array could be asked about it."""
+    if MIN_FREQUENCY <= frequency <= MAX_FREQUENCY:
+        return float(frequency)
+    meant_nanohertz = math.isfinite(frequency) and MIN_FREQUENCY <= frequency * 1e-9 <= 1e-5
+    hint = f"; did you mean {frequency:g} nHz ({frequency * 1e-9:g})?" if meant_nanohertz else ""
+    raise InputError(
+        f"a frequency of {frequency:g} Hz is outside {MIN_FREQUENCY:g} to {MAX_FREQUENCY:g} Hz{hint}"
+    )
+
+
+def check_range(what: str, value: float, low: float, high: float) -> None:
+    """Refuse a value outside [low, high], NaN included."""
+    if not low <= value <= high:
+        raise InputError(f"{what} must be between {low:g} and {high:g}, not {value:g}")
+
+
+def check_size(name: str, toas: int, columns: int) -> None:
+    """Refuse a pulsar that is too large, before its arrays are made."""
+    if toas > MAX_TOAS:
+        raise InputError(f"{name}: {toas:,} TOAs is past the limit of {MAX_TOAS:,}")
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{name}: {columns:,} columns is past the limit of {MAX_COLUMNS:,}")
+    if toas * columns > MAX_MATRIX_ENTRIES:
+        raise InputError(
+            f"{name}: {toas:,} TOAs × {columns:,} columns is past the limit of "
+            f"{MAX_MATRIX_ENTRIES:,} entries"
+        )

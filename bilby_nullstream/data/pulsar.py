@@ -1,0 +1,111 @@
+"""One pulsar's timing data."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.limits import check_range, check_size
+from bilby_nullstream.data.noise_model import NoiseModel
+from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ
+
+
+class Distance(NamedTuple):
+    """A pulsar's distance and its standard deviation, in kpc."""
+
+    mean: float
+    sigma: float
+
+
+def _not_given() -> Array:
+    return np.empty(0)
+
+
+def quadratic_design(toas: Array) -> Array:
+    """The least timing model: phase, spin and spin-down."""
+    return np.vander((toas - toas.mean()) / (np.ptp(toas) or 1.0), 3)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pulsar:
+    """Timing residuals at any times, in any order, with the noise model that weights them.
+
+    ``ra`` and ``dec`` are ICRS radians. ``toas`` (barycentric MJD × 86400), ``residuals`` and
+    ``errors`` are seconds, and ``radio_frequencies`` MHz (1400 if not given). The columns of
+    ``design_matrix`` (TOAs × parameters) are marginalised; if it is not given, nothing is.
+    """
+
+    name: str
+    ra: float
+    dec: float
+    toas: Array
+    residuals: Array
+    errors: Array
+    radio_frequencies: Array = field(default_factory=_not_given)
+    backends: Array = field(default_factory=_not_given)
+    design_matrix: Array = field(default_factory=_not_given)
+    noise: NoiseModel = field(default_factory=NoiseModel)
+    distance: Distance | None = None
+
+    def __post_init__(self) -> None:
+        count = np.size(self.toas)
+        if count == 0:
+            raise InputError(f"{self.name}: there are no TOAs")
+        check_size(self.name, count, np.size(self.design_matrix) // count)
+        self._store("toas", float, (count,))
+        self._store("residuals", float, (count,))
+        self._store("errors", float, (count,))
+        self._store("radio_frequencies", float, (count,), np.full(count, REFERENCE_RADIO_MHZ))
+        self._store("backends", str, (count,), np.full(count, ""))
+        columns = np.size(self.design_matrix) // count
+        self._store("design_matrix", float, (count, columns), np.empty((count, 0)))
+        self._check_values()
+        if self.distance is not None:
+            object.__setattr__(self, "distance", Distance(*self.distance))
+            check_range(f"{self.name}: the distance in kpc", self.distance.mean, 1e-3, 1e3)
+            check_range(f"{self.name}: the distance's error in kpc", self.distance.sigma, 0, 1e3)
+
+    def _store(
+        self, name: str, dtype: type, shape: tuple[int, ...], default: Array | None = None
+    ) -> None:
+        values: Array = np.asarray(getattr(self, name), dtype)
+        if values.size == 0 and default is not None:
+            values = default
+        if values.shape != shape:
+            raise InputError(f"{self.name}: {name} has shape {values.shape}, for {shape[0]} TOAs")
+        object.__setattr__(self, name, values)
+
+    def _check_values(self) -> None:
+        check_range(f"{self.name}: ra in radians", self.ra, -2 * np.pi, 2 * np.pi)
+        check_range(f"{self.name}: dec in radians", self.dec, -np.pi / 2, np.pi / 2)
+        faults = {
+            "a time that is not finite": ~np.isfinite(self.toas),
+            "a residual that is not finite": ~np.isfinite(self.residuals),
+            "an error that is NaN, infinite or not positive": ~(
+                np.isfinite(self.errors) & (self.errors > 0)
+            ),
+            "a design matrix row that is not finite": ~np.isfinite(self.design_matrix).all(axis=1),
+        }
+        if any(law.chromatic_index for law in self.noise.power_laws) or self.noise.dips:
+            faults["a radio frequency that is not positive"] = ~(self.radio_frequencies > 0)
+        for fault, rows in faults.items():
+            if rows.any():
+                raise InputError(f"{self.name}: TOA {rows.argmax() + 1} has {fault}")
+        for term in self.noise.extra:
+            if len(term.columns) != len(self.toas):
+                raise InputError(
+                    f"{self.name}: {term.name} has {len(term.columns)} rows, "
+                    f"for {len(self.toas)} TOAs"
+                )
+        noise_columns = sum(2 * law.modes for law in self.noise.power_laws)
+        check_size(self.name, len(self.toas), noise_columns)
+
+    @property
+    def span(self) -> float:
+        """Seconds from the first TOA to the last."""
+        return float(np.ptp(self.toas))
+
+    def __repr__(self) -> str:
+        return f"<Pulsar {self.name}: {len(self.toas)} TOAs>"

@@ -1,0 +1,38 @@
+"""The parameters of one binary."""
+
+import math
+from dataclasses import dataclass
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.data.limits import check_frequency, check_range
+
+
+@dataclass(frozen=True)
+class Source:
+    """A circular binary: face-on unless told otherwise, as in the paper.
+
+    ``ra`` and ``dec`` point to it, ``frequency`` is the wave's in Hz, and ``amplitude`` is
+    A = 2h. Angles are radians. With a ``chirp_mass`` (solar masses) its frequency evolves, and
+    with ``pulsar_term`` each pulsar also sees it as it was when the wave passed there.
+    """
+
+    ra: float
+    dec: float
+    frequency: float
+    amplitude: float = 1e-14
+    cos_iota: float = 1.0
+    psi: float = 0.0
+    phase: float = 0.0
+    chirp_mass: float | None = None
+    pulsar_term: bool = False
+
+    def __post_init__(self) -> None:
+        check_frequency(self.frequency)
+        check_range("the source's ra in radians", self.ra, -2 * math.pi, 2 * math.pi)
+        check_range("the source's dec in radians", self.dec, -math.pi / 2, math.pi / 2)
+        check_range("the source's amplitude", self.amplitude, 0, 1e-3)
+        check_range("cos_iota", self.cos_iota, -1, 1)
+        if not math.isfinite(self.psi + self.phase):
+            raise InputError("the source's psi and phase must be finite")
+        if self.chirp_mass is not None:
+            check_range("the chirp mass in solar masses", self.chirp_mass, 1e3, 1e12)

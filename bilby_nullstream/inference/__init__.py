@@ -1,0 +1,1 @@
+"""Amplitude priors, sky posteriors, the null test and the pulsar term."""

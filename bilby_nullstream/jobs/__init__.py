@@ -1,0 +1,1 @@
+"""Running many seeded jobs on an executor, and resuming them."""

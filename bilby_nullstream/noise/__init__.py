@@ -1,0 +1,1 @@
+"""Noise weighting, the products that summarise the data, and simulation."""

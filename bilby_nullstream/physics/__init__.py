@@ -1,0 +1,1 @@
+"""Antenna patterns, source models and the null-stream matrix."""

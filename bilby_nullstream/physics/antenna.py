@@ -1,0 +1,59 @@
+"""How a pulsar's residuals respond to a wave from a given direction."""
+
+import numpy as np
+
+from bilby_nullstream._typing import Array, Numbers
+
+# Within about 1e-12 rad of a pulsar, the position angle around it is rounding error.
+_ALIGNED = 1e-24
+
+
+def unit_vector(ra: Numbers, dec: Numbers) -> Array:
+    """Cartesian unit vectors, of shape (..., 3), for angles in radians."""
+    ra, dec = np.broadcast_arrays(ra, dec)
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
+def sky_angles(vector: Array) -> tuple[Array, Array]:
+    """Right ascension in [0, 2π) and declination of vectors of shape (..., 3)."""
+    x, y, z = np.moveaxis(np.asarray(vector, dtype=float), -1, 0)
+    return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+
+
+def random_directions(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Isotropic right ascensions and declinations."""
+    return rng.uniform(0, 2 * np.pi, count), np.arcsin(rng.uniform(-1, 1, count))
+
+
+def antenna_patterns(ra: Numbers, dec: Numbers, pulsars: Array) -> Array:
+    """The Earth-term response matrix F, of shape (..., N, 2): plus and cross for each pulsar.
+
+    ``ra`` and ``dec`` point to the source, in radians. ``pulsars`` holds N unit vectors p.
+    With Ω the direction of propagation, and m and n across it::
+
+        F+ = ((m·p)² − (n·p)²) / (2 (1 + Ω·p))        F× = (m·p)(n·p) / (1 + Ω·p)
+
+    For a source exactly behind a pulsar this is 0/0, and the limit along the meridian is used.
+    """
+    ra, dec = np.broadcast_arrays(ra, dec)
+    sin_ra, cos_ra, sin_dec, cos_dec = np.sin(ra), np.cos(ra), np.sin(dec), np.cos(dec)
+    along_m = np.stack([-sin_ra, cos_ra], axis=-1) @ pulsars[:, :2].T
+    along_n = np.stack([sin_dec * cos_ra, sin_dec * sin_ra, -cos_dec], axis=-1) @ pulsars.T
+    nearness = np.stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec], axis=-1) @ pulsars.T
+
+    # 1 + Ω·p = ((m·p)² + (n·p)²) / (1 − Ω·p), which keeps its digits close to the pulsar.
+    across = along_m**2 + along_n**2
+    aligned = across < _ALIGNED
+    if aligned.any():
+        along_m[aligned], along_n[aligned], across[aligned] = 0.0, 1.0, 1.0
+    gain = (1 + nearness) / across
+    plus = 0.5 * gain * (along_m - along_n) * (along_m + along_n)
+    return np.moveaxis(np.array([plus, gain * along_m * along_n]), 0, -1)
+
+
+def hellings_downs(pulsars: Array) -> Array:
+    """An isotropic background's correlation between each pair of pulsars, 1 on the diagonal."""
+    x = np.clip((1 - pulsars @ pulsars.T) / 2, 1e-300, 1)
+    correlation = 1.5 * x * np.log(x) - x / 4 + 0.5
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

@@ -1,0 +1,103 @@
+"""Timing residuals from a circular binary.
+
+Times are in seconds from the reference time, frequencies are the wave's in Hz, chirp masses are
+redshifted and in solar masses, and luminosity distances are in Mpc.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.physics.constants import MEGAPARSEC, SOLAR_MASS
+
+
+def strain_amplitudes(amplitude: Numbers, cos_iota: Numbers, psi: Numbers, phase: Numbers) -> Array:
+    """The four amplitudes (+sin, +cos, ×sin, ×cos), of shape (..., 4).
+
+    Divided by ω, they multiply sin ωt and cos ωt in the residuals of each polarisation.
+    """
+    plus, cross = amplitude * (1 + cos_iota**2) / 2, amplitude * cos_iota
+    cos_2psi, sin_2psi = np.cos(2 * psi), np.sin(2 * psi)
+    cos, sin = np.cos(phase), np.sin(phase)
+    return np.stack(
+        [
+            plus * cos_2psi * cos - cross * sin_2psi * sin,
+            plus * cos_2psi * sin + cross * sin_2psi * cos,
+            plus * sin_2psi * cos + cross * cos_2psi * sin,
+            plus * sin_2psi * sin - cross * cos_2psi * cos,
+        ],
+        axis=-1,
+    )
+
+
+def _polarisations(
+    size: Numbers, wave_phase: Array, cos_iota: float, psi: float
+) -> dict[str, Array]:
+    plus = size * (1 + cos_iota**2) / 2 * np.sin(wave_phase)
+    cross = -size * cos_iota * np.cos(wave_phase)
+    cos_2psi, sin_2psi = np.cos(2 * psi), np.sin(2 * psi)
+    return {"plus": plus * cos_2psi - cross * sin_2psi, "cross": plus * sin_2psi + cross * cos_2psi}
+
+
+def circular_binary(
+    times: Array,
+    amplitude: float,
+    frequency: float,
+    cos_iota: float,
+    psi: float,
+    phase: float,
+    **kwargs: Any,
+) -> dict[str, Array]:
+    """The ``plus`` and ``cross`` residuals, in seconds, of a binary of constant frequency.
+
+    Before the rotation by 2ψ they are::
+
+        a+ = A/(2ω) (1 + cos²ι) sin(ωt + phase)        a× = −(A/ω) cos ι cos(ωt + phase)
+    """
+    omega = 2 * np.pi * frequency
+    return _polarisations(amplitude / omega, omega * np.asarray(times) + phase, cos_iota, psi)
+
+
+def evolving_binary(
+    times: Array,
+    amplitude: float,
+    frequency: float,
+    chirp_mass: float,
+    cos_iota: float,
+    psi: float,
+    phase: float,
+    **kwargs: Any,
+) -> dict[str, Array]:
+    """As :func:`circular_binary`, for a binary that shrinks by radiating, at leading order.
+
+    ``amplitude``, ``frequency`` and ``phase`` hold at time 0. After the merger there is no signal.
+    """
+    omega = 2 * np.pi * frequency
+    lifetime = time_to_merger(chirp_mass, frequency)
+    with np.errstate(divide="ignore"):
+        log_time_left = np.log1p(-np.minimum(np.asarray(times) / lifetime, 1))
+    advance = -1.6 * omega * lifetime * np.expm1(5 / 8 * log_time_left)
+    size = amplitude / omega * np.exp(log_time_left / 8)
+    return _polarisations(size, phase + advance, cos_iota, psi)
+
+
+def time_to_merger(chirp_mass: Numbers, frequency: Numbers) -> Numbers:
+    """(5/256) 𝓜^(−5/3) (πf)^(−8/3), in seconds."""
+    return 5 / 256 * (chirp_mass * SOLAR_MASS) ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3)
+
+
+def binary_amplitude(chirp_mass: Numbers, distance: Numbers, frequency: Numbers) -> Numbers:
+    """A = 4 𝓜^(5/3) (πf)^(2/3) / D, which is twice the h that collaborations publish."""
+    mass = chirp_mass * SOLAR_MASS
+    return 4 * mass ** (5 / 3) * (np.pi * frequency) ** (2 / 3) / (distance * MEGAPARSEC)
+
+
+def binary_distance(chirp_mass: Numbers, amplitude: Numbers, frequency: Numbers) -> Numbers:
+    """The luminosity distance at which this binary has this amplitude."""
+    return binary_amplitude(chirp_mass, 1.0, frequency) / amplitude
+
+
+def binary_chirp_mass(amplitude: Numbers, distance: Numbers, frequency: Numbers) -> Numbers:
+    """The chirp mass that gives this amplitude at this luminosity distance."""
+    return (amplitude / binary_amplitude(1.0, distance, frequency)) ** (3 / 5)

@@ -1,0 +1,1 @@
+"""bilby's likelihoods, priors, conversions and sampler."""

@@ -1,0 +1,41 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def best_time(function, repeats=5, calls=1):
+    """The least wall time of one call, in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        for _ in range(calls):
+            function()
+        times.append((time.perf_counter() - start) / calls)
+    return min(times)
+
+
+def data_folder():
+    """The public data, as `bilby_nullstream fetch` lays them out."""
+    if "BILBY_NULLSTREAM_DATA" not in os.environ:
+        sys.exit("Set BILBY_NULLSTREAM_DATA to the folder that holds epta_dr2.")
+    return Path(os.environ["BILBY_NULLSTREAM_DATA"]).resolve()
+
+
+def run_peer(variable, script, *arguments):
+    """Run a script of examples/peers on one thread, in the Python that `variable` names.
+
+    The script prints its answer as JSON on its last line.
+    """
+    if variable not in os.environ:
+        sys.exit(f"Set {variable} to the python of the peer's environment; .ci/full makes one.")
+    command = [os.environ[variable], Path(__file__).parents[1] / "peers" / script, *arguments]
+    one_thread = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        list(map(str, command)), env=one_thread, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])

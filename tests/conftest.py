@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["BILBY_ALLOW_PARAMETERS_AS_STATE"] = "FALSE"
+os.environ["MPLBACKEND"] = "Agg"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("BILBY_NULLSTREAM_DATA")
+    if not folder:
+        pytest.skip("BILBY_NULLSTREAM_DATA does not name a folder of public timing data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def epta(data_folder):
+    from bilby_nullstream import read_array
+
+    return read_array(data_folder / "epta_dr2")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Under BILBY_NULLSTREAM_NO_SKIPS, as in CI, a skipped test is a failed one."""
+    report = yield
+    if report.skipped and os.environ.get("BILBY_NULLSTREAM_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"skipping is not allowed here: {report.longrepr}"
+    return report
