@@ -1,0 +1,139 @@
+"""The figure of a sky map: the whole sky, and a close-up when the region is small."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from scipy.ndimage import gaussian_filter
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.physics.antenna import unit_vector
+from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
+from bilby_nullstream.plot.sky_panel import AllSky, CloseUp, SkyPanel
+from bilby_nullstream.sky import pixels
+from bilby_nullstream.sky.skymap import SkyMap
+
+CLOSE_UP_AREA = 1000.0  # deg²
+_CLOSE_UP_REACH = np.radians(30)
+_COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.03, 1, 256)))
+_GREY = "0.86"
+_LINES = {0.9: "solid", 0.5: "dashed"}
+
+
+def plot_skymap(skymap: SkyMap, pulsars: Any = None, source: Any = None) -> Figure:
+    """Probability density inside the 90% region, and grey outside it."""
+    small = skymap.credible_area(0.9) < CLOSE_UP_AREA
+    # Placed by hand, since a layout engine would double the time that the figure takes.
+    figure = Figure(figsize=(12.4 if small else 8.6, 5.6), dpi=130)
+    sky = AllSky(figure.add_axes((0.05, 0.24, 0.58, 0.66) if small else (0.08, 0.23, 0.87, 0.68)))
+    panels: list[SkyPanel] = [sky]
+    if small:
+        close_up = CloseUp(figure.add_axes((0.70, 0.27, 0.28, 0.62)), *region_around_peak(skymap))
+        _point_to(close_up, sky)
+        panels.append(close_up)
+    for panel in panels:
+        image = draw_skymap(panel, skymap)
+        if pulsars is not None:
+            panel.pulsars(pulsars, clip_on=panel is not sky)
+        if source is not None:
+            panel.source(source)
+
+    bar = figure.add_axes((0.07, 0.105, 0.36, 0.028))
+    figure.colorbar(image, bar, orientation="horizontal", label="Probability per deg²")
+    bar.tick_params(labelsize="small")
+    bar.locator_params(nbins=5)
+    handles = [*_region_handles(skymap), *sky.axes.get_legend_handles_labels()[0]]
+    figure.legend(
+        handles=handles, loc="center", bbox_to_anchor=(0.73, 0.09), ncols=2, frameon=False
+    )
+    figure.suptitle(_title(skymap), y=0.97, parse_math=False)
+    return figure
+
+
+def draw_skymap(panel: SkyPanel, skymap: SkyMap) -> AxesImage:
+    """Paint probability per deg² on a panel, with its 50% and 90% contours."""
+    density = _density_image(panel, skymap)
+    scale = 1 / SQUARE_DEGREES_PER_STERADIAN
+    image = panel.paint(density * scale, cmap=_COLOURS, vmin=0, vmax=skymap.density.max() * scale)
+    if density.min() < (edge := _edge(skymap, 0.9)):
+        panel.contour(density, [-1, edge], filled=True, colors=_GREY)
+    for level, line in _LINES.items():
+        draw_contours(panel, skymap, [level], density, colors="0.15", linestyles=line)
+    return image
+
+
+def draw_contours(
+    panel: SkyPanel,
+    skymap: SkyMap,
+    levels: Sequence[float] = (0.9,),
+    density: Array | None = None,
+    **style: Any,
+) -> None:
+    """Outline credible regions. ``density`` saves sampling the map on this panel again."""
+    density = _density_image(panel, skymap) if density is None else density
+    edges = sorted({_edge(skymap, level) for level in levels})
+    if visible := [edge for edge in edges if density.min() < edge < density.max()]:
+        panel.contour(density, visible, **{"linewidths": 0.8, **style})
+
+
+def region_around_peak(skymap: SkyMap) -> tuple[float, float, float]:
+    """The peak, and a radius that takes in all of the 90% region that lies near it."""
+    inside = skymap.uniq[skymap.density >= skymap.credible_density(0.9)]
+    chords = np.linalg.norm(
+        unit_vector(*pixels.centres(inside)) - unit_vector(*skymap.peak), axis=1
+    )
+    sizes = np.sqrt(pixels.areas(inside))
+    typical = np.sqrt(skymap.credible_area(0.9) / SQUARE_DEGREES_PER_STERADIAN) + sizes.min()
+    near = chords < min(_CLOSE_UP_REACH, 8 * typical)
+    return *skymap.peak, 1.4 * float((chords + sizes)[near].max())
+
+
+def _edge(skymap: SkyMap, level: float) -> float:
+    """Just below the region's faintest pixel, so that rounding leaves that pixel inside."""
+    return skymap.credible_density(level) * (1 - 1e-9)
+
+
+def _density_image(panel: SkyPanel, skymap: SkyMap) -> Array:
+    """The density, with the corners of small pixels rounded. Coarse pixels stay plain to see."""
+    density = panel.sample(skymap.density_at)
+    inside = skymap.density >= skymap.credible_density(0.9)
+    width = np.sqrt(np.median(skymap.pixel_areas[inside])) / panel.step
+    if inside.sum() < 100 or width > 16:
+        return density
+    return gaussian_filter(density, 0.5 * width, mode="nearest")
+
+
+def _point_to(close_up: CloseUp, sky: AllSky) -> None:
+    """Show on the whole sky where the close-up lies, however small it is."""
+    ra, dec = (side.ravel() for side in close_up.border())
+    x, y = sky.project(ra, dec)
+    if max(np.ptp(x), np.ptp(y)) < 0.12:
+        sky.axes.plot(x[0], y[0], "s", markersize=10, fillstyle="none", color="firebrick", zorder=7)
+    else:
+        x[np.abs(np.diff(ra, append=ra[0])) > np.pi] = np.nan  # where it leaves the map's edge
+        sky.axes.plot(x, y, color="firebrick", linewidth=0.9, zorder=5)
+    close_up.axes.spines[:].set_color("firebrick")
+
+
+def _region_handles(skymap: SkyMap) -> list[Any]:
+    handles: list[Any] = []
+    for level, line in _LINES.items():
+        area = skymap.credible_area(level)
+        label = f"{level:.0%}: {area:{',.0f' if area >= 100 else '.3g'}} deg²"
+        handles.append(Line2D([], [], color="0.15", linewidth=0.9, linestyle=line, label=label))
+    return [*handles, Patch(color=_GREY, label="outside 90%")]
+
+
+def _title(skymap: SkyMap) -> str:
+    title = "Sky position"
+    if isinstance(frequency := skymap.meta.get("frequency"), float):
+        title += f" at {frequency * 1e9:.4g} nHz"
+    if skymap.log_bayes_factor is not None:
+        title += f",  ln B = {skymap.log_bayes_factor:,.1f}".replace("-", "−")
+    return title
