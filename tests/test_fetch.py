@@ -1,0 +1,135 @@
+import hashlib
+import socket
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import unquote
+
+import pytest
+
+from bilby_nullstream import InputError
+from bilby_nullstream.cli.main import main
+from bilby_nullstream.io import fetch as fetching
+from bilby_nullstream.io.datasets import DATASETS
+from bilby_nullstream.io.fetch import RemoteFile, dataset_files, fetch
+
+CONTENTS = {"J0030+0451.feather": b"first", "J1909-3744.feather": b"second" * 50_000}
+
+
+@pytest.fixture(autouse=True)
+def closed_port(monkeypatch, tmp_path):
+    """Whatever a test forgets, its requests and files stay here."""
+    with socket.socket() as bound:
+        bound.bind(("127.0.0.1", 0))
+        address = f"http://127.0.0.1:{bound.getsockname()[1]}"
+        monkeypatch.setattr(fetching, "SERVER", address)
+        monkeypatch.setattr(fetching.pooch, "os_cache", lambda _: tmp_path / "cache")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("BILBY_NULLSTREAM_DATA", raising=False)
+        yield address
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.asked.append(self.path)
+        body = self.server.files.get(unquote(self.path))
+        self.send_response(404 if body is None else 200)
+        self.send_header("Content-Length", len(body or b"") + self.server.withheld)
+        self.end_headers()
+        self.wfile.write(body or b"")
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server():
+    with HTTPServer(("127.0.0.1", 0), Handler) as served:
+        served.files, served.asked, served.withheld = {}, [], 0
+        served.url = f"http://127.0.0.1:{served.server_port}"
+        threading.Thread(target=served.serve_forever, args=(0.01,)).start()
+        yield served
+        served.shutdown()
+
+
+@pytest.fixture
+def small_set(monkeypatch, server):
+    entries = [
+        RemoteFile(f"epta_dr2/{name}", "a/b", "c0", f"d/{name}", hashlib.sha256(body).hexdigest())
+        for name, body in CONTENTS.items()
+    ]
+    monkeypatch.setattr(fetching, "registry", lambda: entries)
+    server.files = {f"/a/b/c0/d/{name}": body for name, body in CONTENTS.items()}
+    return server
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_files_are_downloaded_once_into_the_cache(small_set, tmp_path):
+    folder = fetch("epta-dr2", mirror=small_set.url)
+    assert folder == tmp_path / "cache" / "epta_dr2" and contents(folder) == CONTENTS
+    (folder / "J0030+0451.feather").unlink()
+    assert fetch("epta-dr2", mirror=small_set.url) == folder
+    assert len(small_set.asked) == 3 and contents(folder) == CONTENTS
+
+
+def test_the_named_folder_is_used_first(small_set, tmp_path, monkeypatch):
+    monkeypatch.setenv("BILBY_NULLSTREAM_DATA", str(tmp_path / "mine"))
+    assert fetch("epta-dr2", mirror=small_set.url) == tmp_path / "mine" / "epta_dr2"
+    assert fetch("epta-dr2") == tmp_path / "mine" / "epta_dr2"
+    assert contents(fetch("epta-dr2", tmp_path / "copy")) == CONTENTS
+    assert len(small_set.asked) == 2
+
+
+def test_the_command_prints_the_folder_progress_and_credit(small_set, tmp_path, capsys):
+    assert main(["fetch", "epta-dr2", "--outdir", str(tmp_path), "--mirror", small_set.url]) == 0
+    printed = capsys.readouterr()
+    assert printed.out == f"{tmp_path / 'epta_dr2'}\n"
+    assert "2/2" in printed.err and "European Pulsar Timing Array" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("body", "withheld", "message"),
+    [(b"other", 0, "wrong checksum"), (None, 0, "status 404"), (b"fir", 2, "cannot download")],
+)
+def test_a_bad_download_leaves_no_file(small_set, tmp_path, body, withheld, message):
+    small_set.files["/a/b/c0/d/J0030+0451.feather"], small_set.withheld = body, withheld
+    with pytest.raises(InputError, match=message):
+        fetch("epta-dr2", tmp_path, mirror=small_set.url)
+    assert contents(tmp_path / "epta_dr2") == {}
+
+
+def test_an_edited_file_is_neither_used_nor_replaced(small_set, tmp_path):
+    edited = fetch("epta-dr2", mirror=small_set.url) / "J0030+0451.feather"
+    edited.write_bytes(b"my edits")
+    with pytest.raises(InputError, match="differs from the published file"):
+        fetch("epta-dr2", mirror=small_set.url)
+    assert edited.read_bytes() == b"my edits"
+
+
+def test_offline_it_says_what_to_download_and_where_to_put_it(tmp_path, capsys):
+    assert main(["fetch", "mdc2", "--outdir", str(tmp_path)]) == 2
+    message = capsys.readouterr().err.splitlines()[-1]
+    page = "https://github.com/ipta/mdc2/tree/8d3d35cb30eab3f791d17e81d862c881792c5327/group1"
+    assert f"66 files from {page}/dataset_3b into {tmp_path}/mdc2/dataset_3b_partim" in message
+    assert f"group1_psr_noise.json from {page} into {tmp_path}/mdc2" in message
+    assert main(["fetch", "mdc2", "--list"]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 68
+
+
+def test_an_unknown_name_is_refused():
+    with pytest.raises(InputError, match="choose from epta-dr2"):
+        fetch("epta")
+
+
+@pytest.mark.parametrize("name", DATASETS)
+def test_the_real_files_match_their_checksums(data_folder, server, tmp_path, name):
+    entries = dataset_files(name)
+    for entry in entries:
+        place = f"/{entry.repository}/{entry.commit}/{entry.path}"
+        server.files[place] = (data_folder / entry.file).read_bytes()
+    assert fetch(name, tmp_path, mirror=server.url).is_dir()
+    assert len(server.asked) == len(entries) > 0
+    for entry in entries:
+        assert (tmp_path / entry.file).read_bytes() == (data_folder / entry.file).read_bytes()
