@@ -1,0 +1,52 @@
+"""Choosing part of the data, or part of a noise model."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.noise_model import NoiseModel
+from bilby_nullstream.data.pulsar import Pulsar
+
+NOISE_KINDS = ("efac", "equad", "ecorr", "red", "dm", "chromatic", "dips", "extra")
+
+
+def without_noise(model: NoiseModel, kinds: Collection[str]) -> NoiseModel:
+    """A noise model less some of ``NOISE_KINDS``."""
+    if unknown := set(kinds) - set(NOISE_KINDS):
+        raise InputError(f"{min(unknown)!r} is not a kind of noise: {', '.join(NOISE_KINDS)}")
+    if not kinds:
+        return model
+    neutral = {
+        "efac": {"efac": 1.0},
+        "equad": {"t2equad": 0.0, "tnequad": 0.0},
+        "ecorr": {"ecorr": 0.0},
+    }
+    changes = {field: value for kind in kinds for field, value in neutral.get(kind, {}).items()}
+    return NoiseModel(
+        {backend: replace(white, **changes) for backend, white in model.white.items()},
+        tuple(law for law in model.power_laws if law.kind not in kinds),
+        () if "dips" in kinds else model.dips,
+        () if "extra" in kinds else model.extra,
+    )
+
+
+def noise_at_rows(model: NoiseModel, rows: Array, span: float) -> NoiseModel:
+    """The same noise at some of the TOAs: power laws keep the modes of the full ``span``."""
+    return replace(
+        model,
+        power_laws=tuple(replace(law, span=law.span or span) for law in model.power_laws),
+        extra=tuple(replace(term, columns=term.columns[rows]) for term in model.extra),
+    )
+
+
+def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:
+    """A pulsar with only the TOAs where ``rows`` is true."""
+    design = pulsar.design_matrix[rows]
+    series = ("toas", "residuals", "errors", "radio_frequencies", "backends")
+    return replace(
+        pulsar,
+        **{name: getattr(pulsar, name)[rows] for name in series},
+        design_matrix=design[:, design.any(axis=0)],
+        noise=noise_at_rows(pulsar.noise, rows, pulsar.span),
+    )

@@ -1,0 +1,36 @@
+"""What the readers assumed, missed or did not understand."""
+
+from collections.abc import Iterable, Sequence
+
+
+class Notes:
+    """Collects remarks, so that one made of many pulsars takes one line."""
+
+    def __init__(self) -> None:
+        self._subjects: dict[str, dict[str, None]] = {}
+
+    def add(self, remark: str, *subjects: str) -> None:
+        """Record a remark, and the pulsars, keys or files that it is about."""
+        self._subjects.setdefault(remark, {}).update(dict.fromkeys(subjects))
+
+    def add_each(self, remark: str, subjects: Iterable[str]) -> None:
+        """Record a remark only if there is something that it is about."""
+        for subject in subjects:
+            self.add(remark, subject)
+
+    def lines(self, pulsars: Sequence[str] = ()) -> tuple[str, ...]:
+        """One line a remark. A long list of ``pulsars`` is given by those that it lacks."""
+        return tuple(
+            f"{remark}: {_listing(list(subjects), pulsars)}" if subjects else remark
+            for remark, subjects in self._subjects.items()
+        )
+
+
+def _listing(subjects: list[str], pulsars: Sequence[str]) -> str:
+    if len(subjects) > 3 and set(subjects) <= set(pulsars):
+        others = sorted(set(pulsars) - set(subjects))
+        if not others:
+            return f"all {len(pulsars)} pulsars"
+        if 2 * len(others) < len(subjects):
+            return f"all pulsars but {', '.join(others)}"
+    return ", ".join(subjects)

@@ -1,0 +1,125 @@
+"""What every reader of timing data returns, and the rules that they share."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.names import degrees_from_name
+from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
+from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.physics.antenna import sky_angles
+from bilby_nullstream.physics.constants import DAY
+
+BACKEND_FLAGS = ("group", "g", "sys", "i", "f", "fe", "be")
+
+_ARCMINUTE = np.radians(1 / 60)
+_PLACEHOLDER_DISTANCE = (1.0, 0.2)  # what enterprise writes when it knows none
+_LARGEST_TYPICAL_ERROR = 0.01  # seconds
+
+
+@dataclass(frozen=True)
+class TimingData:
+    """One pulsar as its file has it.
+
+    Its noise is either in ``noise_dictionary``, not yet translated, or, if ``has_noise_model``,
+    in the pulsar.
+    """
+
+    pulsar: Pulsar
+    source: str
+    noise_dictionary: Mapping[str, Any] = field(default_factory=dict)
+    has_noise_model: bool = False
+    simulated: bool = False
+    reference_time: float | None = None
+
+
+@contextmanager
+def reading(source: object, kind: str, *faults: type[Exception]) -> Iterator[None]:
+    """Turn whatever a damaged file raises into one line that names it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from error
+    except MemoryError as error:
+        raise InputError(f"{source}: there is not enough memory to read it") from error
+    except (OSError, ValueError, TypeError, LookupError, ArithmeticError, *faults) as error:
+        if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
+            raise InputError(f"{source}: cannot be read: {error.strerror or error}") from error
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{source}: is truncated, damaged or not {kind} ({cause})") from error
+
+
+def sky_position(name: str, fixed: Any, moving: Array | None, notes: Notes) -> tuple[float, float]:
+    """RA and Dec from enterprise's ``pos``, or from its ``pos_t`` where the two disagree.
+
+    An old fault in converting B1950 coordinates left some ``pos`` half a degree off.
+    """
+    vector = np.asarray(fixed, float)
+    if vector.shape != (3,) or not abs(np.linalg.norm(vector) - 1) < 1e-3:
+        raise InputError(f"{name}: the position is not a unit vector")
+    ra, dec = map(float, sky_angles(vector))
+    if moving is None or not np.size(moving):
+        return ra, dec
+    middle = moving[len(moving) // 2]
+    if not abs(np.linalg.norm(middle) - 1) < 1e-3 or np.linalg.norm(middle - vector) < _ARCMINUTE:
+        return ra, dec
+    other_ra, other_dec = map(float, sky_angles(middle))
+    if (degrees_from_name(name, other_ra, other_dec) or 0) > 1 + (
+        degrees_from_name(name, ra, dec) or 0
+    ):
+        notes.add("pos_t disagrees with both pos and the name, so pos was used", name)
+        return ra, dec
+    notes.add("pos is over an arcminute from pos_t, so pos_t was used", name)
+    return other_ra, other_dec
+
+
+def known_distance(pdist: Any) -> Distance | None:
+    """A distance in enterprise's form, unless it is missing or its placeholder."""
+    if pdist is None:
+        return None
+    mean, sigma = map(float, pdist)
+    return None if (mean, sigma) == _PLACEHOLDER_DISTANCE or not mean > 0 else Distance(mean, sigma)
+
+
+def backends_from_flags(flags: Mapping[str, Array], count: int) -> Array:
+    """Each TOA's backend as enterprise names it: the first of group, g, sys, i, f and fe_be."""
+    backends = np.full(count, "")
+    if "fe" in flags and "be" in flags:
+        joined = np.char.add(np.char.add(flags["fe"], "_"), flags["be"])
+        backends = np.where((flags["fe"] != "") & (flags["be"] != ""), joined, backends)
+    for flag in ("f", "i", "sys", "g", "group"):
+        if flag in flags:
+            backends = np.where(flags[flag] != "", flags[flag], backends)
+    return backends
+
+
+def least_design(name: str, toas: Array, design: Array, notes: Notes) -> Array:
+    """A file's design matrix or, if it has none, the quadratic that every timing fit removes."""
+    if design.size or not toas.size or not np.isfinite(toas).all():
+        return design
+    notes.add(
+        "there is no design matrix, so only a quadratic was marginalised (results near 1/year, "
+        "2/year and orbital frequencies are too confident)",
+        name,
+    )
+    return quadratic_design(toas)
+
+
+def check_units(pulsar: Pulsar) -> None:
+    """Refuse numbers that cannot be the seconds that their format promises."""
+    if np.median(pulsar.errors) > _LARGEST_TYPICAL_ERROR:
+        raise InputError(
+            f"{pulsar.name}: a typical error of {np.median(pulsar.errors):.3g} is too large to be "
+            "in seconds; are the errors in microseconds?"
+        )
+    if 1 < pulsar.span < DAY and 3e4 < pulsar.toas.min() < 1e5:
+        raise InputError(f"{pulsar.name}: the TOAs look like days, but must be MJD × 86400")
+    if np.abs(pulsar.toas).max() > 1e11 or np.abs(pulsar.residuals).max() > 1e3:
+        raise InputError(f"{pulsar.name}: a TOA or a residual is far too large to be in seconds")
