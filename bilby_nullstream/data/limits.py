@@ -9,6 +9,7 @@ MAX_PULSARS = 2000
 MAX_TOAS = 5_000_000  # for one pulsar
 MAX_COLUMNS = 10_000  # timing parameters, or basis functions of one noise process
 MAX_MATRIX_ENTRIES = 500_000_000  # TOAs × columns, for one pulsar: 4 GB
+MAX_CORRELATED_COLUMNS = 20_000  # pulsars × 2 × modes of a correlated background: 3 GB
 
 MIN_FREQUENCY = 1e-11
 MAX_FREQUENCY = 1e-4
@@ -20,9 +21,8 @@ def check_frequency(frequency: float) -> float:
         return float(frequency)
     meant_nanohertz = math.isfinite(frequency) and MIN_FREQUENCY <= frequency * 1e-9 <= 1e-5
     hint = f"; did you mean {frequency:g} nHz ({frequency * 1e-9:g})?" if meant_nanohertz else ""
-    raise InputError(
-        f"a frequency of {frequency:g} Hz is outside {MIN_FREQUENCY:g} to {MAX_FREQUENCY:g} Hz{hint}"
-    )
+    allowed = f"{MIN_FREQUENCY:g} to {MAX_FREQUENCY:g} Hz"
+    raise InputError(f"a frequency of {frequency:g} Hz is outside {allowed}{hint}")
 
 
 def check_range(what: str, value: float, low: float, high: float) -> None:

@@ -1,0 +1,39 @@
+"""Drawing noise from an array's noise model."""
+
+import numpy as np
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.noise import components
+from bilby_nullstream.physics.antenna import hellings_downs
+
+
+def draw_noise(
+    array: PulsarArray, rng: np.random.Generator, size: int | None = None
+) -> list[Array]:
+    """Each pulsar's Gaussian noise: one series, or TOAs × ``size``. Dips are left out."""
+    count = size or 1
+    common, correlated = components.background_terms(array)
+    if correlated:
+        normals = rng.standard_normal((len(array), 2 * correlated.modes, count))
+        mixing = np.linalg.cholesky(hellings_downs(array.positions))
+        shared = np.tensordot(mixing, normals, 1)
+
+    def realise(term: components.LowRankNoise, index: int, normals: Array) -> Array:
+        columns = components.term_columns(term, array.pulsars[index], array.start)
+        return columns @ (np.sqrt(components.term_variances(term))[:, None] * normals)
+
+    noise = []
+    for index, pulsar in enumerate(array):
+        sigmas = np.sqrt(components.white_variances(pulsar))
+        series = sigmas[:, None] * rng.standard_normal((len(sigmas), count))
+        epoch_of, variances = components.ecorr_epochs(pulsar)
+        jitter = np.sqrt(variances)[:, None] * rng.standard_normal((len(variances), count))
+        series[epoch_of >= 0] += jitter[epoch_of[epoch_of >= 0]]
+        for term in [*components.low_rank_terms(pulsar), *common]:
+            width = len(components.term_variances(term))
+            series += realise(term, index, rng.standard_normal((width, count)))
+        if correlated:
+            series += realise(correlated, index, shared[index])
+        noise.append(series if size else series[:, 0])
+    return noise

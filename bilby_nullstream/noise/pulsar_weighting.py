@@ -1,0 +1,70 @@
+"""One pulsar's noise-weighted inner product."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.noise.components import (
+    LowRankNoise,
+    term_columns,
+    term_shape,
+    term_variances,
+)
+from bilby_nullstream.noise.white_stage import WhiteStage
+
+
+class PulsarWeighting:
+    """Whitens one pulsar's series, so that the inner product (a|b) is a dot product.
+
+    ``terms`` is its low-rank noise. Whatever ``previous`` has in common with it is reused.
+    """
+
+    def __init__(
+        self,
+        pulsar: Pulsar,
+        terms: Sequence[LowRankNoise],
+        previous: "PulsarWeighting | None" = None,
+    ) -> None:
+        if previous is not None and not previous.white.serves(pulsar):
+            previous = None
+        self.pulsar = pulsar
+        self.white: WhiteStage = previous.white if previous else WhiteStage(pulsar)
+        self._shapes: list[object] = [term_shape(term) for term in terms]
+        self._basis: Array
+        self._gram: Array
+        if previous and previous._shapes == self._shapes:
+            self._basis, self._gram = previous._basis, previous._gram
+        else:
+            columns = [term_columns(term, pulsar, pulsar.toas.min()) for term in terms]
+            self._basis = self.white.whiten(np.hstack([np.empty((len(pulsar.toas), 0)), *columns]))
+            self._gram = self._basis.T @ self._basis
+
+        self._sigmas = np.sqrt(np.concatenate([[], *map(term_variances, terms)]))[:, None]
+        precision = self._sigmas * self._gram * self._sigmas.T + np.eye(len(self._gram))
+        try:
+            self._cholesky = np.linalg.cholesky(precision)
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"{pulsar.name}: its red noise is too far above its white noise to be weighted"
+            ) from error
+        red_determinant = 2 * np.log(self._cholesky.diagonal()).sum()
+        self.log_determinant: float = self.white.log_determinant + float(red_determinant)
+
+    def whiten(self, series: Array) -> Array:
+        """Whiten one series, or TOAs × k of them.
+
+        The first rows are what the best fit of the timing model and the red noise leaves, and
+        the rest are that fit's coefficients in standard deviations. Sums of squares of these
+        cannot go negative, as the usual Woodbury difference can.
+        """
+        whitened = self.white.whiten(series.reshape(len(series), -1))
+        if self._gram.size:
+            overlap = self._sigmas * (self._basis.T @ whitened)
+            # The transpose is in LAPACK's order, which saves a copy.
+            fit = linalg.cho_solve((self._cholesky.T, False), overlap, check_finite=False)
+            whitened = np.vstack([whitened - self._basis @ (self._sigmas * fit), fit])
+        return whitened.reshape(-1, *series.shape[1:])
