@@ -100,7 +100,7 @@ class SkyPanel(ABC):
 
 
 class AllSky(SkyPanel):
-    """The Mollweide projection, centred on 12 hours. ``labels=False`` suits small panels."""
+    """The Mollweide projection, centred on ra = 180°. ``labels=False`` suits small panels."""
 
     def __init__(self, axes: Axes, *, labels: bool = True, columns: int = 720) -> None:
         width, height = 4 * np.sqrt(2), 2 * np.sqrt(2)
@@ -109,8 +109,8 @@ class AllSky(SkyPanel):
         axes.add_patch(self._outline).set_clip_on(False)
         axes.set(frame_on=False, xticks=[], yticks=[])
         along = np.linspace(-np.pi / 2, np.pi / 2, 91)
-        for hour in range(3, 24, 3):
-            axes.plot(*self.project(hour * np.pi / 12, along), **_GRID)
+        for ra in range(60, 360, 60):
+            axes.plot(*self.project(np.radians(ra), along), **_GRID)
         for dec in range(-60, 61, 30):
             axes.plot(*self.project(np.array([0, 2 * np.pi - 1e-9]), np.radians(dec)), **_GRID)
         if labels:
@@ -119,10 +119,10 @@ class AllSky(SkyPanel):
     def _label(self) -> None:
         halo = [withStroke(linewidth=2, foreground="white", alpha=0.8)]
         style: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
-        for hour in range(3, 24, 3):
-            place: Any = self.project(hour * np.pi / 12, 0.0)
+        for ra in range(60, 360, 60):
+            place: Any = self.project(np.radians(ra), 0.0)
             self.axes.annotate(
-                f"{hour}h", place, (2, 2), fontsize="small", path_effects=halo, zorder=5, **style
+                f"{ra}°", place, (2, 2), fontsize="small", path_effects=halo, zorder=5, **style
             )
         for dec in range(-60, 61, 30):
             place = self.project(2 * np.pi - 1e-9, np.radians(dec))

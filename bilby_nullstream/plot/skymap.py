@@ -20,6 +20,7 @@ from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.skymap import SkyMap
 
 CLOSE_UP_AREA = 1000.0  # deg²
+_SPECK_AREA = 20.0  # deg²
 _CLOSE_UP_REACH = np.radians(30)
 _COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.03, 1, 256)))
 _GREY = "0.86"
@@ -35,7 +36,7 @@ def plot_skymap(skymap: SkyMap, pulsars: Any = None, source: Any = None) -> Figu
     panels: list[SkyPanel] = [sky]
     if small:
         close_up = CloseUp(figure.add_axes((0.70, 0.27, 0.28, 0.62)), *region_around_peak(skymap))
-        _point_to(close_up, sky)
+        _point_to(close_up, sky, skymap)
         panels.append(close_up)
     for panel in panels:
         image = draw_skymap(panel, skymap)
@@ -48,6 +49,7 @@ def plot_skymap(skymap: SkyMap, pulsars: Any = None, source: Any = None) -> Figu
     figure.colorbar(image, bar, orientation="horizontal", label="Probability per deg²")
     bar.tick_params(labelsize="small")
     bar.locator_params(nbins=5)
+    bar.ticklabel_format(axis="x", scilimits=(-3, 4))
     handles = [*_region_handles(skymap), *sky.axes.get_legend_handles_labels()[0]]
     figure.legend(
         handles=handles, loc="center", bbox_to_anchor=(0.73, 0.09), ncols=2, frameon=False
@@ -109,16 +111,22 @@ def _density_image(panel: SkyPanel, skymap: SkyMap) -> Array:
     return gaussian_filter(density, 0.5 * width, mode="nearest")
 
 
-def _point_to(close_up: CloseUp, sky: AllSky) -> None:
+def _point_to(close_up: CloseUp, sky: AllSky, skymap: SkyMap) -> None:
     """Show on the whole sky where the close-up lies, however small it is."""
     ra, dec = (side.ravel() for side in close_up.border())
     x, y = sky.project(ra, dec)
     if max(np.ptp(x), np.ptp(y)) < 0.12:
-        sky.axes.plot(x[0], y[0], "s", markersize=10, fillstyle="none", color="firebrick", zorder=7)
+        sky.scatter(*skymap.peak, marker="s", s=260, facecolors="none", edgecolors="firebrick")
     else:
         x[np.abs(np.diff(ra, append=ra[0])) > np.pi] = np.nan  # where it leaves the map's edge
         sky.axes.plot(x, y, color="firebrick", linewidth=0.9, zorder=5)
     close_up.axes.spines[:].set_color("firebrick")
+
+    # A distant second mode can be smaller than a dot of the image, and must still be seen.
+    ra, dec = pixels.centres(skymap.uniq[skymap.density >= skymap.credible_density(0.9)])
+    _, one_a_degree = np.unique(np.round((ra + 1j * dec) * 180 / np.pi), return_index=True)
+    if skymap.credible_area(0.9) < _SPECK_AREA:
+        sky.scatter(ra[one_a_degree], dec[one_a_degree], s=6, color="firebrick", linewidths=0)
 
 
 def _region_handles(skymap: SkyMap) -> list[Any]:

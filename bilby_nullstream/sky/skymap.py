@@ -14,6 +14,7 @@ from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array, Numbers, Seed
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
 from bilby_nullstream.sky import pixels
+from bilby_nullstream.sky.from_samples import density_from_samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,6 +97,28 @@ class SkyMap:
         if not nest:
             values = values[hp.nest2ring(2**order, np.arange(values.size))]
         return cls(pixels.whole_sky(order), values, log_bayes_factor, meta)
+
+    @classmethod
+    def from_samples(cls, ra: Array, dec: Array) -> SkyMap:
+        """A density estimate from samples of equal weight, in radians."""
+        return cls(*density_from_samples(np.asarray(ra), np.asarray(dec)))
+
+    @classmethod
+    def from_result(cls, result: Any) -> SkyMap:
+        """A density estimate from the ``ra`` and ``dec`` of any sampler's bilby result."""
+        posterior = result.posterior
+        if not all(name in posterior and posterior[name].nunique() > 1 for name in ("ra", "dec")):
+            raise InputError("a sky map needs a result in which both ra and dec were sampled")
+        skymap = cls.from_samples(posterior["ra"], posterior["dec"])
+        if result.log_bayes_factor is not None and np.isfinite(result.log_bayes_factor):
+            skymap.log_bayes_factor = float(result.log_bayes_factor)
+        skymap.meta.update(sampler=result.sampler, samples=len(posterior))
+        if "frequency" in posterior:
+            skymap.meta["frequency"] = float(posterior["frequency"].median())
+        likelihood = (result.meta_data or {}).get("likelihood") or {}
+        if "reference_time" in likelihood:
+            skymap.meta["reference_time"] = float(likelihood["reference_time"])
+        return skymap
 
     @staticmethod
     def read(path: PathLike) -> SkyMap:
