@@ -115,7 +115,7 @@ class NoiseWeighting:
     def fits(self) -> list[NoiseFit]:
         """How well each pulsar, taken alone, fits its noise model and the background."""
         correlated = components.background_terms(self.array)[1]
-        fits = []
+        fits: list[NoiseFit] = []
         for one, whitened in zip(self.pulsars, self._whitened_data[0], strict=True):
             if correlated:
                 terms = [*components.low_rank_terms(one.pulsar), correlated]

@@ -1,5 +1,7 @@
 """The costly, reusable part of noise weighting: white noise, ECORR and the timing model."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -78,7 +80,7 @@ class WhiteStage:
         norms = np.sqrt(np.einsum("ij,ij->j", design, design))
         norms[norms == 0] = 1
         whitened = self.scale(design)
-        triangle = np.empty((0, design.shape[1]))
+        triangle: Any = np.empty((0, design.shape[1]))
         for start in range(0, len(design), _ROWS_PER_BLOCK):
             block = whitened[start : start + _ROWS_PER_BLOCK] / norms
             triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")

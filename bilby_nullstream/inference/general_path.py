@@ -1,0 +1,69 @@
+"""Marginalising over amplitudes wherever the closed form cannot be trusted."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference import circular
+from bilby_nullstream.inference.kernels import general
+from bilby_nullstream.inference.scale_mixture import flat_mixture
+
+# Points in each half of a sample, and the Korobov multiplier that spreads so many best.
+_LATTICES = {256: 37, 2048: 495, 16384: 1119}
+# The kernel's error is that of independent draws. Sobol points do several times better.
+_EVIDENCE_TOLERANCE = 0.035
+_DRAW_TOLERANCE = 0.1
+_RELEVANT = 12.0  # directions this far below the best in ln B are not redone
+_DRAWS_PER_SAMPLE = 16
+
+
+@lru_cache
+def _unit_points(count: int) -> Array:
+    """Three columns of lattice points, for the prior, and six of Sobol points, for the mixture."""
+    from scipy.stats import qmc  # slow to import, and most runs never come here
+
+    multiplier = _LATTICES[count]
+    lattice = (np.outer(np.arange(count), [1, multiplier, multiplier**2]) % count + 0.5) / count
+    return np.hstack([lattice, qmc.Sobol(6, seed=0).random(count)])
+
+
+def _integrate(stats: Array, minimum: float, index: float, points: Array, levels: Array) -> Array:
+    # The wide margin above keeps the density of proposals right close to face-on.
+    proposal = flat_mixture().restricted(0.03, 1e8 * (2 + circular.packed_power(stats).max()))
+    angles = circular.unit_amplitude(2 * points[:, 0] - 1, *(2 * np.pi * points[:, 1:3].T))
+    random = np.hstack([points[:, 3:5], special.ndtri(np.clip(points[:, 5:], 1e-15, 1))])
+    stats = np.ascontiguousarray(stats)
+    return general.integrate(stats, minimum, index, *proposal, angles, random, levels)
+
+
+def log_evidence(stats: Array, minimum: float, index: float, best: float) -> Array:
+    """ln B for each direction. ``best`` is the largest found by other means."""
+    log_b = np.empty(stats.shape[1])
+    pending = np.arange(len(log_b))
+    for count in _LATTICES:
+        points, levels = _unit_points(count), np.zeros(len(pending))
+        result = _integrate(stats[:, pending], minimum, index, points, levels)
+        log_b[pending] = result[:, 0]
+        relevant = result[:, 0] + 5 * result[:, 1] > max(best, log_b.max()) - _RELEVANT
+        pending = pending[relevant & (result[:, 1] > _EVIDENCE_TOLERANCE)]
+        if not len(pending):
+            break
+    return log_b
+
+
+def draw(stats: Array, minimum: float, index: float, rng: np.random.Generator) -> Array:
+    """One z for each direction, resampled from freshly shifted sets of angles."""
+    chosen = np.empty((stats.shape[1], 8))
+    for start in range(0, len(chosen), _DRAWS_PER_SAMPLE):
+        pending = np.arange(start, min(start + _DRAWS_PER_SAMPLE, len(chosen)))
+        for count in _LATTICES:
+            points, levels = (_unit_points(count) + rng.random(9)) % 1, rng.random(len(pending))
+            chosen[pending] = _integrate(stats[:, pending], minimum, index, points, levels)
+            pending = pending[chosen[pending, 1] > _DRAW_TOLERANCE]
+            if not len(pending):
+                break
+    b, c = chosen[:, 2].copy(), chosen[:, 3].copy()
+    amplitudes = general.draw_amplitudes(b, c, minimum, index, rng.random(len(b)))
+    return amplitudes[:, None] * chosen[:, 4:]

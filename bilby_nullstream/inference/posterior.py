@@ -1,0 +1,103 @@
+"""The Bayes factor of a source in each direction, and averages of it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.data.limits import check_range
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior, two_fe
+from bilby_nullstream.inference.circular import AmplitudeDraws
+from bilby_nullstream.noise.products import Products
+from bilby_nullstream.physics.antenna import antenna_patterns
+from bilby_nullstream.sky.refinement import adaptive_map, flat_map
+from bilby_nullstream.sky.skymap import SkyMap
+
+# Directions × pulsars in one chunk: its arrays stay in the processor's cache.
+_CHUNK_ENTRIES = 40_000
+
+
+class Posterior(ABC):
+    """A posterior over the sky, under an isotropic prior."""
+
+    @abstractmethod
+    def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
+        """ln B, against noise alone, of a source in each direction."""
+
+    def skymap(self, nside: int | None = None) -> SkyMap:
+        """The map, with the whole sky's ln B: flat at ``nside``, or else adaptive."""
+        if nside is None:
+            return adaptive_map(self.log_bayes_factor)
+        return flat_map(self.log_bayes_factor, nside)
+
+
+class SkyPosterior(Posterior):
+    """An Earth-term binary at the products' frequency, with its four amplitudes marginalised.
+
+    ``positions`` are the pulsars' unit vectors. ln L is divided by ``temperature``.
+    """
+
+    def __init__(
+        self,
+        products: Products,
+        positions: Array,
+        prior: AmplitudePrior | None = None,
+        temperature: float = 1.0,
+    ) -> None:
+        check_range("the temperature", temperature, 1e-3, 1e6)
+        self.products = products
+        self.positions = positions
+        self.prior = prior or AmplitudePrior()
+        self.temperature = temperature
+        self._per_strain = products.per_strain(temperature)
+
+    def statistics(self, ra: Numbers, dec: Numbers) -> tuple[Array, Array]:
+        """v and G in each direction, for amplitudes in strain."""
+        return self._per_strain.project(antenna_patterns(ra, dec, self.positions))
+
+    def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
+        return self._in_chunks(self.prior.log_evidence, ra, dec)
+
+    def two_fe(self, ra: Numbers, dec: Numbers) -> Array:
+        """The 2Fe statistic in each direction, whatever the temperature."""
+        return self.temperature * self._in_chunks(two_fe, ra, dec)
+
+    def draw(self, ra: Numbers, dec: Numbers, rng: np.random.Generator) -> AmplitudeDraws:
+        """One posterior draw of amplitude, inclination, ψ and phase for each direction."""
+        return self.prior.draw(*self.statistics(ra, dec), rng)
+
+    def _in_chunks(
+        self, function: Callable[[Array, Array], Array], ra: Numbers, dec: Numbers
+    ) -> Array:
+        ra, dec = np.broadcast_arrays(ra, dec)
+        flat_ra, flat_dec = ra.ravel(), dec.ravel()
+        result = np.empty(ra.size)
+        step = 128 * int(np.clip(_CHUNK_ENTRIES / 128 / len(self.positions), 2, 16))
+
+        def fill(start: int) -> None:
+            part = slice(start, start + step)
+            result[part] = function(*self.statistics(flat_ra[part], flat_dec[part]))
+
+        thread_map(fill, range(0, ra.size, step))
+        return result.reshape(ra.shape)
+
+
+class MixturePosterior(Posterior):
+    """An average of Bayes factors, over frequencies or noise models. The weights sum to one."""
+
+    def __init__(
+        self, components: Sequence[Posterior], log_weights: Sequence[float] | Array | None = None
+    ) -> None:
+        self.components = list(components)
+        given = np.zeros(len(components)) if log_weights is None else np.asarray(log_weights)
+        self.log_weights: Array = given - special.logsumexp(given)
+
+    def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
+        total = np.full(np.broadcast(ra, dec).shape, -math.inf)
+        for component, log_weight in zip(self.components, self.log_weights, strict=True):
+            total = np.logaddexp(total, log_weight + component.log_bayes_factor(ra, dec))
+        return total
