@@ -1,0 +1,91 @@
+"""Conversions between parameters. Each takes a mapping or a DataFrame, and returns a new one."""
+
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Seed
+from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass, binary_distance
+
+_TURN = 2 * np.pi
+
+# Our name: enterprise's name, the function to it, and the function back.
+_ENTERPRISE: dict[str, tuple[str, Any, Any]] = {
+    "ra": ("gwphi", lambda ra: ra % _TURN, lambda phi: phi % _TURN),
+    "dec": ("cos_gwtheta", np.sin, np.arcsin),
+    "frequency": ("log10_fgw", np.log10, lambda log: 10.0**log),
+    "amplitude": ("log10_h", lambda a: np.log10(a / 2), lambda log: 2 * 10.0**log),
+    "cos_iota": ("cos_inc", np.negative, np.negative),
+    "psi": ("psi", lambda psi: -psi % np.pi, lambda psi: -psi % np.pi),
+    "phase": ("phase0", lambda phase: (phase - np.pi) % _TURN, lambda old: (old + np.pi) % _TURN),
+    "chirp_mass": ("log10_mc", np.log10, lambda log: 10.0**log),
+    "luminosity_distance": ("log10_dist", np.log10, lambda log: 10.0**log),
+}
+
+
+def complete_parameters(sample: Any) -> Any:
+    """Add whichever of amplitude, chirp mass and luminosity distance follows from the other two."""
+    sample = sample.copy()
+    names = ("amplitude", "chirp_mass", "luminosity_distance")
+    missing = [name for name in names if name not in sample]
+    if len(missing) != 1 or "frequency" not in sample:
+        return sample
+    amplitude, mass, distance = (sample.get(name) for name in names)
+    if missing == ["amplitude"]:
+        sample["amplitude"] = binary_amplitude(mass, distance, sample["frequency"])
+    elif missing == ["chirp_mass"]:
+        sample["chirp_mass"] = binary_chirp_mass(amplitude, distance, sample["frequency"])
+    else:
+        with np.errstate(divide="ignore"):  # no amplitude is an infinite distance
+            amplitude = np.multiply(amplitude, 1.0)
+            sample["luminosity_distance"] = binary_distance(mass, amplitude, sample["frequency"])
+    return sample
+
+
+def to_enterprise(sample: Any) -> dict[str, Any]:
+    """The arguments of enterprise's ``cw_delay``, whose ``tref`` is the array's reference time.
+
+    Its ``psi`` has the opposite sign to ours, and its h is half of our amplitude.
+    """
+    sample = complete_parameters(sample)
+    with np.errstate(divide="ignore"):
+        pairs = _ENTERPRISE.items()
+        return {theirs: to(sample[ours]) for ours, (theirs, to, _) in pairs if ours in sample}
+
+
+def from_enterprise(sample: Any) -> dict[str, Any]:
+    """Our parameters from enterprise's, which may share a prefix, as in ``cw_log10_h``."""
+    converted = {}
+    for ours, (theirs, _, back) in _ENTERPRISE.items():
+        found = [name for name in sample if name == theirs or name.endswith(f"_{theirs}")]
+        if ours == "psi" and "enterprise_psi" in found:
+            found = ["enterprise_psi"]
+        if len(found) > 1:
+            raise InputError(f"{' and '.join(found)} could each be enterprise's {theirs}")
+        if found:
+            converted[ours] = back(sample[found[0]])
+    return complete_parameters(converted)
+
+
+def generate_all_parameters(
+    sample: Any, likelihood: Any = None, priors: Any = None, *, seed: Seed = None
+) -> Any:
+    """bilby's ``conversion_function``: add all that can be derived to a sample or a posterior.
+
+    That is the amplitude, chirp mass or distance, and enterprise's parameters, with its psi as
+    ``enterprise_psi``. Given one of our likelihoods, it also draws marginalised parameters that
+    the sample lacks, and adds ``optimal_snr`` and ``matched_filter_snr``. Without a ``seed``,
+    draws come from bilby's generator.
+    """
+    sample = sample.copy()
+    for name, prior in (priors or {}).items():
+        if name not in sample and hasattr(prior, "peak"):
+            sample[name] = prior.peak
+    if hasattr(likelihood, "derived_parameters"):
+        for name, values in likelihood.derived_parameters(sample, priors, seed).items():
+            sample[name] = values
+    sample = complete_parameters(sample)
+    for name, values in to_enterprise(sample).items():
+        sample["enterprise_psi" if name == "psi" else name] = values
+    return sample

@@ -1,0 +1,157 @@
+"""Priors for a binary. Saved results name this module, so ``BinaryPriorDict`` must stay in it."""
+
+import math
+import os
+from typing import Any
+
+from bilby.core.prior import (
+    Constraint,
+    Cosine,
+    DeltaFunction,
+    LogUniform,
+    PowerLaw,
+    Prior,
+    PriorDict,
+    Uniform,
+)
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
+from bilby_nullstream.data.limits import check_frequency, check_range
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.plugin.conversion import complete_parameters
+
+LABELS = {
+    "ra": (r"$\alpha$", "rad"),
+    "dec": (r"$\delta$", "rad"),
+    "frequency": ("$f$", "Hz"),
+    "amplitude": ("$A$", None),
+    "cos_iota": (r"$\cos\iota$", None),
+    "psi": (r"$\psi$", "rad"),
+    "phase": (r"$\phi_0$", "rad"),
+    "chirp_mass": (r"$\mathcal{M}$", r"$M_\odot$"),
+    "luminosity_distance": ("$d_L$", "Mpc"),
+}
+"""Each parameter's LaTeX label and unit."""
+
+DEFAULT_FREQUENCIES = (1e-9, 1e-7)
+DEFAULT_MAX_CHIRP_MASS = 1e10
+_SIZE = {"amplitude", "chirp_mass", "luminosity_distance"}
+
+
+class BinaryPriorDict(PriorDict):
+    """The paper's prior: isotropic in position and orientation, and flat in amplitude.
+
+    A ``dictionary`` or ``filename`` takes the place of these defaults, and keywords replace
+    entries of either. Each keyword but ``position`` takes a bilby prior or a fixed number, and:
+
+    - ``frequency`` (Hz) takes a pair of log-uniform bounds, by default 1 and 100 nHz.
+    - ``amplitude`` takes ``"flat"``, ``"log-uniform"`` or an ``AmplitudePrior``.
+    - ``position`` is a fixed (ra, dec) in radians.
+    - ``distance`` (Mpc) and ``chirp_mass`` (solar masses) together stand in for the amplitude.
+      With a distance alone, the prior is flat in chirp mass up to 1e10.
+    """
+
+    def __init__(
+        self,
+        dictionary: Any = None,
+        filename: PathLike | None = None,
+        conversion_function: Any = None,
+        *,
+        frequency: Any = None,
+        amplitude: Any = None,
+        position: tuple[float, float] | None = None,
+        distance: Any = None,
+        chirp_mass: Any = None,
+    ) -> None:
+        if isinstance(dictionary, str | os.PathLike):
+            dictionary, filename = None, dictionary
+        if dictionary is None and filename is None:
+            dictionary = _defaults()
+        super().__init__(dictionary, filename and os.fspath(filename), conversion_function)
+        if frequency is not None:
+            self._put("frequency", _frequency_prior(frequency))
+        if amplitude is not None:
+            self._put("amplitude", _amplitude_prior(amplitude))
+        if position is not None:
+            check_range("the position's dec in radians", position[1], -math.pi / 2, math.pi / 2)
+            self._put("ra", position[0] % (2 * math.pi))
+            self._put("dec", position[1])
+        if chirp_mass is not None:
+            self._put("chirp_mass", chirp_mass)
+        if distance is not None:
+            self._put("luminosity_distance", distance)
+            if amplitude is None:
+                if not isinstance(self.get("amplitude"), Constraint):
+                    self.pop("amplitude", None)
+                if "chirp_mass" not in self:
+                    self._put("chirp_mass", Uniform(0.0, DEFAULT_MAX_CHIRP_MASS))
+
+    def _put(self, name: str, prior: Any) -> None:
+        if not isinstance(prior, Prior):
+            if name in _SIZE and not 0 < prior < math.inf:
+                raise InputError(f"{name} must be positive, not {prior}")
+            prior = DeltaFunction(float(prior))
+        self[name] = labelled(name, prior)
+
+    def default_conversion_function(self, sample: Any) -> Any:
+        """Lets a ``Constraint`` bound whichever of amplitude, mass and distance is not sampled."""
+        if not any(isinstance(prior, Constraint) for prior in self.values()):
+            return sample
+        fixed = {name: prior.peak for name, prior in self.items() if hasattr(prior, "peak")}
+        return complete_parameters(
+            {**sample, **{k: v for k, v in fixed.items() if k not in sample}}
+        )
+
+    def test_redundancy(self, key: str, disable_logging: bool = False) -> bool:
+        """Any two of amplitude, chirp mass and distance fix the third."""
+        given = {name for name, prior in self.items() if not isinstance(prior, Constraint)}
+        return key in _SIZE and _SIZE - {key} <= given
+
+    def copy(self) -> "BinaryPriorDict":
+        own = self.conversion_function == self.default_conversion_function
+        return type(self)(dict(self), conversion_function=None if own else self.conversion_function)
+
+
+def labelled(name: str, prior: Prior) -> Prior:
+    """The prior, with our name, label and unit unless it has its own."""
+    if prior.latex_label in (None, name):
+        prior.latex_label = LABELS[name][0]
+    prior.name, prior.unit = prior.name or name, prior.unit or LABELS[name][1]
+    return prior
+
+
+def _defaults() -> dict[str, Prior]:
+    priors = {
+        "ra": Uniform(0.0, 2 * math.pi, boundary="periodic"),
+        "dec": Cosine(),
+        "frequency": LogUniform(*DEFAULT_FREQUENCIES),
+        "amplitude": _amplitude_prior("flat"),
+        "cos_iota": Uniform(-1.0, 1.0),
+        "psi": Uniform(0.0, math.pi, boundary="periodic"),
+        "phase": Uniform(0.0, 2 * math.pi, boundary="periodic"),
+    }
+    return {name: labelled(name, prior) for name, prior in priors.items()}
+
+
+def _frequency_prior(frequency: Any) -> Any:
+    if isinstance(frequency, Prior):
+        return frequency
+    if not hasattr(frequency, "__len__"):
+        return check_frequency(frequency)
+    if isinstance(frequency, str) or len(frequency) != 2 or not frequency[0] < frequency[1]:
+        raise InputError(f"frequency is in Hz: a number, a prior or (low, high), not {frequency!r}")
+    return LogUniform(*map(check_frequency, frequency))
+
+
+def _amplitude_prior(amplitude: Any) -> Any:
+    if isinstance(amplitude, str):
+        if amplitude not in ("flat", "log-uniform"):
+            raise InputError(f"the amplitude prior is 'flat' or 'log-uniform', not {amplitude!r}")
+        amplitude = AmplitudePrior.flat() if amplitude == "flat" else AmplitudePrior.log_uniform()
+    if not isinstance(amplitude, AmplitudePrior):
+        return amplitude
+    bounds = float(amplitude.minimum), float(amplitude.maximum)
+    if amplitude.index in (0, -1):
+        return LogUniform(*bounds) if amplitude.index else Uniform(*bounds)
+    return PowerLaw(float(amplitude.index), *bounds)
