@@ -1,0 +1,62 @@
+"""What a galaxy's light says about its black hole, and the binaries that the hole could be."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._typing import Array, Numbers
+
+K_MAGNITUDE_SCATTER = 0.4
+"""The error in dex of a black hole's mass from its galaxy's K magnitude."""
+MEASURED_SCATTER = 0.2
+"""The error in dex that is assumed of a catalogue's own black-hole masses."""
+MASS_RATIOS = (0.01, 1.0)
+"""The bounds of the log-uniform prior on a binary's mass ratio."""
+EQUAL_MASS_FRACTION = 0.25**0.6
+"""The largest chirp mass that a binary can have, as a fraction of its total mass."""
+
+
+def black_hole_mass(k_magnitude: Numbers) -> Numbers:
+    """Solar masses, for an early-type galaxy of this absolute K magnitude that is all bulge.
+
+    The stellar mass is Cappellari's (2013), and the black hole's McConnell & Ma's (2013).
+    """
+    log_stellar_mass = 10.58 - 0.44 * (k_magnitude + 23)
+    return 10 ** (8.46 + 1.05 * (log_stellar_mass - 11))
+
+
+def chirp_mass_density(log_fraction: Array, scatter: float) -> Array:
+    """The density of log10(chirp mass / a galaxy's estimated black-hole mass)."""
+    nodes, log_density = _chirp_mass_table(scatter)
+    return np.exp(np.interp(log_fraction, nodes, log_density))
+
+
+@lru_cache
+def _chirp_mass_table(scatter: float) -> tuple[Array, Array]:
+    levels = (np.arange(200) + 0.5) / 200
+    ratio = MASS_RATIOS[0] * (MASS_RATIOS[1] / MASS_RATIOS[0]) ** levels
+    centres = np.log10(ratio**0.6 / (1 + ratio) ** 1.2)
+    # Out to where the density all but underflows, so that hopeless hosts still have an order.
+    nodes = np.linspace(centres[0] - 25 * scatter, centres[-1] + 25 * scatter, 2000)
+    exponents = -0.5 * ((nodes[:, None] - centres) / scatter) ** 2
+    norm = np.log(len(centres) * scatter * np.sqrt(2 * np.pi))
+    return nodes, special.logsumexp(exponents, axis=1) - norm
+
+
+@lru_cache
+def _distance_table() -> tuple[Array, Array]:
+    from astropy.cosmology import Planck18  # slow to import
+
+    redshifts = np.geomspace(1e-7, 30, 400)
+    return np.log(redshifts), np.log(Planck18.luminosity_distance(redshifts).value)
+
+
+def luminosity_distance(redshift: Array) -> Array:
+    """Mpc, in the Planck 2018 cosmology."""
+    return np.exp(np.interp(np.log(redshift), *_distance_table()))
+
+
+def redshift(distance: Array) -> Array:
+    """The inverse of :func:`luminosity_distance`."""
+    return np.exp(np.interp(np.log(distance), *_distance_table()[::-1]))

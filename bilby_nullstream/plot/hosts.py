@@ -1,0 +1,85 @@
+"""The figure of a host ranking: the galaxies on the map, and the leaders' probabilities."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+
+from bilby_nullstream.plot.sky_panel import AllSky, CloseUp, SkyPanel
+from bilby_nullstream.plot.skymap import CLOSE_UP_AREA, draw_skymap, region_around_peak
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from bilby_nullstream.analyses.hosts import Hosts
+
+_LEADERS = 12
+_MOST_DOTS = 20_000
+_BLUE = "#0072b2"
+
+
+def plot_hosts(hosts: Hosts) -> Figure:
+    """The map with its galaxies, the leaders' probabilities, and the masses that they need."""
+    leaders = hosts.table[:_LEADERS]
+    has_masses = "chirp_mass" in leaders.colnames
+    small = hosts.skymap.credible_area(0.9) < CLOSE_UP_AREA
+    widths = [1.7 if small else 2.6, 1, 1][: 2 + has_masses]
+    figure = Figure(figsize=(3 * sum(widths) + 1.5, 5.2), dpi=120, layout="constrained")
+    sky_axes, *others = figure.subplots(1, len(widths), width_ratios=widths)
+    sky = CloseUp(sky_axes, *region_around_peak(hosts.skymap)) if small else AllSky(sky_axes)
+    _draw_galaxies(sky, hosts)
+    _draw_probabilities(others[0], leaders, len(hosts.ranked_by) > 1)
+    if has_masses:
+        _draw_masses(others[1], leaders)
+    for axes in others:
+        axes.set_ylim(len(leaders) - 0.4, -0.6)
+    figure.suptitle(
+        f"{hosts.count():,} of {len(hosts.table):,} galaxies hold 90% of the probability, "
+        f"by {', '.join(hosts.ranked_by)}"
+    )
+    return figure
+
+
+def _draw_galaxies(sky: SkyPanel, hosts: Hosts) -> None:
+    draw_skymap(sky, hosts.skymap)
+    shown = hosts.table[:_MOST_DOTS]
+    ra, dec = np.radians(np.array(shown["ra"])), np.radians(np.array(shown["dec"]))
+    size = 7 if isinstance(sky, CloseUp) else 1
+    sky.scatter(ra, dec, s=size, color="0.25", linewidths=0, label="galaxies")
+    ra, dec = ra[:_LEADERS], dec[:_LEADERS]
+    sky.scatter(ra, dec, s=45, color=_BLUE, edgecolors="white", zorder=6, label="leaders")
+    halo = [withStroke(linewidth=2.5, foreground="white")]
+    for rank, place in enumerate(zip(*sky.project(ra, dec), strict=True), 1):
+        sky.axes.annotate(
+            str(rank), place, (4, 3), textcoords="offset points", path_effects=halo, zorder=7
+        )
+    sky.axes.set_title("50% (dashed) and 90% regions", fontsize="medium")
+    sky.axes.legend(loc="lower right", fontsize="small")
+
+
+def _draw_probabilities(axes: Axes, leaders: Table, with_masses: bool) -> None:
+    places = np.arange(len(leaders))
+    axes.barh(places, leaders["probability"], color=_BLUE)
+    if with_masses:
+        axes.plot(leaders["sky_probability"], places, "k|", markersize=12, label="position alone")
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    names = [f"{rank}. {str(name)[:24]}" for rank, name in enumerate(leaders["name"], 1)]
+    axes.set_yticks(places, names, parse_math=False)
+    axes.set_xlabel("Probability")
+    axes.locator_params(axis="x", nbins=4)
+
+
+def _draw_masses(axes: Axes, leaders: Table) -> None:
+    places = np.arange(len(leaders))
+    low, middle, high = (np.log10(leaders[f"chirp_mass{end}"]) for end in ("_low", "", "_high"))
+    axes.hlines(places, low, high, color=_BLUE)
+    axes.plot(middle, places, "o", color=_BLUE, label="chirp mass needed (90%)")
+    if "black_hole_mass" in leaders.colnames:
+        masses = np.log10(leaders["black_hole_mass"])
+        axes.plot(masses, places, "kx", label="black hole's total mass")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    axes.set(yticks=places, yticklabels=[], xlabel="log10 of mass in solar masses")
