@@ -9,7 +9,7 @@ from typing import Any
 from bilby_nullstream._version import __version__ as __version__
 
 _EXPORTS = {
-    "_errors": ["InputError"],
+    "_errors": ["InputError", "ResultWarning"],
     "physics.antenna": ["antenna_patterns"],
     "physics.binary": ["circular_binary", "evolving_binary"],
     "physics.null_streams": ["null_stream_matrix"],

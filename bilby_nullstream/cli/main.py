@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream.cli.parser import PROGRAM, build_parser
 
 
@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.command_line = shlex.join([PROGRAM, *argv])
         with warnings.catch_warnings():
             warnings.showwarning = warn
+            warnings.simplefilter("ignore", ResultWarning)  # they follow the printed result
             args.run(args)
     except InputError as error:
         print(f"{PROGRAM}: error: {' '.join(str(error).splitlines())}", file=sys.stderr)

@@ -42,3 +42,8 @@ def check_size(name: str, toas: int, columns: int) -> None:
             f"{name}: {toas:,} TOAs × {columns:,} columns is past the limit of "
             f"{MAX_MATRIX_ENTRIES:,} entries"
         )
+
+
+def check_temperature(temperature: float) -> None:
+    """Refuse a divisor of ln L that is of no use."""
+    check_range("the temperature", temperature, 1e-3, 1e6)

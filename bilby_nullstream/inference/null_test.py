@@ -19,7 +19,7 @@ class NullTest:
 
     @property
     def p_value(self) -> float:
-        """The chance of so much power from noise. At a fitted direction it errs on the high side."""
+        """The chance of so much power from noise. At a fitted direction it errs high."""
         return float(special.chdtrc(self.dof, self.chi2)) if self.dof > 0 else 1.0
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
-from bilby_nullstream.data.limits import check_range
+from bilby_nullstream.data.limits import check_temperature
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior, two_fe
 from bilby_nullstream.inference.circular import AmplitudeDraws
 from bilby_nullstream.noise.products import Products
@@ -48,7 +48,7 @@ class SkyPosterior(Posterior):
         prior: AmplitudePrior | None = None,
         temperature: float = 1.0,
     ) -> None:
-        check_range("the temperature", temperature, 1e-3, 1e6)
+        check_temperature(temperature)
         self.products = products
         self.positions = positions
         self.prior = prior or AmplitudePrior()

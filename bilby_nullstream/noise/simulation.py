@@ -133,6 +133,12 @@ def signal_residuals(
     return residuals
 
 
+def optimal_snr(weighting: NoiseWeighting, source: Source, distances: Array | None = None) -> float:
+    """√(s|s), for all of the source's signal."""
+    signal = signal_residuals(weighting.array, source, distances)
+    return max(weighting.inner(signal, signal), 0.0) ** 0.5
+
+
 def with_snr(
     data: PulsarArray | NoiseWeighting, source: Source, snr: float, distances: Array | None = None
 ) -> Source:
@@ -140,14 +146,15 @@ def with_snr(
     check_range("the SNR", snr, 0, 1e6)
     weighting = data if isinstance(data, NoiseWeighting) else NoiseWeighting(data)
     trial = replace(source, amplitude=1e-14)
-    signal = signal_residuals(weighting.array, trial, distances)
-    power = weighting.inner(signal, signal)
-    if not power > (1e-11 * snr) ** 2:
+    if snr == 0:
+        return replace(source, amplitude=0.0)
+    reached = optimal_snr(weighting, trial, distances)
+    if not reached > 1e-11 * snr:
         raise InputError(
             f"no amplitude reaches SNR {snr:g}: the array is blind to this source "
             f"at {source.frequency:g} Hz"
         )
-    return replace(source, amplitude=trial.amplitude * snr / power**0.5)
+    return replace(source, amplitude=trial.amplitude * snr / reached)
 
 
 def inject(

@@ -6,12 +6,13 @@ from collections.abc import Callable
 import healpy
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._typing import Array
 from bilby_nullstream.sky.skymap import SkyMap
 
 LogBayesFactor = Callable[[Array, Array], Array]
 
+UNRESOLVED = "the map has more fine structure than refinement can resolve, so its areas are rough"
 MAX_FLAT_ORDER = 11
 _PIXELS_PER_CALL = 2**18
 _FIRST_ORDER = 4
@@ -88,8 +89,7 @@ def adaptive_map(function: LogBayesFactor) -> SkyMap:
         if not len(split):
             return _to_map(orders, pixels, values)
         split = split[np.argsort(-log_error[split], kind="stable")[:_SPLITS_PER_ROUND]]
-    warnings.warn(
-        "the map has more fine structure than refinement can resolve, so its areas are rough",
-        stacklevel=2,
-    )
-    return _to_map(orders, pixels, values)
+    warnings.warn(UNRESOLVED, ResultWarning, stacklevel=2)
+    skymap = _to_map(orders, pixels, values)
+    skymap.meta["unresolved"] = True
+    return skymap

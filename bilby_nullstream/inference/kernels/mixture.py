@@ -24,7 +24,7 @@ def column(stats: Array, k: int) -> Stats:
     s = stats
     v = s[0, k], s[1, k], s[2, k], s[3, k]
     diagonal_blocks = s[4, k], s[5, k], s[6, k], s[7, k], s[8, k], s[9, k]
-    return v + diagonal_blocks + (s[10, k], s[11, k], s[12, k], s[13, k])  # noqa: RUF005
+    return v + diagonal_blocks + (s[10, k], s[11, k], s[12, k], s[13, k])
 
 
 @inline

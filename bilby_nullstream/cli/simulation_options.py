@@ -1,0 +1,127 @@
+"""The options that describe a simulated array and a source."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.cli import data_options, options, values
+from bilby_nullstream.physics.constants import YEAR
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from bilby_nullstream.data.array import PulsarArray
+    from bilby_nullstream.data.source import Source
+
+_ARRAY_OPTIONS = ("pulsars", "toas", "span_years", "rms_ns", "uneven", "spin_down", "red_noise")
+
+
+def add_array_options(parser: ArgumentParser) -> None:
+    """A random array, for a command whose DATA is optional. The defaults are the paper's."""
+    group = parser.add_argument_group("a random array, if there is no DATA")
+    group.add_argument("--pulsars", type=values.count, metavar="N", help="(default: 20)")
+    group.add_argument("--toas", type=values.count, metavar="N", help="a pulsar (default: 300)")
+    group.add_argument("--span-years", type=values.positive, metavar="T", help="(default: 9.5)")
+    group.add_argument(
+        "--rms-ns", type=values.positive, metavar="NS", help="each TOA's error (default: 100)"
+    )
+    group.add_argument(
+        "--uneven", action="store_true", help="random times and errors, late starts and gaps"
+    )
+    group.add_argument(
+        "--spin-down", action="store_true", help="marginalise a quadratic in each pulsar"
+    )
+    group.add_argument(
+        "--red-noise",
+        type=values.number,
+        nargs=2,
+        metavar=("LOG10_A", "GAMMA"),
+        help="a power law in each pulsar, such as -14 4",
+    )
+
+
+def given_or_random_array(args: Namespace, rng: np.random.Generator) -> PulsarArray:
+    """DATA as it is, or else a random array whose residuals are all zero."""
+    from dataclasses import replace
+
+    from bilby_nullstream.data.noise_model import PowerLaw
+    from bilby_nullstream.noise.simulation import simulate_array
+
+    if args.data:
+        for name in _ARRAY_OPTIONS:
+            if getattr(args, name):
+                raise InputError(f"--{name.replace('_', '-')} is for a random array, not for DATA")
+        return data_options.read_data(args)
+    if args.noise:
+        raise InputError("--noise needs DATA; a random array takes --rms-ns and --red-noise")
+    given = {
+        "pulsars": args.pulsars,
+        "toas": args.toas,
+        "span": args.span_years and args.span_years * YEAR,
+        "rms": args.rms_ns and args.rms_ns / 1e9,
+        "uneven": args.uneven,
+        "timing_model": args.spin_down,
+        "red_noise": args.red_noise and PowerLaw(*args.red_noise),
+    }
+    settings: dict[str, Any] = {name: value for name, value in given.items() if value}
+    array = simulate_array(**settings, noise=False, seed=rng)
+    asked = data_options.reference_time(args)
+    return replace(
+        array,
+        background=data_options.background(args),
+        reference_time=array.reference_time if asked is None else asked,
+    )
+
+
+def add_loudness_options(parser: ArgumentParser, default: str) -> None:
+    """``--snr`` or ``--amplitude``. ``default`` says what happens with neither."""
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
+        "--snr", type=values.number, help=f"the source's optimal SNR (default: {default})"
+    )
+    group.add_argument("--amplitude", type=values.number, metavar="A", help="its amplitude, A = 2h")
+
+
+def add_orientation_options(parser: ArgumentParser) -> None:
+    """The source's inclination, polarisation and phase."""
+    for name, default, meaning in [
+        ("cos-iota", 1.0, "the cosine of its inclination"),
+        ("psi", 0.0, "its polarisation angle, in radians"),
+        ("phase", 0.0, "its phase at the reference time, in radians"),
+    ]:
+        parser.add_argument(
+            f"--{name}",
+            type=values.number,
+            default=default,
+            metavar="X",
+            help=f"{meaning} (default: {default:g})",
+        )
+
+
+def add_pulsar_term_options(parser: ArgumentParser) -> None:
+    """``--pulsar-term`` and ``--chirp-mass``, for injections."""
+    parser.add_argument(
+        "--pulsar-term",
+        action="store_true",
+        help="inject the pulsar terms too, at distances drawn from what is known of each",
+    )
+    parser.add_argument(
+        "--chirp-mass",
+        type=values.positive,
+        metavar="M",
+        help="in solar masses, such as 3e9: the frequency then evolves (default: it does not)",
+    )
+
+
+def source(args: Namespace, rng: np.random.Generator) -> Source:
+    """The source, at a random position unless one is given. ``--snr`` is left to the caller."""
+    from bilby_nullstream.data.source import Source
+    from bilby_nullstream.physics.antenna import random_directions
+
+    random_ra, random_dec = random_directions(1, rng)
+    ra, dec = options.position(args) or (float(random_ra[0]), float(random_dec[0]))
+    names = ("amplitude", "cos_iota", "psi", "phase", "chirp_mass", "pulsar_term")
+    given = {name: value for name in names if (value := getattr(args, name, None)) is not None}
+    return Source(ra, dec, args.frequency, **given)
