@@ -1,0 +1,108 @@
+"""Test whether sky maps hold the source as often as they claim, with a P-P plot and a verdict.
+
+Binaries are drawn from the analysis prior, and put into new noise at the times of DATA or of a
+random array. The noise and any background are drawn from the model that the maps then assume.
+A killed run resumes when the command is repeated.
+"""
+
+import sys
+from argparse import ArgumentParser, Namespace
+
+from bilby_nullstream._files import writable_folder
+from bilby_nullstream.cli import data_options, executor_options, options, simulation_options, values
+
+HELP = "test the maps' coverage with injections"
+EXAMPLE = "calibrate epta_dr2 --frequency 8nHz --injections 1000"
+
+
+def _bound(text: str) -> float:
+    return float("inf") if text.lower() == "inf" else values.number(text)
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_outdir(parser)
+    options.add_seed(parser)
+    options.add_frequency(parser, "20nHz")
+    parser.add_argument(
+        "--injections", type=values.count, default=1000, metavar="N", help="(default: 1000)"
+    )
+    loudness = parser.add_mutually_exclusive_group()
+    loudness.add_argument(
+        "--snr-window",
+        type=_bound,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="keep the data sets whose observed SNR is in this range, which leaves coverage "
+        "exact; '0 inf' keeps all (default: 5 15)",
+    )
+    loudness.add_argument(
+        "--snr", type=values.number, help="give every source this optimal SNR, whatever the prior"
+    )
+    simulation_options.add_pulsar_term_options(parser)
+    options.add_amplitude_prior(parser)
+    options.add_temperature(parser)
+    options.add_nside(parser)
+    simulation_options.add_array_options(parser)
+    data_options.add_data_options(parser, required=False)
+    executor_options.add_executor_options(parser)
+
+
+def run(args: Namespace) -> None:
+    import numpy as np
+
+    from bilby_nullstream.analyses import caveats
+    from bilby_nullstream.analyses.calibrate import calibrate
+    from bilby_nullstream.analyses.injections import SNR_WINDOW
+    from bilby_nullstream.cli import report
+    from bilby_nullstream.io.ecsv import write_table
+    from bilby_nullstream.io.summary_json import write_json
+    from bilby_nullstream.plot.calibration import plot_pp
+    from bilby_nullstream.plot.saving import save_figure
+
+    prior, outdir = options.amplitude_prior(args), writable_folder(args.outdir)
+    array = simulation_options.given_or_random_array(args, np.random.default_rng(args.seed))
+    for note in array.notes:
+        print(f"note: {note}", file=sys.stderr)
+    result = calibrate(
+        array,
+        args.frequency,
+        injections=args.injections,
+        prior=prior,
+        snr=args.snr,
+        snr_window=args.snr_window or SNR_WINDOW,
+        pulsar_term=args.pulsar_term,
+        chirp_mass=args.chirp_mass,
+        temperature=args.temperature,
+        nside=args.nside,
+        seed=args.seed,
+        workers=executor_options.workers(args),
+        journal=outdir / "jobs.jsonl",
+        progress=True,
+    )
+    verdict = result.verdict
+    drawn = (
+        f"{args.injections:,} at {args.frequency * 1e9:.5g} nHz, median SNR {result.median_snr:.1f}"
+    )
+    write_table(result.table, outdir / "injections.ecsv", "injections", args.command_line)
+    write_json(result.summary(), outdir / "calibration.json", args.command_line)
+    curve = {f"temperature {args.temperature:g}": result.table["searched_probability"]}
+    save_figure(plot_pp(curve, f"{array.describe()}\nInjections: {drawn}"), outdir / "pp.png")
+
+    misses = args.injections - verdict.coverages[-1].hits
+    null = (
+        f"warned for {result.null_warnings} of {args.injections}; of the {misses} sources outside "
+        f"their 90% region, {result.silent_misses} passed it"
+    )
+    report.print_rows(
+        [
+            ("Data", f"{array.describe()}, with new noise for each injection"),
+            ("Background", caveats.assumptions(array, False)[1].partition(". ")[0]),
+            ("Injections", f"{drawn}; prior {prior}"),
+            *(("Coverage", str(one)) for one in verdict.coverages),
+            ("All levels", f"Kolmogorov-Smirnov p = {verdict.ks_p_value:.2g}"),
+            ("Null test", null),
+            ("Verdict", str(verdict)),
+            *(("Note", note) for note in result.notes),
+        ]
+    )
+    report.print_written(outdir, ["pp.png", "injections.ecsv", "calibration.json"])
