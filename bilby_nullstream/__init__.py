@@ -32,6 +32,7 @@ _EXPORTS = {
     "analyses.forecast": ["forecast"],
     "analyses.calibrate": ["calibrate"],
     "plugin.likelihood": ["NullStreamLikelihood"],
+    "plugin.paper_likelihood": ["PaperLikelihood"],
     "plugin.waveform_likelihood": ["WaveformLikelihood"],
     "plugin.priors": ["BinaryPriorDict"],
     "plugin.conversion": ["generate_all_parameters", "from_enterprise", "to_enterprise"],

@@ -13,7 +13,7 @@ from bilby_nullstream.analyses.summary import Summary, summarise
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_frequency, check_temperature
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
-from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.posterior import Posterior, SkyPosterior
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.sky.refinement import check_nside
@@ -28,9 +28,12 @@ _FEWEST_PIXELS = 10
 class Localisation(SkyMap):
     """A sky map with its ``summary``, whose figure shows the array's pulsars."""
 
-    def __init__(self, skymap: SkyMap, summary: Summary, array: PulsarArray) -> None:
+    def __init__(
+        self, skymap: SkyMap, summary: Summary, array: PulsarArray, posterior: Posterior
+    ) -> None:
         vars(self).update(vars(skymap))
         self.summary = summary
+        self.posterior = posterior
         self._array = array
 
     def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
@@ -69,10 +72,9 @@ def localise(
     skymap.meta["temperature"] = temperature
 
     def log_bayes_factor(usual: AmplitudePrior) -> float | None:
-        if usual.index == prior.index and not coarse:
-            return skymap.log_bayes_factor
-        asked = prior if usual.index == prior.index else usual
-        return noise.posterior(asked, temperature).skymap().log_bayes_factor
+        if usual.index == prior.index:
+            return (resolved if coarse else skymap).log_bayes_factor
+        return noise.posterior(usual, temperature).whole_sky()
 
     tempered = f"at temperature {temperature:g} the regions and ln B are not calibrated"
     summary = summarise(
@@ -88,15 +90,13 @@ def localise(
         settings={"nside": nside, "temperature": temperature},
         details=noise.details,
     )
-    return Localisation(skymap, summary, array)
+    return Localisation(skymap, summary, array, posterior)
 
 
 def _log_bayes_factor(
     positions: Array, prior: AmplitudePrior, temperature: float, products: list[Products]
 ) -> float:
-    log_b = SkyPosterior(products[0], positions, prior, temperature).skymap().log_bayes_factor
-    assert log_b is not None
-    return log_b
+    return SkyPosterior(products[0], positions, prior, temperature).whole_sky()
 
 
 def _coarse_pixels(flat: SkyMap, resolved: SkyMap) -> list[str]:

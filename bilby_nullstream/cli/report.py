@@ -13,6 +13,8 @@ from bilby_nullstream.analyses.summary import Summary
 from bilby_nullstream.cli.main import warn
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.source import Source
+from bilby_nullstream.inference.source_draws import draws_of
+from bilby_nullstream.io.source_draws import FILE_NAME, write_draws
 from bilby_nullstream.io.summary_json import write_json
 from bilby_nullstream.plot.background import plot_background
 from bilby_nullstream.sky.skymap import SkyMap
@@ -46,10 +48,12 @@ def write_results(
         write_json(summary, scratch("summary.json"), command_line)
         if marginals := summary.details.get("background_posterior"):
             plot_background(marginals).savefig(scratch("background.png"))
+        draws = None if skymap is None else draws_of(skymap)
+        write_draws(draws, outdir, command_line)
     # An earlier run's file would pass for part of this one.
     for name in {"skymap.fits", "skymap.png", "background.png"} - set(names):
         (outdir / name).unlink(missing_ok=True)
-    return names
+    return names if draws is None else [*names, FILE_NAME]
 
 
 def print_summary(summary: Summary, more: Sequence[Row] = ()) -> None:

@@ -64,15 +64,21 @@ class AmplitudePrior:
     def log_evidence(self, v: Array, gram: Array) -> Array:
         """ln B: the likelihood ratio, averaged over amplitude, inclination, ψ and phase."""
         stats = circular.pack(v, gram, self.maximum)
-        log_b = np.full(stats.shape[1], -np.inf)
+        log_b = general_path.refined(lambda effort, which: self._estimate(stats[:, which], effort))
+        return log_b.reshape(v.shape[:-1])
+
+    def _estimate(self, stats: Array, effort: int) -> Array:
+        """Rows of ln B and of its error, which is zero wherever the closed form serves."""
+        result = np.zeros((2, stats.shape[1]))
         trusted, low, high = self._closed_form_range(stats)
         if trusted.any():
             nodes = self._mixture(self._lower).restricted(low, high)
-            log_b[trusted] = mixture.log_evidence(stats.compress(trusted, axis=1), *nodes)
+            result[0, trusted] = mixture.log_evidence(stats.compress(trusted, axis=1), *nodes)
         if not trusted.all():
-            rest = stats[:, ~trusted]
-            log_b[~trusted] = general_path.log_evidence(rest, *self._shape, log_b.max())
-        return log_b.reshape(v.shape[:-1])
+            result[:, ~trusted] = general_path.log_evidence(
+                stats[:, ~trusted], *self._shape, effort
+            )
+        return result
 
     def draw(self, v: Array, gram: Array, rng: np.random.Generator) -> circular.AmplitudeDraws:
         """One independent posterior draw for each v."""
@@ -121,7 +127,7 @@ class AmplitudePrior:
 
     def _closed_form_range(self, stats: Array) -> tuple[Array, float, float]:
         """Where the bounds do not matter, and the precisions that the data there tell apart."""
-        _, reach, mean_square = mixture.survey(stats)
+        _, reach, mean_square = mixture.survey(np.ascontiguousarray(stats))
         trusted = reach < 1
         if self.index == -1:
             trusted &= self._lower**2 * circular.packed_trace(stats) < 0.01

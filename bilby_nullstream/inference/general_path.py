@@ -1,5 +1,6 @@
 """Marginalising over amplitudes wherever the closed form cannot be trusted."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,10 +13,11 @@ from bilby_nullstream.inference.scale_mixture import flat_mixture
 
 # Points in each half of a sample, and the Korobov multiplier that spreads so many best.
 _LATTICES = {256: 37, 2048: 495, 16384: 1119}
+EFFORTS = tuple(_LATTICES)
 # The kernel's error is that of independent draws. Sobol points do several times better.
 _EVIDENCE_TOLERANCE = 0.035
 _DRAW_TOLERANCE = 0.1
-_RELEVANT = 12.0  # directions this far below the best in ln B are not redone
+_RELEVANT = 9.0  # directions this far below the best in ln B are not redone
 _DRAWS_PER_SAMPLE = 16
 
 
@@ -38,18 +40,22 @@ def _integrate(stats: Array, minimum: float, index: float, points: Array, levels
     return general.integrate(stats, minimum, index, *proposal, angles, random, levels)
 
 
-def log_evidence(stats: Array, minimum: float, index: float, best: float) -> Array:
-    """ln B for each direction. ``best`` is the largest found by other means."""
-    log_b = np.empty(stats.shape[1])
-    pending = np.arange(len(log_b))
-    for count in _LATTICES:
-        points, levels = _unit_points(count), np.zeros(len(pending))
-        result = _integrate(stats[:, pending], minimum, index, points, levels)
-        log_b[pending] = result[:, 0]
-        relevant = result[:, 0] + 5 * result[:, 1] > max(best, log_b.max()) - _RELEVANT
-        pending = pending[relevant & (result[:, 1] > _EVIDENCE_TOLERANCE)]
-        if not len(pending):
-            break
+def log_evidence(stats: Array, minimum: float, index: float, effort: int) -> Array:
+    """Rows of ln B and of its error, for each direction, at one of ``EFFORTS``."""
+    return _integrate(stats, minimum, index, _unit_points(effort), np.zeros(stats.shape[1])).T[:2]
+
+
+def refined(estimate: Callable[[int, Array | slice], Array]) -> Array:
+    """ln B, redone with more effort in the directions that matter and are not yet accurate.
+
+    ``estimate(effort, which)`` gives rows of ln B and of its error, in the chosen directions.
+    """
+    log_b, error = estimate(EFFORTS[0], slice(None))
+    for effort in EFFORTS[1:]:
+        relevant = log_b + 5 * error > log_b.max(initial=-np.inf) - _RELEVANT
+        pending = np.flatnonzero(relevant & (error > _EVIDENCE_TOLERANCE))
+        if len(pending):
+            log_b[pending], error[pending] = estimate(effort, pending)
     return log_b
 
 

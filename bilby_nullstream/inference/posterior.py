@@ -10,8 +10,9 @@ from scipy import special
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.data.limits import check_temperature
+from bilby_nullstream.inference import general_path
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior, two_fe
-from bilby_nullstream.inference.circular import AmplitudeDraws
+from bilby_nullstream.inference.circular import AmplitudeDraws, pack
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.sky.refinement import adaptive_map, flat_map
@@ -33,6 +34,12 @@ class Posterior(ABC):
         if nside is None:
             return adaptive_map(self.log_bayes_factor)
         return flat_map(self.log_bayes_factor, nside)
+
+    def whole_sky(self) -> float:
+        """ln B of a source anywhere, to about 0.002, in a fraction of a map's time."""
+        log_b = adaptive_map(self.log_bayes_factor, first_order=3, tolerance=3e-4).log_bayes_factor
+        assert log_b is not None
+        return log_b
 
 
 class SkyPosterior(Posterior):
@@ -60,30 +67,30 @@ class SkyPosterior(Posterior):
         return self._per_strain.project(antenna_patterns(ra, dec, self.positions))
 
     def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
-        return self._in_chunks(self.prior.log_evidence, ra, dec)
+        directions = np.array(np.broadcast_arrays(ra, dec), float)
+
+        def estimate(effort: int, which: Array | slice) -> Array:
+            def of_chunk(v: Array, gram: Array) -> Array:
+                return self.prior._estimate(pack(v, gram, self.prior.maximum), effort)
+
+            return self._in_chunks(of_chunk, *directions.reshape(2, -1)[:, which])
+
+        return general_path.refined(estimate).reshape(directions.shape[1:])
 
     def two_fe(self, ra: Numbers, dec: Numbers) -> Array:
         """The 2Fe statistic in each direction, whatever the temperature."""
-        return self.temperature * self._in_chunks(two_fe, ra, dec)
+        ra, dec = np.broadcast_arrays(ra, dec)
+        return self.temperature * self._in_chunks(two_fe, ra.ravel(), dec.ravel()).reshape(ra.shape)
 
     def draw(self, ra: Numbers, dec: Numbers, rng: np.random.Generator) -> AmplitudeDraws:
         """One posterior draw of amplitude, inclination, ψ and phase for each direction."""
         return self.prior.draw(*self.statistics(ra, dec), rng)
 
-    def _in_chunks(
-        self, function: Callable[[Array, Array], Array], ra: Numbers, dec: Numbers
-    ) -> Array:
-        ra, dec = np.broadcast_arrays(ra, dec)
-        flat_ra, flat_dec = ra.ravel(), dec.ravel()
-        result = np.empty(ra.size)
+    def _in_chunks(self, function: Callable[[Array, Array], Array], ra: Array, dec: Array) -> Array:
         step = 128 * int(np.clip(_CHUNK_ENTRIES / 128 / len(self.positions), 2, 16))
-
-        def fill(start: int) -> None:
-            part = slice(start, start + step)
-            result[part] = function(*self.statistics(flat_ra[part], flat_dec[part]))
-
-        thread_map(fill, range(0, ra.size, step))
-        return result.reshape(ra.shape)
+        parts = [slice(start, start + step) for start in range(0, len(ra) or 1, step)]
+        results = thread_map(lambda part: function(*self.statistics(ra[part], dec[part])), parts)
+        return np.concatenate(results, axis=-1)
 
 
 class MixturePosterior(Posterior):

@@ -15,11 +15,9 @@ LogBayesFactor = Callable[[Array, Array], Array]
 UNRESOLVED = "the map has more fine structure than refinement can resolve, so its areas are rough"
 MAX_FLAT_ORDER = 11
 _PIXELS_PER_CALL = 2**18
-_FIRST_ORDER = 4
 _LAST_ORDER = 20
 _SPLITS_PER_ROUND = 1024
 _MAX_ROUNDS = 100
-_TOLERANCE = 3e-6  # a pixel is split while the probability misplaced within it may exceed this
 
 
 def _evaluate(function: LogBayesFactor, orders: Array | int, pixels: Array) -> Array:
@@ -55,16 +53,19 @@ def flat_map(function: LogBayesFactor, nside: int) -> SkyMap:
     return _to_map(order, pixels, values)
 
 
-def adaptive_map(function: LogBayesFactor) -> SkyMap:
-    """A multi-order map of ``function(ra, dec)``, a ln B, of nside 32 or finer.
+def adaptive_map(
+    function: LogBayesFactor, *, first_order: int = 4, tolerance: float = 2e-5
+) -> SkyMap:
+    """A multi-order map of ``function(ra, dec)``, a ln B, finer everywhere than ``first_order``.
 
     How much four pixels differ from their parent bounds what each may hide. Pixels are split by
     the probability that they may hold, not by what their centres show, so that a narrow second
-    mode between the centres is still found.
+    mode between the centres is still found. A pixel is split while the probability misplaced within
+    it may exceed ``tolerance``.
     """
-    pixels = np.arange(12 * 4**_FIRST_ORDER)
-    orders = np.full(len(pixels), _FIRST_ORDER)
-    values = _evaluate(function, _FIRST_ORDER, pixels)
+    pixels = np.arange(12 * 4**first_order)
+    orders = np.full(len(pixels), first_order)
+    values = _evaluate(function, first_order, pixels)
     log_error = np.zeros(len(pixels))
     split = np.arange(len(pixels))
     for _ in range(_MAX_ROUNDS):
@@ -85,7 +86,7 @@ def adaptive_map(function: LogBayesFactor) -> SkyMap:
         )
         log_mass = values + _log_sky_fraction(orders)
         log_total = log_mass.max() + np.log(np.exp(log_mass - log_mass.max()).sum())
-        split = np.flatnonzero(log_error > log_total + np.log(_TOLERANCE))
+        split = np.flatnonzero(log_error > log_total + np.log(tolerance))
         if not len(split):
             return _to_map(orders, pixels, values)
         split = split[np.argsort(-log_error[split], kind="stable")[:_SPLITS_PER_ROUND]]
