@@ -33,6 +33,7 @@ _EXPORTS = {
     "analyses.calibrate": ["calibrate"],
     "plugin.likelihood": ["NullStreamLikelihood"],
     "plugin.paper_likelihood": ["PaperLikelihood"],
+    "plugin.run": ["sample"],
     "plugin.waveform_likelihood": ["WaveformLikelihood"],
     "plugin.priors": ["BinaryPriorDict"],
     "plugin.conversion": ["generate_all_parameters", "from_enterprise", "to_enterprise"],

@@ -1,0 +1,118 @@
+"""Independent draws from the whole Earth-term posterior, and its evidence, with no Markov chain.
+
+The direction and frequency come by rejection, from the posterior with the four amplitudes
+integrated out. The amplitudes then come from their posterior at that point.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.inference.rejection import draw_from_cube
+from bilby_nullstream.inference.tabulated import TabulatedStatistics
+
+COORDINATES = ("ra", "dec", "frequency")
+_CHUNK = 2048
+_CELLS_PER_FOURIER_BIN = 2
+
+
+class Distribution(NamedTuple):
+    """A prior on one coordinate. Both functions take arrays."""
+
+    quantile: Callable[[Array], Array]
+    cdf: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class ScaledAmplitudePrior:
+    """``prior`` holds at the frequency ``pivot``, and its bounds grow as f^``slope``.
+
+    A prior on the chirp mass of a binary at a known distance has a slope of 2/3.
+    """
+
+    prior: AmplitudePrior
+    pivot: float = 1e-8
+    slope: float = 0.0
+
+    def log_evidence(self, v: Array, gram: Array, frequency: Numbers) -> Array:
+        """ln B at each point."""
+        return self.prior.log_evidence(*self._at_pivot(v, gram, frequency))
+
+    def draw(
+        self, v: Array, gram: Array, frequency: Numbers, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """One draw of amplitude, cos_iota, psi and phase at each point."""
+        draws = self.prior.draw(*self._at_pivot(v, gram, frequency), rng)
+        return {**draws._asdict(), "amplitude": draws.amplitude * self._scale(frequency)}
+
+    def _scale(self, frequency: Numbers) -> Array:
+        return np.asarray(frequency / self.pivot) ** self.slope
+
+    def _at_pivot(self, v: Array, gram: Array, frequency: Numbers) -> tuple[Array, Array]:
+        if not self.slope:
+            return v, gram
+        scale = self._scale(frequency)[..., None]
+        return v * scale, gram * scale[..., None] ** 2
+
+
+class ExactDraws(NamedTuple):
+    """Columns of all seven parameters, and ln B with its standard error."""
+
+    samples: dict[str, Array]
+    log_bayes_factor: float
+    log_bayes_factor_error: float
+    evaluations: int
+
+
+def exact_draws(
+    statistics: TabulatedStatistics,
+    span: float,
+    coordinates: Mapping[str, float | Distribution],
+    amplitudes: ScaledAmplitudePrior,
+    count: int,
+    rng: np.random.Generator,
+) -> ExactDraws:
+    """``coordinates`` gives ra, dec and frequency a value or a prior. ``span`` is the data's."""
+    free = {name: one for name, one in coordinates.items() if isinstance(one, Distribution)}
+
+    def located(points: Array) -> list[Array]:
+        values = {name: free[name].quantile(points[:, k]) for k, name in enumerate(free)}
+        ra, dec, frequency = (
+            np.broadcast_to(values.get(name, coordinates[name]), len(points))
+            for name in COORDINATES
+        )
+        # A quantile function can round to just outside its own bounds.
+        return [ra, dec, np.clip(frequency, statistics.low, statistics.high)]
+
+    def log_bayes_factor(points: Array) -> Array:
+        ra, dec, frequency = located(points)
+        return amplitudes.log_evidence(*statistics(ra, dec, frequency), frequency)
+
+    def in_chunks(points: Array) -> Array:
+        chunks = [points[start : start + _CHUNK] for start in range(0, len(points), _CHUNK)]
+        return np.concatenate(thread_map(log_bayes_factor, chunks))
+
+    sky_step = np.pi / (12 if "frequency" in free else 32)
+    steps = {"ra": sky_step, "dec": sky_step, "frequency": 1 / span / _CELLS_PER_FOURIER_BIN}
+    edges = [_first_edges(prior, steps[name]) for name, prior in free.items()]
+    cube = draw_from_cube(in_chunks, edges, count, rng)
+    ra, dec, frequency = located(cube.points)
+    samples = {"ra": ra, "dec": dec, "frequency": frequency}
+    samples.update(amplitudes.draw(*statistics(ra, dec, frequency), frequency, rng))
+    return ExactDraws(samples, cube.log_integral, cube.log_integral_error, cube.evaluations)
+
+
+def _first_edges(prior: Distribution, step: float) -> Array:
+    """Levels of the prior, at most ``step`` apart in the coordinate and 1/8 in probability."""
+    low, high = prior.quantile(np.array([1e-12, 1 - 1e-12]))
+    grid = np.linspace(low, high, int(np.clip(np.ceil((high - low) / step), 1, 1e5)) + 1)
+    levels = np.concatenate([[0], np.clip(prior.cdf(grid[1:-1]), 0, 1), [1]])
+    levels = np.append(levels[:-1][np.diff(levels) > 1e-12], 1.0)
+    pieces = np.ceil(8 * np.diff(levels)).astype(int)
+    finer = map(np.linspace, levels[:-1], levels[1:], pieces + 1)
+    return np.concatenate([levels[:1], *(part[1:] for part in finer)])

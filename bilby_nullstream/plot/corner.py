@@ -1,0 +1,86 @@
+"""Corner plots of one posterior or of several, in units that can be read."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import corner
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.plugin.priors import LABELS
+
+_WIDEST_LINEAR = 300.0  # the ratio of the 95% to the 5% quantile
+
+
+def plot_corner(
+    posteriors: Mapping[str, Any], names: Sequence[str], truth: Mapping[str, float] | None = None
+) -> Figure:
+    """The 50% and 90% contours of each posterior, with a legend if there are several."""
+    pooled = {name: np.concatenate([one[name] for one in posteriors.values()]) for name in names}
+    axes = {name: _Axis(name, values) for name, values in pooled.items()}
+    size = max(4.0, 1.5 * len(names) + 1)
+    figure = Figure(figsize=(size, size), dpi=90)
+    for index, posterior in enumerate(posteriors.values()):
+        corner.corner(
+            np.column_stack([axes[name](posterior[name]) for name in names]),
+            fig=figure,
+            bins=30,
+            smooth=1.0,
+            range=[axis.limits for axis in axes.values()],
+            labels=[axis.label for axis in axes.values()],
+            truths=truth and [axes[name](truth.get(name, np.nan)) for name in names],
+            truth_color="black",
+            color=f"C{index}",
+            levels=(0.5, 0.9),
+            plot_datapoints=False,
+            plot_density=False,
+            fill_contours=len(posteriors) == 1,
+            no_fill_contours=True,
+            hist_kwargs={"density": True},
+            max_n_ticks=3,
+            quiet=True,
+        )
+    if len(posteriors) > 1:
+        figure.legend(_lines(posteriors), list(posteriors), loc="upper right", frameon=False)
+    margin = 0.95 / size
+    figure.subplots_adjust(left=margin, bottom=margin, right=0.97, top=0.97)
+    for panel in figure.axes:
+        panel.xaxis.set_label_coords(0.5, -0.62 / (size - 1.2) * len(names))
+        panel.yaxis.set_label_coords(-0.62 / (size - 1.2) * len(names), 0.5)
+    return figure
+
+
+def _lines(names: Collection[str]) -> list[Line2D]:
+    return [Line2D([], [], color=f"C{index}") for index in range(len(names))]
+
+
+class _Axis:
+    """A parameter's scale and label: degrees, nHz, a power of ten, or else its logarithm."""
+
+    def __init__(self, name: str, values: Array) -> None:
+        symbol, unit = LABELS.get(name, (name.replace("$", r"\$"), None))
+        low, high = np.quantile(values, [0.05, 0.95])
+        self._logarithmic = values.min() > 0 and high > _WIDEST_LINEAR * low and unit != "rad"
+        self._logarithmic &= name != "cos_iota"
+        self._factor, self._wraps = 1.0, False
+        if self._logarithmic:
+            symbol = rf"$\log_{{10}}$ {symbol}"
+        elif name in ("ra", "dec"):
+            self._factor, unit = 180 / np.pi, "deg"
+            self._wraps = (
+                name == "ra" and np.ptp((values + np.pi) % (2 * np.pi)) < np.ptp(values) / 2
+            )
+        elif name == "frequency":
+            self._factor, unit = 1e9, "nHz"
+        elif abs(power := int(np.floor(np.log10(max(-low, high) or 1)))) > 3:
+            self._factor, unit = 10.0**-power, f"$10^{{{power}}}$ {unit or ''}".strip()
+        self.label = f"{symbol} [{unit}]" if unit else symbol
+        self.limits = tuple(np.quantile(self(values), [0.001, 0.999]))
+
+    def __call__(self, values: Any) -> Array:
+        values = np.asarray(values)
+        if self._wraps:  # a small region across ra = 0 is drawn whole
+            values = (values + np.pi) % (2 * np.pi) - np.pi
+        return np.log10(values) if self._logarithmic else self._factor * values

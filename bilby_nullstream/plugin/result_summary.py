@@ -1,0 +1,116 @@
+"""The sky map and the summary of a sampler's result, with the checks that grid mode makes."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.summary import Summary, summarise
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.inference.exact import COORDINATES, ScaledAmplitudePrior, exact_draws
+from bilby_nullstream.physics.binary import time_to_merger
+from bilby_nullstream.plugin import prior_adapter
+from bilby_nullstream.plugin.base import ArrayLikelihood
+from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
+from bilby_nullstream.plugin.priors import LABELS
+from bilby_nullstream.sky.skymap import SkyMap
+
+_FEWEST_SAMPLES = 500
+_LARGEST_DRIFT = 0.5  # radians
+
+
+def varying_parameters(result: Any) -> list[str]:
+    """Those of our parameters that the posterior holds and does not fix."""
+    posterior = result.posterior
+    return [name for name in LABELS if name in posterior and posterior[name].nunique() > 1]
+
+
+def summarise_result(
+    result: Any, likelihood: ArrayLikelihood, priors: Any, pulsar_term: bool = False
+) -> tuple[SkyMap | None, Summary]:
+    """``priors`` include any that were marginalised. At a fixed position there is no map."""
+    posterior, varying = result.posterior, varying_parameters(result)
+    skymap = SkyMap.from_result(result) if {"ra", "dec"} <= set(varying) else None
+    log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
+    doubts = [*getattr(likelihood, "warnings", ()), *_too_few(posterior[varying])]
+    prior, usual = None, {}
+    if isinstance(likelihood, NullStreamLikelihood):
+        doubts += _frequency_drifts(posterior, likelihood.array.span)
+        with suppress(InputError):  # priors that only a Markov chain can use
+            prior = prior_adapter.amplitude_prior(priors).prior if "amplitude" in priors else None
+        with suppress(InputError):
+            usual = _usual_bayes_factors(likelihood, priors, prior, log_b, result.sampler)
+    summary = summarise(
+        likelihood.weighting,
+        skymap,
+        _mode(posterior["frequency"].to_numpy()),
+        prior=prior,
+        log_bayes_factor=log_b,
+        direction=None if skymap else (_mode(posterior["ra"]), _mode(posterior["dec"])),
+        pulsar_term=pulsar_term,
+        warnings=doubts,
+        settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},
+        details={
+            "result_file": f"{result.label}_result.json",
+            "samples": len(posterior),
+            "log_bayes_factor_error": None if log_b is None else float(result.log_evidence_err),
+            "quantiles_5_50_95": {
+                name: np.quantile(posterior[name], [0.05, 0.5, 0.95]).tolist()
+                for name in ("frequency", "amplitude", "chirp_mass", "luminosity_distance")
+                if name in varying
+            },
+        },
+        **usual,
+    )
+    return skymap, summary
+
+
+def _usual_bayes_factors(
+    likelihood: NullStreamLikelihood,
+    priors: Any,
+    own: AmplitudePrior | None,
+    own_value: float | None,
+    sampler: str,
+) -> dict[str, Any]:
+    """ln B under the two usual amplitude priors, with this run's priors on position and frequency."""
+    prior_adapter.check_independent(priors, COORDINATES, "the evidence")
+    coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
+    statistics = likelihood.statistics(*frequency_bounds(priors))
+    found = {}
+    for name in ("log_uniform", "flat"):
+        usual = getattr(AmplitudePrior, name)()
+        if usual == own and sampler == "nullstream":
+            found[name] = own_value
+            continue
+        problem = statistics, likelihood.array.span, coordinates, ScaledAmplitudePrior(usual)
+        found[name] = exact_draws(*problem, 1000, np.random.default_rng(0)).log_bayes_factor
+    return found
+
+
+def _mode(values: Array) -> float:
+    """The middle of the narrowest tenth of the samples. A median can fall between two peaks."""
+    ordered, tenth = np.sort(values), len(values) // 10
+    start = np.argmin(ordered[tenth:] - ordered[: len(ordered) - tenth])
+    return float(ordered[start + tenth // 2])
+
+
+def _too_few(samples: Any) -> list[str]:
+    if (count := len(samples.drop_duplicates())) >= _FEWEST_SAMPLES:
+        return []
+    return [f"there are only {count} distinct samples, so areas and intervals are rough"]
+
+
+def _frequency_drifts(posterior: Any, span: float) -> list[str]:
+    if "chirp_mass" not in posterior:
+        return []
+    frequency = posterior["frequency"]
+    lifetime = time_to_merger(posterior["chirp_mass"], frequency)
+    drift = np.quantile(3 * np.pi / 8 * frequency / lifetime * (span / 2) ** 2, 0.95)
+    if drift < _LARGEST_DRIFT:
+        return []
+    return [
+        f"the frequency was held constant, but the heaviest of these binaries would drift by "
+        f"{drift:.2g} rad: use WaveformLikelihood, whose binary evolves"
+    ]

@@ -1,0 +1,111 @@
+"""Running any of bilby's samplers, so that a run resumes but is never taken for another."""
+
+import inspect
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+import bilby
+import numpy as np
+from bilby.core.sampler.base_sampler import SamplerError
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.fingerprint import fingerprint
+from bilby_nullstream.plugin.base import ArrayLikelihood, priors_fingerprint
+from bilby_nullstream.plugin.conversion import generate_all_parameters
+from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
+from bilby_nullstream.plugin.marginalisation import Marginalisation
+from bilby_nullstream.plugin.prior_adapter import is_free
+
+_CHECKPOINTS = {"check_point_delta_t": 60, "check_point_plot": False}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "dynesty": {"nlive": 1000, "sample": "acceptance-walk", "naccept": 10, **_CHECKPOINTS},
+    "bilby_mcmc": {"nsamples": 2000, "printdt": 10, **_CHECKPOINTS},
+    "emcee": {"nwalkers": 32, "iterations": 3000},
+}
+_NOT_OPTIONS = {"self", "kwargs", "likelihood", "priors", "outdir", "label", "seed", "npool"}
+
+
+def sample(
+    likelihood: ArrayLikelihood,
+    priors: Any,
+    sampler: str = "nullstream",
+    *,
+    outdir: PathLike = "out",
+    seed: int = 0,
+    npool: int = 1,
+    **options: Any,
+) -> bilby.core.result.Result:
+    """``bilby.run_sampler``, with all parameters generated and ``options`` for the sampler.
+
+    The label holds a hash of the data, priors, seed and options. So the same call resumes an
+    interrupted run or returns the finished one, and any other call starts afresh.
+    """
+    check_sampler(sampler, options)
+    if not any(map(is_free, priors.values())):
+        raise InputError("the priors leave no parameter to sample")
+    own = getattr(likelihood, "sampler_defaults", {}) if sampler == "dynesty" else {}
+    options = {**_DEFAULTS.get(sampler, {}), **own, **options}
+    identity = likelihood.meta_data, list(priors), priors_fingerprint(priors), seed, options
+    label = f"{sampler}_{fingerprint(identity, bilby.__version__)}"
+    if Path(outdir, f"{label}_result.json").exists() and sampler != "nullstream":
+        print(f"Reusing the finished run {label}", file=sys.stderr)
+    elif Path(outdir, f"{label}_resume.pickle").exists():
+        print(f"Resuming the run {label}", file=sys.stderr)
+
+    bilby.core.utils.random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002 (emcee copies numpy's global state)
+    if sampler == "dynesty" or _sampler_class(sampler).sampling_seed_key:
+        options["seed"] = seed
+    try:
+        with redirect_stdout(sys.stderr):  # where samplers print their progress
+            return bilby.run_sampler(
+                likelihood,
+                priors,
+                label,
+                str(outdir),
+                sampler,
+                conversion_function=generate_all_parameters,
+                save="json",
+                npool=npool,
+                **options,
+            )
+    except (SamplerError, bilby.core.sampler.base_sampler.IllegalSamplingSetError) as error:
+        raise InputError(f"{sampler}: {error}") from error
+
+
+def quickest_likelihood(array: PulsarArray, priors: Any) -> NullStreamLikelihood:
+    """The likelihood that marginalises as much as the priors allow, and leaves some to sample."""
+    free = {name for name, prior in priors.items() if is_free(prior)}
+    for choice in ("amplitudes", "phase"):
+        marginalised = set()
+        with suppress(InputError):
+            marginalised = set(Marginalisation(choice, priors).names)
+        if marginalised and marginalised < free:
+            return NullStreamLikelihood(array, priors, choice)
+    return NullStreamLikelihood(array, priors)
+
+
+def check_sampler(sampler: str, options: Mapping[str, Any]) -> None:
+    """Refuse an unknown sampler, and options that bilby would only drop with a warning."""
+    kind = _sampler_class(sampler)
+    try:
+        known = set(kind.__new__(kind).default_kwargs)
+    except (AttributeError, ImportError):  # it lists them only once it is set up
+        return
+    known = (known | inspect.signature(kind.__init__).parameters.keys()) - _NOT_OPTIONS - {"args"}
+    for name in options.keys() - known:
+        raise InputError(f"{sampler} has no option {name}; it has {', '.join(sorted(known))}")
+
+
+def _sampler_class(sampler: str) -> Any:
+    samplers = bilby.core.sampler.get_implemented_samplers()
+    if sampler not in samplers:
+        raise InputError(
+            f"there is no sampler {sampler!r}; bilby has {', '.join(sorted(samplers))}"
+        )
+    return bilby.core.sampler.get_sampler_class(sampler)

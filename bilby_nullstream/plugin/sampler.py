@@ -1,0 +1,104 @@
+"""``sampler="nullstream"``: independent posterior draws and the evidence, with no Markov chain."""
+
+import datetime
+import time
+from typing import Any, ClassVar
+
+import numpy as np
+from bilby.core.result import Result
+from bilby.core.sampler.base_sampler import Sampler
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.exact import COORDINATES, exact_draws
+from bilby_nullstream.plugin import prior_adapter
+from bilby_nullstream.plugin.base import as_columns, generator
+from bilby_nullstream.plugin.conversion import complete_parameters
+from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
+from bilby_nullstream.plugin.marginalisation import ANGLES
+
+MAX_SAMPLES = 2_000_000
+_NAME = "the nullstream sampler"
+# A subclass that changes any of these has a posterior that our draws would not follow.
+_DEFINING_METHODS = ("log_likelihood", "log_likelihood_ratio", "_log_ratio", "match")
+
+
+class NullStreamSampler(Sampler):
+    """Exact draws for a :class:`NullStreamLikelihood`. Its options are ``nsamples`` and ``seed``.
+
+    ra, dec and frequency are each fixed or have any prior. The amplitude, or the chirp mass at a
+    fixed distance, has a Uniform, LogUniform or PowerLaw prior, and the angles are isotropic.
+    Any other prior is refused by name.
+    """
+
+    sampler_name = "nullstream"
+    sampling_seed_key = "seed"
+    default_kwargs: ClassVar[dict[str, Any]] = {"nsamples": 5000, "seed": None}
+
+    def __init__(self, likelihood: Any, priors: Any, *args: Any, **kwargs: Any) -> None:
+        kind = type(likelihood)
+        if not all(
+            getattr(kind, name, None) is getattr(NullStreamLikelihood, name)
+            for name in _DEFINING_METHODS
+        ):
+            raise InputError(
+                f"{_NAME} needs a NullStreamLikelihood, not a {kind.__name__}: try dynesty"
+            )
+        count = kwargs.get("nsamples", 1)
+        if not (isinstance(count, int | float | np.integer) and 1 <= count <= MAX_SAMPLES):
+            raise InputError(f"nsamples must be a number from 1 to {MAX_SAMPLES:,}, not {count!r}")
+        prior_adapter.check_independent(priors, priors, _NAME)
+        self._coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
+        marginalised = likelihood.marginalisation
+        self._amplitudes = marginalised.amplitudes or prior_adapter.amplitude_prior(priors)
+        for name in ANGLES:
+            if name not in marginalised.names:
+                prior_adapter.check_isotropic(name, priors.get(name))
+        # Made now, or bilby's trial calls would each compute a frequency exactly.
+        self._statistics = likelihood.statistics(*frequency_bounds(priors))
+        super().__init__(likelihood, priors, *args, **kwargs)
+
+    @property
+    def external_sampler_name(self) -> str:
+        return "bilby_nullstream"
+
+    @classmethod
+    def get_expected_outputs(
+        cls, outdir: str | None = None, label: str | None = None
+    ) -> tuple[list[str], list[str]]:
+        """No files and no folders, but for the result."""
+        return [], []
+
+    def _check_cached_result(self, result_class: Any = None) -> None:
+        """An earlier result may be for other priors, and drawing again takes moments."""
+        self.cached_result = None
+
+    def run_sampler(self) -> Result:
+        """Draw, and fill in the result."""
+        start = time.perf_counter()
+        rng, count = generator(self.kwargs["seed"]), int(self.kwargs["nsamples"])
+        span = self.likelihood.array.span or 1.0
+        draws = exact_draws(self._statistics, span, self._coordinates, self._amplitudes, count, rng)
+        columns = self._columns(draws.samples, rng)
+        noise = 0.0 if self.use_ratio else self.likelihood.noise_log_likelihood()
+
+        result = self.result
+        result.sampler = self.sampler_name
+        result.samples = np.column_stack([columns[name] for name in self.search_parameter_keys])
+        result.log_likelihood_evaluations = self.likelihood.log_likelihood_ratios(columns) + noise
+        result.log_evidence = draws.log_bayes_factor + noise
+        result.log_evidence_err = draws.log_bayes_factor_error
+        result.num_likelihood_evaluations = draws.evaluations
+        result.sampling_time = datetime.timedelta(seconds=time.perf_counter() - start)
+        return result
+
+    def _columns(self, samples: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
+        """The draws, in terms of the priors' own parameters."""
+        angles = prior_adapter.into_ranges(samples["psi"], samples["phase"], self.priors, rng)
+        columns = as_columns(self.parameters | samples | angles)
+        if "amplitude" not in self.priors:
+            columns = complete_parameters(columns)
+        for name in self.search_parameter_keys:
+            if name not in columns:  # the likelihood ignores it
+                columns[name] = self.priors[name].rescale(rng.random(len(columns["ra"])))
+        return columns

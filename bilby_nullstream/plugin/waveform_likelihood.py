@@ -1,0 +1,120 @@
+"""The Earth-term likelihood of any deterministic waveform."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.fingerprint import fingerprint
+from bilby_nullstream.noise.slow_signals import SlowSignals
+from bilby_nullstream.physics.antenna import antenna_patterns
+from bilby_nullstream.physics.binary import evolving_binary
+from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters
+from bilby_nullstream.plugin.conversion import complete_parameters
+
+SourceFunction = Callable[..., Mapping[str, Array]]
+
+
+class WaveformLikelihood(ArrayLikelihood):
+    """Any waveform from one direction, with the noise model of :class:`NullStreamLikelihood`.
+
+    ``source_function(times, ...)`` returns ``{"plus": ..., "cross": ...}``: timing residuals in
+    seconds, at ``times`` in seconds from the array's reference time. The likelihood's parameters
+    are its other arguments, with ``ra`` and ``dec``. ``waveform_arguments`` are constants for it.
+
+    It is evaluated at each pulsar's own times. If you promise a ``max_frequency`` in Hz, it is
+    instead evaluated at a few common times and interpolated, which is much faster for real data.
+    A waveform that is seen to break the promise is evaluated in full.
+    """
+
+    def __init__(
+        self,
+        array: PulsarArray,
+        source_function: SourceFunction = evolving_binary,
+        priors: Parameters | None = None,
+        *,
+        waveform_arguments: Parameters | None = None,
+        max_frequency: float | None = None,
+    ) -> None:
+        if not callable(source_function):
+            kind = type(source_function).__name__
+            raise InputError(f"source_function must be a function of time, not a {kind}")
+        self.source_function = source_function
+        self.waveform_arguments = dict(waveform_arguments or {})
+        self._name = getattr(source_function, "__name__", type(source_function).__name__)
+        arguments = list(inspect.signature(source_function).parameters.values())[1:]
+        named = [one for one in arguments if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+        self._takes_all = any(one.kind is one.VAR_KEYWORD for one in arguments)
+        self._required = {one.name for one in named if one.default is one.empty}
+        self._named = {one.name for one in named}
+        super().__init__(
+            array,
+            priors,
+            source_function=self._name,
+            source_hash=fingerprint(_description(source_function), self.waveform_arguments),
+            max_frequency=float(max_frequency or 0),
+        )
+        self._slow = None if max_frequency is None else SlowSignals(self.weighting, max_frequency)
+        self._warned = False
+
+    def residuals(self, parameters: Parameters) -> list[Array]:
+        """The signal in each pulsar, at its own times."""
+        arguments, origin = self._arguments(parameters), self.array.reference_time
+        return [
+            pattern @ self._polarisations(pulsar.toas - origin, arguments)
+            for pulsar, pattern in zip(self.array, self._response(parameters), strict=True)
+        ]
+
+    def match(self, parameters: Parameters) -> tuple[float, float]:
+        """(d|s) and (s|s)."""
+        if self._slow:
+            wave = self._polarisations(self._slow.times.copy(), self._arguments(parameters))
+            if (found := self._slow.match(self._response(parameters), wave)) is not None:
+                return found
+            if not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"{self._name} has power above max_frequency for some parameters; "
+                    "there it is evaluated at every TOA, which is slow",
+                    stacklevel=2,
+                )
+        return self.weighting.match(self.residuals(parameters))
+
+    def _response(self, parameters: Parameters) -> Array:
+        return antenna_patterns(parameters["ra"], parameters["dec"], self.array.positions)
+
+    def _arguments(self, parameters: Parameters) -> dict[str, Any]:
+        known = complete_parameters({**self.waveform_arguments, **parameters})
+        if missing := self._required - known.keys():
+            raise KeyError(min(missing))
+        return (
+            known if self._takes_all else {name: known[name] for name in self._named & set(known)}
+        )
+
+    def _polarisations(self, times: Array, arguments: Parameters) -> Array:
+        wave = self.source_function(times, **arguments)
+        if not isinstance(wave, Mapping) or set(wave) != {"plus", "cross"}:
+            raise InputError(f"{self._name} must return a dict of just 'plus' and 'cross'")
+        parts = [np.asarray(wave["plus"]), np.asarray(wave["cross"])]
+        if any(part.shape != times.shape or part.dtype.kind == "c" for part in parts):
+            raise InputError(f"{self._name} must return one real residual for each time")
+        if not np.isfinite(both := np.array(parts)).all():
+            given = ", ".join(f"{name}={value}" for name, value in arguments.items())
+            raise InputError(f"{self._name} is not finite for {given}")
+        return both
+
+
+def _description(function: Any) -> Any:
+    """What an edit to the function would change: its text, and any arguments bound to it."""
+    if hasattr(function, "func"):
+        return _description(function.func), function.args, function.keywords
+    with suppress(OSError, TypeError):
+        return inspect.getsource(function)
+    code = getattr(function, "__code__", None)
+    return (code.co_code, code.co_consts) if code else repr(function)
