@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream.cli import values
+from bilby_nullstream.io import DEFAULT_NOISE_DRAWS
 from bilby_nullstream.physics.constants import DAY
 
 if TYPE_CHECKING:
@@ -41,8 +42,41 @@ def add_data_options(parser: ArgumentParser, *, required: bool = True) -> None:
         metavar="MJD",
         help="when the source has its phase (default: the middle of the data)",
     )
+    _add_reading_options(parser)
     _add_noise_options(parser)
     _add_background_options(parser)
+
+
+def _add_reading_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("reading and choosing data")
+    for name, help in (("include", "use only these pulsars"), ("exclude", "leave these out")):
+        group.add_argument(f"--{name}", type=_words, action="extend", metavar="PSR,...", help=help)
+    group.add_argument("--from-mjd", type=values.number, metavar="MJD", help="drop earlier TOAs")
+    group.add_argument("--to-mjd", type=values.number, metavar="MJD", help="drop later TOAs")
+    group.add_argument(
+        "--distances", metavar="FILE", help="a table of pulsar names, distances and their errors"
+    )
+    group.add_argument(
+        "--pulsar-positions",
+        metavar="FILE",
+        help="for residual tables: pulsar names, RA and Dec (default: positions.* beside them)",
+    )
+    group.add_argument(
+        "--residual-unit",
+        metavar="UNIT",
+        help="for residual tables that do not say: s, ms, us or ns, or one for the residuals and "
+        "one for the errors, as s,us",
+    )
+    group.add_argument(
+        "--timing-package",
+        choices=["pint", "tempo2"],
+        help="for par and tim files (default: tempo2 for its own files, and else PINT)",
+    )
+    group.add_argument(
+        "--clock-files",
+        metavar="FOLDER",
+        help="for PINT with no network: a copy of the IPTA's pulsar-clock-corrections",
+    )
 
 
 def _add_noise_options(parser: ArgumentParser) -> None:
@@ -70,6 +104,24 @@ def _add_noise_options(parser: ArgumentParser) -> None:
         action="extend",
         metavar="KIND,...",
         help="leave out kinds of noise: efac, equad, ecorr, red, dm, chromatic, dips, extra",
+    )
+    group.add_argument(
+        "--extra-noise",
+        metavar="FILE",
+        help="add other noise: a .npz file of PSR_TERM_columns and PSR_TERM_variances",
+    )
+    group.add_argument(
+        "--noise-samples",
+        action="append",
+        metavar="FILE",
+        help="average over a noise posterior: a table with noise keys as columns, a bilby result "
+        "or a PTMCMC chain; repeat it for pulsars that were fitted apart",
+    )
+    group.add_argument(
+        "--noise-draws",
+        type=values.count,
+        metavar="N",
+        help=f"how many of those samples to use (default: {DEFAULT_NOISE_DRAWS})",
     )
 
 
@@ -132,6 +184,8 @@ def read_data(args: Namespace) -> PulsarArray:
     """The array that the options describe."""
     from bilby_nullstream.io.read import read_array
 
+    if args.noise_draws is not None and not args.noise_samples:
+        raise InputError("--noise-draws needs --noise-samples")
     return read_array(
         args.data,
         args.noise,
@@ -140,4 +194,16 @@ def read_data(args: Namespace) -> PulsarArray:
         dm_convention=args.dm_convention,
         equad_convention=args.equad_convention,
         without=args.without or (),
+        extra_noise=args.extra_noise,
+        noise_samples=args.noise_samples,
+        noise_draws=args.noise_draws or DEFAULT_NOISE_DRAWS,
+        distances=args.distances,
+        include=args.include or (),
+        exclude=args.exclude or (),
+        from_mjd=args.from_mjd,
+        to_mjd=args.to_mjd,
+        pulsar_positions=args.pulsar_positions,
+        residual_unit=args.residual_unit,
+        timing_package=args.timing_package,
+        clock_files=args.clock_files,
     )

@@ -1,14 +1,42 @@
 """Choosing part of the data, or part of a noise model."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 
 NOISE_KINDS = ("efac", "equad", "ecorr", "red", "dm", "chromatic", "dips", "extra")
+
+
+@dataclass(frozen=True)
+class PulsarChoice:
+    """Which pulsars to keep, under any of their names. An empty ``include`` stands for all."""
+
+    include: Collection[str] = ()
+    exclude: Collection[str] = ()
+
+    def keeps(self, name: str) -> bool:
+        """Whether this pulsar is chosen."""
+        name = canonical_name(name)
+        is_included = not self.include or name in map(canonical_name, self.include)
+        return is_included and name not in map(canonical_name, self.exclude)
+
+    def check(self, found: Sequence[str]) -> None:
+        """Refuse a name that is not among those found, since it is probably mistyped."""
+        known = set(map(canonical_name, found))
+        for option, names in (("include", self.include), ("exclude", self.exclude)):
+            for name in names:
+                if canonical_name(name) not in known:
+                    close = get_close_matches(name, found, 1)
+                    hint = f"; did you mean {close[0]}?" if close else ""
+                    raise InputError(f"--{option} {name}: the data hold no such pulsar{hint}")
+        if not any(map(self.keeps, found)):
+            raise InputError("--include and --exclude leave no pulsar")
 
 
 def without_noise(model: NoiseModel, kinds: Collection[str]) -> NoiseModel:

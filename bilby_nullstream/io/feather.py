@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,21 +23,25 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.noise_model import BasisNoise, Dip, NoiseModel, PowerLaw, WhiteNoise
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.enterprise_pulsar import read_enterprise_pulsar
 from bilby_nullstream.io.noise_keys import enterprise_keys
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing_data import (
     TimingData,
-    check_units,
-    known_distance,
-    least_design,
     reading,
-    sky_position,
 )
 from bilby_nullstream.physics.antenna import unit_vector
 
 FORMAT_VERSION = 1
 _OUR_KEY = b"bilby_nullstream"
 _REQUIRED = ("toas", "residuals", "toaerrs")
+_FIELDS = {
+    "toas": "toas",
+    "residuals": "residuals",
+    "toaerrs": "errors",
+    "freqs": "radio_frequencies",
+    "backend_flags": "backends",
+}
 _WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+)_\d+")
 
 
@@ -93,34 +98,30 @@ def _matrix(table: pa.Table, prefix: str) -> Array:
 
 
 def _series(table: pa.Table) -> dict[str, Any]:
-    fields = {"toas": "toas", "residuals": "residuals", "toaerrs": "errors"}
-    fields["freqs"] = "radio_frequencies"
-    present = table.column_names
-    series = {field: _numbers(table[name]) for name, field in fields.items() if name in present}
-    if "backend_flags" in present:
-        series["backends"] = np.array([x or "" for x in table["backend_flags"].to_pylist()], str)
-    return series
+    return {
+        field: _text(table[name]) if field == "backends" else _numbers(table[name])
+        for name, field in _FIELDS.items()
+        if name in table.column_names
+    }
+
+
+def _text(column: pa.ChunkedArray) -> Array:
+    return np.array([item or "" for item in column.to_pylist()], str)
 
 
 def _enterprise_pulsar(table: pa.Table, meta: Any, path: Path, notes: Notes) -> TimingData:
     name = meta.get("name")
     if not isinstance(name, str) or not name.strip():
         raise InputError("its metadata hold no pulsar name")
-    position = meta.get("pos")
-    if position is None:
-        if meta.get("theta") is None or meta.get("phi") is None:
-            raise InputError("its metadata hold no position (pos, or theta and phi)")
-        position = unit_vector(float(meta["phi"]), np.pi / 2 - float(meta["theta"]))
     series = _series(table)
-    pulsar = Pulsar(
-        name.strip(),
-        *sky_position(name, position, _matrix(table, "pos_t"), notes),
-        **series,
-        design_matrix=least_design(name, series["toas"], _matrix(table, "Mmat"), notes),
-        distance=known_distance(meta.get("pdist")) or known_distance(meta.get("_pdist")),
+    psr = SimpleNamespace(
+        **{key: meta.get(key) for key in ("pos", "theta", "phi", "pdist", "_pdist", "noisedict")},
+        **{column: series.get(field, ()) for column, field in _FIELDS.items()},
+        name=name,
+        pos_t=_matrix(table, "pos_t"),
+        Mmat=_matrix(table, "Mmat"),
     )
-    check_units(pulsar)
-    return TimingData(pulsar, str(path), dict(meta.get("noisedict") or {}))
+    return read_enterprise_pulsar(psr, notes, str(path))
 
 
 def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> TimingData:

@@ -3,24 +3,18 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.enterprise_pta import is_pta, pta_models
 from bilby_nullstream.io.noise_dictionary import flatten, load_dictionary, sort_keys
 from bilby_nullstream.io.noise_keys import Dialect, apply_keys, dm_convention_of
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing_data import TimingData, reading
-
-
-class Modelled(NamedTuple):
-    """A pulsar with its noise model, and the dialect of the dictionary that gave it, if one did."""
-
-    pulsar: Pulsar
-    dialect: Dialect | None = None
 
 
 def stated_dialect(dm_convention: str | None, equad_convention: str | None) -> Dialect:
@@ -33,10 +27,10 @@ def stated_dialect(dm_convention: str | None, equad_convention: str | None) -> D
 
 
 def assign_noise(
-    data: Sequence[TimingData], noise: Any, stated: Dialect, notes: Notes
-) -> list[Modelled]:
-    """Each pulsar with the model that ``noise`` has for it, or else with its own."""
-    given = _given_models([item.pulsar for item in data], noise, stated, notes)
+    data: Sequence[TimingData], parts: Sequence[Any], stated: Dialect, notes: Notes
+) -> list[Pulsar]:
+    """Each pulsar with the model that the ``noise_parts`` have for it, or else with its own."""
+    given = _given_models([item.bare or item.pulsar for item in data], parts, stated, notes)
     result = []
     for item in data:
         name = item.pulsar.name
@@ -46,45 +40,58 @@ def assign_noise(
                 notes.add("the given noise model replaced the one in the data files", name)
             result.append(given[name])
         else:
-            if has_own and noise is not None:
+            if has_own and parts:
                 notes.add("the given noise model lacks pulsars, which keep their files' own", name)
             result.append(_own_model(item, stated, notes))
         if name in given or has_own:
-            _note_gaps(result[-1], notes)
+            _note_gaps(result[-1], name in given or bool(item.noise_dictionary), notes)
         else:
             notes.add("there is NO noise model, so only the TOAs' stated errors were used", name)
     return result
 
 
-def _own_model(item: TimingData, stated: Dialect, notes: Notes) -> Modelled:
+def _own_model(item: TimingData, stated: Dialect, notes: Notes) -> Pulsar:
+    notes.extend(item.noise_notes)
     if not item.noise_dictionary:
-        if item.has_noise_model and (stated.dm_is_stated or stated.equad):
+        if item.has_noise_model and not item.bare and (stated.dm_is_stated or stated.equad):
             notes.add(
-                "the stated conventions apply only to dictionaries, so they did not change",
+                "the stated conventions are for dictionaries and par files, and did not change",
                 item.pulsar.name,
             )
-        return Modelled(item.pulsar)
+        return item.pulsar
     dictionary = flatten(item.noise_dictionary, item.source)
     models = _translate(dictionary, item.source, [item.pulsar], stated, notes, {})
-    return models.get(item.pulsar.name, Modelled(item.pulsar, stated))
+    return models.get(item.pulsar.name, item.pulsar)
+
+
+def noise_parts(noise: Any) -> list[Any]:
+    """What ``noise`` lists: perhaps a PTA, and then dictionaries, each after its source's name."""
+    parts = [] if noise is None else list(noise) if isinstance(noise, list | tuple) else [noise]
+    pta = parts[:1] if parts and is_pta(parts[0]) else []
+    return [*pta, *map(_dictionary, parts[len(pta) :])]
+
+
+def _dictionary(part: Any) -> tuple[str, dict[str, Any]]:
+    if isinstance(part, str | os.PathLike):
+        return str(part), load_dictionary(part)
+    if isinstance(part, Mapping):
+        return "noise", flatten(part, "noise")
+    raise InputError(
+        "noise must be files or dictionaries, after at most one enterprise PTA, "
+        f"not a {type(part).__name__}"
+    )
 
 
 def _given_models(
-    pulsars: Sequence[Pulsar], noise: Any, stated: Dialect, notes: Notes
-) -> dict[str, Modelled]:
-    if noise is None:
+    pulsars: Sequence[Pulsar], parts: Sequence[Any], stated: Dialect, notes: Notes
+) -> dict[str, Pulsar]:
+    if not parts:
         return {}
-    models: dict[str, Modelled] = {}
-    for part in noise if isinstance(noise, list | tuple) else [noise]:
-        if isinstance(part, str | os.PathLike):
-            source, dictionary = str(part), load_dictionary(part)
-        elif isinstance(part, Mapping):
-            source, dictionary = "noise", flatten(part, "noise")
-        else:
-            raise InputError(
-                "noise must be a file, a dictionary or an enterprise PTA, "
-                f"not a {type(part).__name__}"
-            )
+    if is_pta(parts[0]):
+        values = {key: x for _, dictionary in parts[1:] for key, x in dictionary.items()}
+        return pta_models(parts[0], values, pulsars, notes)
+    models: dict[str, Pulsar] = {}
+    for source, dictionary in parts:
         found = _translate(dictionary, source, pulsars, stated, notes, models)
         if not found:
             notes.add("noise files have no key for any pulsar that was loaded", source)
@@ -102,8 +109,8 @@ def _translate(
     pulsars: Sequence[Pulsar],
     stated: Dialect,
     notes: Notes,
-    earlier: Mapping[str, Modelled],
-) -> dict[str, Modelled]:
+    earlier: Mapping[str, Pulsar],
+) -> dict[str, Pulsar]:
     """The models that one dictionary gives, laid over those of ``earlier`` dictionaries."""
     keys = sort_keys(dictionary, [pulsar.name for pulsar in pulsars], source)
     notes.add_each("the noise dictionary also holds pulsars that are not used", keys.other_pulsars)
@@ -121,11 +128,11 @@ def _translate(
             continue
         with reading(source, "a noise dictionary"):
             if isinstance(entries.get(""), NoiseModel):
-                models[pulsar.name] = Modelled(replace(pulsar, noise=entries[""]))
+                models[pulsar.name] = replace(pulsar, noise=entries[""])
                 continue
-            base = earlier[pulsar.name].pulsar.noise if pulsar.name in earlier else NoiseModel()
+            base = earlier[pulsar.name].noise if pulsar.name in earlier else NoiseModel()
             model = apply_keys(base, entries, pulsar.name, backends_of(pulsar), dialect, notes)
-            models[pulsar.name] = Modelled(replace(pulsar, noise=model), dialect)
+            models[pulsar.name] = replace(pulsar, noise=model)
     return models
 
 
@@ -134,9 +141,8 @@ def backends_of(pulsar: Pulsar) -> list[str]:
     return np.unique(pulsar.backends).tolist()
 
 
-def _note_gaps(modelled: Modelled, notes: Notes) -> None:
-    pulsar = modelled.pulsar
-    if modelled.dialect is not None:
+def _note_gaps(pulsar: Pulsar, is_from_dictionary: bool, notes: Notes) -> None:
+    if is_from_dictionary:
         lacking = [name for name in backends_of(pulsar) if name not in pulsar.noise.white]
         notes.add_each(
             "backends have no white noise in the dictionary, so they keep their stated errors",

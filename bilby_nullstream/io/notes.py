@@ -18,6 +18,11 @@ class Notes:
         for subject in subjects:
             self.add(remark, subject)
 
+    def extend(self, other: "Notes") -> None:
+        """Take over another collection's remarks."""
+        for remark, subjects in other._subjects.items():
+            self.add(remark, *subjects)
+
     def lines(self, pulsars: Sequence[str] = ()) -> tuple[str, ...]:
         """One line a remark. A long list of ``pulsars`` is given by those that it lacks."""
         return tuple(

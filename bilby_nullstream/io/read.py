@@ -1,20 +1,31 @@
 """One function that opens timing data of any format."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
+from bilby_nullstream.data import selection
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.names import canonical_name
-from bilby_nullstream.data.noise_model import Background, FreeBackground
-from bilby_nullstream.data.selection import without_noise
-from bilby_nullstream.io.feather import read_feather
-from bilby_nullstream.io.noise_sources import assign_noise, stated_dialect
+from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
+from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io import DEFAULT_NOISE_DRAWS
+from bilby_nullstream.io.distances import with_distances
+from bilby_nullstream.io.enterprise_pta import is_pta
+from bilby_nullstream.io.extra_noise import with_extra_noise
+from bilby_nullstream.io.load import Loader
+from bilby_nullstream.io.noise_samples import drawn_models, read_noise_samples
+from bilby_nullstream.io.noise_sources import assign_noise, noise_parts, stated_dialect
 from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.physics.constants import DAY
+
+# Each pulsar, with its noise model in each draw.
+Members = list[tuple[Pulsar, Sequence[NoiseModel]]]
 
 
 def read_array(
@@ -26,38 +37,136 @@ def read_array(
     dm_convention: str | None = None,
     equad_convention: str | None = None,
     without: Collection[str] = (),
+    extra_noise: Any = None,
+    noise_samples: Any = None,
+    noise_draws: int = DEFAULT_NOISE_DRAWS,
+    distances: Any = None,
+    include: Collection[str] = (),
+    exclude: Collection[str] = (),
+    from_mjd: float | None = None,
+    to_mjd: float | None = None,
+    pulsar_positions: PathLike | None = None,
+    residual_unit: str | None = None,
+    timing_package: str | None = None,
+    clock_files: PathLike | None = None,
 ) -> PulsarArray:
-    """Read files and folders of timing data."""
+    """Read timing data. The array's ``notes`` say what was assumed, missing or not understood.
+
+    :param paths: files, folders or enterprise pulsars, or a list of any of them.
+    :param noise: in place of the files' own noise: a dictionary or its file, a list of those, each
+        laid over the last, or an enterprise PTA, which dictionaries of its parameters may follow.
+    :param background: common red noise: a log10 amplitude, ``"free"``, or a record.
+    :param reference_time: when a source has its phase, in MJD × 86400.
+    :param dm_convention: ``"enterprise"`` or ``"temponest"``, if the keys are not to decide.
+    :param equad_convention: ``"t2"`` or ``"tn"``, likewise.
+    :param without: noise to leave out: efac, equad, ecorr, red, dm, chromatic, dips, extra.
+    :param extra_noise: a ``BasisNoise``, or several, by pulsar name; or a .npz file of them.
+    :param noise_samples: a noise posterior's table, bilby result or PTMCMC chain, or a list.
+    :param noise_draws: how many of those samples to use.
+    :param distances: a table's file, or (distance, error) in kpc by pulsar name.
+    :param include: the only pulsars to keep.
+    :param exclude: pulsars to leave out.
+    :param from_mjd: the date of the earliest TOAs to keep.
+    :param to_mjd: the date of the latest.
+    :param pulsar_positions: for residual tables, a table of names, RA and Dec.
+    :param residual_unit: for residual tables that state none: ``"us"``, or ``"s,us"``.
+    :param timing_package: ``"pint"`` or ``"tempo2"``, if the par file is not to decide.
+    :param clock_files: for PINT offline, a copy of the IPTA's pulsar-clock-corrections.
+    """
     common = _background(background)
     stated = stated_dialect(dm_convention, equad_convention)
+    without, include, exclude = (
+        [x] if isinstance(x, str) else list(x) for x in (without, include, exclude)
+    )
+    selection.without_noise(NoiseModel(), without)
+    dates = _dates(from_mjd, to_mjd)
     notes = Notes()
-    data = []
-    for path in map(Path, paths if isinstance(paths, list | tuple) else [paths]):
-        files = sorted(path.glob("[!.]*.feather")) if path.is_dir() else [path]
-        if not files:
-            raise InputError(f"{path}: holds no timing data")
-        data += [read_feather(file, notes) for file in files]
-    seen: dict[str, Any] = {}
-    for item in data:
-        first = seen.setdefault(canonical_name(item.pulsar.name), item)
-        if first is not item:
-            raise InputError(
-                f"pulsar {item.pulsar.name} is given twice: in {first.source} and {item.source}"
-            )
-    pulsars = [
-        replace(pulsar, noise=without_noise(pulsar.noise, without)) if without else pulsar
-        for pulsar, _ in assign_noise(data, noise, stated, notes)
-    ]
+    # Mistakes in the small files are found before the timing data, which can take minutes.
+    parts = noise_parts(noise)
+    samples = None
+    if noise_samples is not None:
+        if parts and is_pta(parts[0]):
+            raise InputError("noise samples cannot be laid over a PTA; give a noise dictionary")
+        samples = read_noise_samples(noise_samples, noise_draws, notes)
+
+    choice = selection.PulsarChoice(include, exclude)
+    reading = (pulsar_positions, residual_unit, timing_package, clock_files)
+    data = Loader(choice, stated, *reading, notes).load(paths)
+    pulsars = assign_noise(data, parts, stated, notes)
+    if extra_noise is not None:
+        pulsars = with_extra_noise(pulsars, extra_noise, notes)
+    if distances is not None:
+        pulsars = with_distances(pulsars, distances, notes)
+    draws: Sequence[Sequence[NoiseModel]] = [()] * len(pulsars)
+    if samples is not None:
+        draws = drawn_models(pulsars, *samples, stated, common is not None, notes)
+    members: Members = list(zip(pulsars, draws, strict=True))
+    if without:
+        members = _without(members, without, notes)
+    if from_mjd is not None or to_mjd is not None:
+        members = _between(members, *dates, notes)
+
     stored = {item.reference_time for item in data}
     if reference_time is None and len(stored) == 1:
         reference_time = stored.pop()
     return PulsarArray(
-        pulsars,
+        [pulsar for pulsar, _ in members],
         common,
         math.nan if reference_time is None else reference_time,
+        noise_draws=tuple(zip(*(models for _, models in members), strict=True)),
         simulated=all(item.simulated for item in data),
         notes=notes.lines([pulsar.name for pulsar in pulsars]),
     )
+
+
+def _dates(from_mjd: float | None, to_mjd: float | None) -> tuple[float, float]:
+    first = -math.inf if from_mjd is None else from_mjd
+    last = math.inf if to_mjd is None else to_mjd
+    if not first < last:
+        raise InputError(f"--from-mjd {first:g} is not before --to-mjd {last:g}")
+    return first, last
+
+
+def _without(members: Members, kinds: Sequence[str], notes: Notes) -> Members:
+    models = [model for pulsar, draws in members for model in (pulsar.noise, *draws[:1])]
+    for kind in kinds:
+        is_there = any(selection.without_noise(model, [kind]) != model for model in models)
+        remark = "were left out" if is_there else "are in no pulsar's model, so none was left out"
+        notes.add(f"kinds of noise {remark}", kind)
+    return [
+        (
+            replace(pulsar, noise=selection.without_noise(pulsar.noise, kinds)),
+            [selection.without_noise(model, kinds) for model in draws],
+        )
+        for pulsar, draws in members
+    ]
+
+
+def _between(members: Members, first: float, last: float, notes: Notes) -> Members:
+    kept: Members = []
+    for pulsar, draws in members:
+        rows = (pulsar.toas >= first * DAY) & (pulsar.toas <= last * DAY)
+        if rows.all():
+            kept.append((pulsar, draws))
+        elif rows.sum() > np.count_nonzero(pulsar.design_matrix[rows].any(axis=0)):
+            part = selection.pulsar_at_rows(pulsar, rows)
+            # Every draw has the pulsar's own extra columns, which are cut only once.
+            bare = (replace(model, extra=()) for model in draws)
+            cut = (selection.noise_at_rows(model, rows, pulsar.span) for model in bare)
+            kept.append((part, [replace(model, extra=part.noise.extra) for model in cut]))
+        else:
+            remark = "pulsars with no more TOAs in these dates than timing parameters were left out"
+            notes.add(remark, pulsar.name)
+    if not kept:
+        mjds = np.concatenate([pulsar.toas for pulsar, _ in members]) / DAY
+        raise InputError(
+            "--from-mjd and --to-mjd leave no pulsar with enough TOAs; "
+            f"the data run from MJD {mjds.min():.0f} to {mjds.max():.0f}"
+        )
+    limits = (("from", first), ("to", last))
+    words = " ".join(f"{word} MJD {mjd:.10g}" for word, mjd in limits if math.isfinite(mjd))
+    notes.add(f"only the TOAs {words} were used")
+    return kept
 
 
 def _background(given: object) -> Background | FreeBackground | None:

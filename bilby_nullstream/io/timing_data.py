@@ -27,7 +27,8 @@ class TimingData:
     """One pulsar as its file has it.
 
     Its noise is either in ``noise_dictionary``, not yet translated, or, if ``has_noise_model``,
-    in the pulsar.
+    in the pulsar. ``bare`` is the pulsar as it was before its par file's noise model went in,
+    and ``noise_notes`` holds the remarks that matter only if that model is used.
     """
 
     pulsar: Pulsar
@@ -36,6 +37,8 @@ class TimingData:
     has_noise_model: bool = False
     simulated: bool = False
     reference_time: float | None = None
+    bare: Pulsar | None = None
+    noise_notes: Notes = field(default_factory=Notes)
 
 
 @contextmanager
