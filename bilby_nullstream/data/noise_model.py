@@ -1,5 +1,6 @@
 """What is assumed about the noise. Readers translate every dialect into these conventions."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,8 +10,12 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MAX_COLUMNS, check_range
+from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ
 
 Correlations = Literal["none", "hd"]
+
+# Added to TempoNest's log10 DM amplitude, this gives enterprise's.
+TEMPONEST_DM_OFFSET = math.log10(math.sqrt(12) * math.pi / (2.41e-4 * REFERENCE_RADIO_MHZ**2))
 
 
 @dataclass(frozen=True)
