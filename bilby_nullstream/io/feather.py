@@ -160,17 +160,27 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
     )
 
 
+def check_destination(folder: PathLike, sources: Sequence[PathLike] = ()) -> Path:
+    """Refuse a folder where writing would replace, or mix with, data that are not a copy."""
+    folder = writable_folder(folder)
+    for source in map(Path, sources):
+        if folder.resolve() == (source if source.is_dir() else source.parent).resolve():
+            raise InputError(f"{folder}: holds the data that are being read; choose another folder")
+    for path in sorted(folder.glob("[!.]*.feather")):
+        if not _is_ours(path):
+            raise InputError(f"{folder}: holds other data ({path.name}); choose another folder")
+    return folder
+
+
 def write_array(array: PulsarArray, folder: PathLike) -> list[Path]:
     """Write one feather file a pulsar, which ``read_array`` and enterprise both open.
 
     They hold each pulsar with its noise model and distance, and the array's reference time and
     notes. A background and noise draws are choices of an analysis, and are not stored.
     """
-    folder = writable_folder(folder)
+    folder = check_destination(folder)
     paths = [folder / f"{stem}.feather" for stem in _file_stems(array.names)]
     for path in sorted(folder.glob("[!.]*.feather")):
-        if not _is_ours(path):
-            raise InputError(f"{folder}: holds other data ({path.name}); choose another folder")
         if path not in paths:
             raise InputError(
                 f"{folder}: holds another array, whose {path.name} would be read with this one; "

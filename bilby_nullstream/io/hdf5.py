@@ -78,7 +78,7 @@ def _numbers(file: Any, key: str, size: int, sizes: Mapping[str, float] | None =
     if sizes is None or stated is None:
         return values
     stated = stated.decode() if isinstance(stated, bytes) else str(stated)
-    if (unit := units.unit_name(stated)) not in sizes:
+    if (unit := units.unit_name(stated) or stated) not in sizes:
         raise InputError(f"{key!r} is in {stated!r}, which is not one of {', '.join(sizes)}")
     return values * sizes[unit]
 

@@ -99,7 +99,7 @@ class Loader:
         self._data += kept
 
     def _take_tables(self, files: find_files.Files) -> None:
-        given = self.pulsar_positions and Path(self.pulsar_positions)
+        given = None if self.pulsar_positions is None else Path(self.pulsar_positions)
         if given and not files["table"]:
             self.notes.add("--pulsar-positions is only for residual tables, so it was not used")
         positions = cache(read_positions)
@@ -117,8 +117,11 @@ class Loader:
         from tqdm import tqdm
 
         jobs = [(par, tim, choose_package(par, self.timing_package)) for par, tim in pairs]
-        for job in tqdm(jobs, "par and tim", unit="pulsar", disable=None, leave=False):
-            self._data.append(read_partim(*job, self.clock_files, self.stated, self.notes))
+        for par, tim, package in tqdm(
+            jobs, "par and tim", unit="pulsar", disable=None, leave=False
+        ):
+            item = read_partim(par, tim, package, self.clock_files, self.stated, self.notes)
+            self._data.append(item)
 
 
 def _is_path(thing: object) -> bool:

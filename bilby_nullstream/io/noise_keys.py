@@ -9,12 +9,15 @@ from numbers import Real
 from typing import Any
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw, WhiteNoise
+from bilby_nullstream.data.noise_model import (
+    TEMPONEST_DM_OFFSET,
+    Dip,
+    NoiseModel,
+    PowerLaw,
+    WhiteNoise,
+)
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.physics.constants import DAY, REFERENCE_RADIO_MHZ
-
-# Added to TempoNest's log10 DM amplitude, this gives enterprise's.
-TEMPONEST_DM_OFFSET = math.log10(math.sqrt(12) * math.pi / (2.41e-4 * REFERENCE_RADIO_MHZ**2))
+from bilby_nullstream.physics.constants import DAY
 
 _NUMBER = r"\d+(?:\.\d+)?"
 _WHITE = re.compile(

@@ -11,10 +11,10 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
+from bilby_nullstream.data.noise_model import TEMPONEST_DM_OFFSET, Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io.noise_dictionary import sort_keys
-from bilby_nullstream.io.noise_keys import TEMPONEST_DM_OFFSET, Dialect, apply_keys, finite_number
+from bilby_nullstream.io.noise_keys import Dialect, apply_keys, finite_number
 from bilby_nullstream.io.noise_sources import backends_of
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.sample_files import Columns, read_samples, sample_files

@@ -9,9 +9,9 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.noise_model import NoiseModel, PowerLaw, WhiteNoise
+from bilby_nullstream.data.noise_model import TEMPONEST_DM_OFFSET, NoiseModel, PowerLaw, WhiteNoise
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io.noise_keys import TEMPONEST_DM_OFFSET, Dialect
+from bilby_nullstream.io.noise_keys import Dialect
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.par_file import ParFile, par_number
 from bilby_nullstream.io.white_terms import Epoch, epochs_of, with_white_noise

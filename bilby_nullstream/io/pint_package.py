@@ -16,6 +16,7 @@ from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.par_file import ParFile
+from bilby_nullstream.io.text_file import read_text
 from bilby_nullstream.physics.constants import DAY
 
 _WORTH_KEEPING = re.compile(r"unrecognized parfile|out of range|clock correction", re.IGNORECASE)
@@ -113,9 +114,9 @@ def _local_clocks(folder: PathLike | None) -> Iterator[None]:
         for name, value in local.items():
             restore.callback(setattr, clocks, name, getattr(clocks, name))
             setattr(clocks, name, value)
-        try:
-            yield
-        finally:
-            for url in data.get_cached_urls():
-                if url.startswith(base):
-                    data.clear_download_cache(url)
+        for line in ["index.txt", *read_text(Path(folder, "index.txt")).split("\n")]:
+            name = "".join(line.split()[:1])
+            if Path(folder, name).is_file():
+                data.import_file_to_cache(base + name, Path(folder, name), replace=True)
+                restore.callback(data.clear_download_cache, base + name)
+        yield

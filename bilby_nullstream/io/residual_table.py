@@ -102,7 +102,7 @@ def read_residual_table(
             name, ra, dec = known[key]
             rows = {field: values[names == key] for field, values in series.items()}
             own = least_design(name, rows["toas"], design[names == key], notes)
-            pulsar = Pulsar(name, ra, dec, **rows, design_matrix=own)  # type: ignore[arg-type]
+            pulsar = Pulsar(name, ra, dec, **rows, design_matrix=own)
             check_units(pulsar)
             _note_repeats(pulsar, notes)
             data.append(TimingData(pulsar, str(path)))

@@ -169,7 +169,7 @@ class TextTable:
         If the header states none and there is no ``default``, the user is asked for it.
         """
         unit = self.unit(column) or default
-        if unit not in units:
+        if unit is None or unit not in units:
             fault = "has no unit" if unit is None else f"has the unit {unit!r}"
             raise InputError(
                 f"{self.source}: {self.label(column)} {fault}; put one of {', '.join(units)} "

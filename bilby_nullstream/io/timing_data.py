@@ -44,6 +44,8 @@ class TimingData:
 @contextmanager
 def reading(source: object, kind: str, *faults: type[Exception]) -> Iterator[None]:
     """Turn whatever a damaged file raises into one line that names it."""
+    damage = (OSError, ValueError, TypeError, LookupError, ArithmeticError)
+    expected: tuple[type[Exception], ...] = damage + faults
     try:
         yield
     except InputError as error:
@@ -52,7 +54,7 @@ def reading(source: object, kind: str, *faults: type[Exception]) -> Iterator[Non
         raise InputError(f"{source}: {error}") from error
     except MemoryError as error:
         raise InputError(f"{source}: there is not enough memory to read it") from error
-    except (OSError, ValueError, TypeError, LookupError, ArithmeticError, *faults) as error:
+    except expected as error:
         if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
             raise InputError(f"{source}: cannot be read: {error.strerror or error}") from error
         cause = " ".join(str(error).split())[:200]

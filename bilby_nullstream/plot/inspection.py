@@ -1,0 +1,96 @@
+"""The array at a glance, and each pulsar's whitened residuals."""
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bilby_nullstream.analyses.inspect import Inspection
+from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.plot.sky_panel import AllSky
+
+MAX_PANELS = 120
+
+_GOOD, _BAD = "#0072b2", "#d55e00"
+_MOST_POINTS = 4000  # in one panel
+_NAMED_ON_SKY = 10
+
+
+def _shown(inspection: Inspection) -> list[int]:
+    """Of a very large array, the pulsars that do not fit and then the most sensitive."""
+    fits = [fit.fits for fit in inspection.fits]
+    return sorted(np.lexsort([-inspection.shares, fits])[:MAX_PANELS].tolist())
+
+
+def _subset(inspection: Inspection) -> str:
+    total = len(inspection.array)
+    return f" ({MAX_PANELS} of {total} pulsars)" if total > MAX_PANELS else ""
+
+
+def plot_array(inspection: Inspection) -> Figure:
+    """The pulsars on the sky, when each was observed, and its share of the sensitivity."""
+    array, shares = inspection.array, inspection.shares
+    colours = np.array([_GOOD if fit.fits else _BAD for fit in inspection.fits])
+    shown = sorted(_shown(inspection), key=lambda index: shares[index])
+    rows_height = 0.8 + 0.16 * len(shown)
+    figure = Figure(figsize=(8, 4.4 + rows_height), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=[4.4, rows_height])
+    sky = AllSky(top.add_subplot())
+    sky.pulsars(array, s=25 + 600 * shares / (shares.max() or 1), color=colours)
+    for index in np.argsort(-shares)[:_NAMED_ON_SKY]:
+        pulsar = array.pulsars[index]
+        where = tuple(map(float, sky.project(pulsar.ra, pulsar.dec)))
+        style = {"textcoords": "offset points", "fontsize": 7, "parse_math": False, "zorder": 5}
+        sky.axes.annotate(pulsar.name, where, (7, 5), **style)  # type: ignore[arg-type]
+    misfit = "; orange: the noise model does not fit" if _BAD in colours else ""
+    top.suptitle(f"{array.describe()}{misfit}", fontsize=11)
+
+    dates, bars = bottom.subplots(1, 2, sharey=True, width_ratios=[2, 1])
+    for row, index in enumerate(shown):
+        days = np.unique(np.round(array.pulsars[index].toas / DAY))
+        dates.plot(days, np.full(len(days), row), "|", color=colours[index], ms=5, mew=0.5)
+    names = [array.names[index] for index in shown]
+    dates.set_yticks(range(len(shown)), names, fontsize=7, parse_math=False)
+    dates.set(xlabel=f"MJD of the TOAs{_subset(inspection)}", ylim=(-0.7, len(shown) - 0.3))
+    bars.barh(range(len(shown)), 100 * shares[shown], color=colours[shown])
+    bars.set_xlabel(f"share of SNR² at {inspection.frequency * 1e9:.4g} nHz (%)")
+    return figure
+
+
+def plot_whitened_residuals(inspection: Inspection) -> Figure:
+    """One panel a pulsar. If its model is right, they are white, and 95% lie in the band."""
+    shown = _shown(inspection)
+    columns = math.ceil(math.sqrt(len(shown) / 1.5))
+    rows = math.ceil(len(shown) / columns)
+    width, height = 3.0 * columns + 1, 1.45 * rows + 0.9
+    figure = Figure(figsize=(width, height))
+    # Fixed margins, since an automatic layout of many panels takes seconds.
+    margins = {"left": 0.8 / width, "right": 1 - 0.2 / width, "wspace": 0.2}
+    margins |= {"bottom": 0.65 / height, "top": 1 - 0.3 / height, "hspace": 0.35}
+    grid = figure.add_gridspec(rows, columns, **margins)  # type: ignore[arg-type]
+    first, last = (
+        inspection.array.start / DAY,
+        (inspection.array.start + inspection.array.span) / DAY,
+    )
+    for place, index in enumerate(shown):
+        fit, values = inspection.fits[index], inspection.whitened_residuals[index]
+        # A long series is thinned, but keeps its largest residuals.
+        points = np.union1d(
+            np.arange(0, len(values), math.ceil(len(values) / _MOST_POINTS)),
+            np.argsort(np.abs(values))[-100:],
+        )
+        colour = _GOOD if fit.fits else _BAD
+        axes = figure.add_subplot(grid[place])
+        axes.axhspan(-2, 2, color="0.9", linewidth=0)
+        days = inspection.array.pulsars[index].toas[points] / DAY
+        axes.plot(days, values[points], ".", color=colour, ms=2.5, mew=0)
+        ratio = f"{fit.chi2 / fit.dof:.3g}" if fit.dof > 0 else "–"
+        title = f"{fit.name}   χ²/dof {ratio}{'' if fit.fits else '   does not fit'}"
+        axes.set_title(title, fontsize=8, pad=3, parse_math=False)
+        reach, margin = max(4.5, 1.08 * np.abs(values).max()), 0.02 * (last - first) + 1
+        axes.set(xlim=(first - margin, last + margin), ylim=(-reach, reach))
+        axes.locator_params(nbins=4)
+        axes.tick_params(labelsize=7, labelbottom=place + columns >= len(shown))
+    figure.supxlabel(f"MJD{_subset(inspection)}", fontsize=10, y=0.1 / height)
+    figure.supylabel("whitened residual (σ)", fontsize=10, x=0.1 / width)
+    return figure
