@@ -1,5 +1,6 @@
 """Ranking the galaxies of a catalogue as hosts of a source."""
 
+import warnings as python_warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,8 +9,10 @@ import numpy as np
 from astropy.table import Table
 from scipy import spatial, special
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.caveats import EVIDENCE_THRESHOLD
+from bilby_nullstream.analyses.tables import described_table
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.inference.source_draws import SourceDraws, draws_of
 from bilby_nullstream.physics import galaxies
@@ -21,7 +24,6 @@ _ANCHORS = 512
 _NEIGHBOURS = 256
 _GALAXIES_PER_CHUNK = 4096
 _DISTANCE_SCATTER = 0.1  # dex: the error of a galaxy's distance
-_SIGNIFICANT = 3.0  # ln B
 
 _COLUMNS = {
     "name": (None, ""),
@@ -96,7 +98,7 @@ def hosts(
         "credible_level": match.searched_probability,
         "row": np.arange(len(catalogue)),
     }
-    warnings = [*catalogue.notes, *_map_warnings(skymap, match.searched_probability.min())]
+    warnings = list(_map_warnings(skymap, match.searched_probability.min()))
     ranked_by, fit = ["position"], np.ones(len(catalogue))
 
     if np.isfinite(catalogue.distance).any():
@@ -129,12 +131,15 @@ def hosts(
                 "the leading galaxies' black holes are too light to make this signal: "
                 "its host is probably not in the catalogue"
             )
+    for warning in warnings:
+        python_warnings.warn(warning, ResultWarning, stacklevel=2)
     return Hosts(table, skymap, tuple(ranked_by), tuple(warnings))
 
 
 def _map_warnings(skymap: SkyMap, best_level: float) -> Iterator[str]:
-    if (log_b := skymap.log_bayes_factor) is not None and log_b < _SIGNIFICANT:
-        yield f"the map shows no clear signal (ln B = {log_b:.1f}), so the ranking may be of noise"
+    log_b = skymap.log_bayes_factor
+    if not skymap.meta.get("has_evidence", log_b is None or log_b >= EVIDENCE_THRESHOLD):
+        yield "the map holds no evidence for a signal, so this may be a ranking of noise"
     if "frequency" in skymap.meta and not skymap.meta.get("pulsar_term"):
         yield (
             "this is an Earth-term map, which a real binary's pulsar terms can displace; "
@@ -208,7 +213,4 @@ def _ranked_table(columns: dict[str, Array]) -> Table:
     order = np.lexsort((columns["credible_level"], -columns["probability"]))
     ranked = {name: values[order] for name, values in columns.items()}
     ranked["cumulative_probability"] = np.minimum(np.cumsum(ranked["probability"]), 1.0)
-    table = Table({name: ranked[name] for name in _COLUMNS if name in ranked})
-    for name in table.colnames:
-        table[name].unit, table[name].description = _COLUMNS[name]
-    return table
+    return described_table(ranked, _COLUMNS)

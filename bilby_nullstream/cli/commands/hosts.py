@@ -7,6 +7,7 @@ hosts.png.
 
 from __future__ import annotations
 
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -64,6 +65,8 @@ def run(args: Namespace) -> None:
     path = path / "skymap.fits" if path.is_dir() else path
     skymap, catalogue = SkyMap.read(path), read_catalogue(args.catalogue)
     draws = read_draws(path.parent, skymap.meta.get("command"))
+    for note in catalogue.notes:
+        print(f"note: {note}", file=sys.stderr)
     folder = writable_folder(args.outdir)
     result = hosts(skymap, catalogue, draws, use_masses=not args.position_only)
     write_table(result.table, folder / "hosts.ecsv", "hosts", args.command_line)

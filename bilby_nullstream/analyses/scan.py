@@ -1,0 +1,314 @@
+"""A search over frequency and sky, with its significance and its upper limits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from scipy import special
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.caveats import EVIDENCE_THRESHOLD
+from bilby_nullstream.analyses.localise import Localisation
+from bilby_nullstream.analyses.noise_ensemble import NoiseEnsemble, noise_ensemble
+from bilby_nullstream.analyses.search import candidates, evidence, grid, significance
+from bilby_nullstream.analyses.search.limits import Limits, upper_limits
+from bilby_nullstream.analyses.search.significance import MAX_TRIALS, FalseAlarm
+from bilby_nullstream.analyses.summary import Summary, summarise
+from bilby_nullstream.analyses.tables import described_table
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import check_range
+from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.inference.posterior import MixturePosterior
+from bilby_nullstream.inference.sky_search import SkySearch
+from bilby_nullstream.jobs.campaign import job_rng
+from bilby_nullstream.jobs.executors import Workers
+from bilby_nullstream.noise.blindness import is_blind
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.sky.mixing import is_resolved, mix_maps
+from bilby_nullstream.sky.refinement import check_nside
+
+FALSE_ALARM_THRESHOLD = 0.01
+MAX_GRID_POINTS = 100_000_000  # pixels × the larger of frequencies and pulsars
+
+_SKY_NSIDE, _TRIALS_NSIDE = 32, 16
+_SPECTRUM = {
+    "frequency": ("Hz", ""),
+    "log_bayes_factor": (None, "were this frequency known beforehand"),
+    "two_fe": (None, "the largest on the sky"),
+    "ra": ("deg", "of the largest 2Fe"),
+    "dec": ("deg", ""),
+    "probability": (None, "this row's share of the posterior over frequency"),
+    "blind": (None, "the timing fit absorbs a signal of this frequency, so it is not ranked"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A search's results. What was not asked for is None.
+
+    ``skymap`` has the frequency marginalised, and ``candidates`` are the peaks of ``spectrum``,
+    loudest first. ``simulations`` and ``scrambles`` each give a false-alarm ``probability``.
+    """
+
+    skymap: Localisation
+    spectrum: Table
+    candidates: Table
+    simulations: FalseAlarm | None
+    scrambles: FalseAlarm | None
+    limits: Limits | None
+
+    @property
+    def summary(self) -> Summary:
+        """The contents of summary.json."""
+        return self.skymap.summary
+
+    @property
+    def frequency(self) -> float:
+        """The loudest candidate's, in Hz."""
+        return self.summary.frequency
+
+    @property
+    def log_bayes_factor(self) -> float:
+        """ln B of the whole search, for a log-uniform prior on the frequency."""
+        assert self.skymap.log_bayes_factor is not None
+        return self.skymap.log_bayes_factor
+
+    @property
+    def detected(self) -> bool:
+        """Whether ln B shows evidence, and simulated noise is rarely or never as loud."""
+        return bool(self.summary.details["detected"])
+
+    def __repr__(self) -> str:
+        loudest = f"loudest at {self.frequency * 1e9:.4g} nHz"
+        return (
+            f"<Scan: {len(self.spectrum)} frequencies, {loudest}, ln B {self.log_bayes_factor:.1f}>"
+        )
+
+
+def scan(
+    array: PulsarArray,
+    min_frequency: float | None = None,
+    max_frequency: float = 1e-7,
+    *,
+    frequencies: Sequence[float] | Array | None = None,
+    nside: int | None = None,
+    prior: AmplitudePrior | None = None,
+    simulations: int = 1000,
+    scrambles: int = 100,
+    limits: bool = True,
+    chirp_mass: float = 1e9,
+    limit_frequency: float | None = None,
+    seed: int = 0,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> Scan:
+    """Search for a binary's Earth term from ``min_frequency`` (by default 1/span) upward, in Hz.
+
+    The grids adapt to the data, unless ``frequencies`` or ``nside`` fix them. The amplitude
+    ``prior`` is log-uniform by default. ``simulations`` of the noise and sky ``scrambles`` give
+    false-alarm probabilities. ``limits`` are 95% limits under a flat prior with the same maximum,
+    with distances for ``chirp_mass``, and over the sky at ``limit_frequency`` or the best one.
+
+    A free background or noise draws are marginalised in the Bayes factors, the map and the limits;
+    ``workers`` share the draws. 2Fe and the false alarms use the most probable noise model.
+    """
+    array.check_can_localise()
+    prior = prior or AmplitudePrior.log_uniform()
+    if frequencies is None:
+        even = grid.even_frequencies(array.span, min_frequency, max_frequency)
+    else:
+        even = grid.given_frequencies(frequencies)
+    _check_sizes(array, len(even), nside, simulations, scrambles)
+    check_range("the chirp mass in solar masses", chirp_mass, 1e3, 1e12)
+    if limit_frequency is not None:
+        check_range("the frequency of the sky's limits in Hz", limit_frequency, even[0], even[-1])
+
+    search = _Search(array, even, prior, nside, workers, progress)
+    if frequencies is None:
+        search.refine()
+    noise, fixed, searched, blind = search.noise, search.fixed, search.frequencies, search.blind
+    maps = evidence.frequency_maps(noise, blind, prior, nside, progress)
+    log_weights = grid.log_prior_weights(searched, blind)
+    skymap = mix_maps(maps, log_weights)
+    spectrum = search.table(np.array([each.log_bayes_factor for each in maps]), log_weights)
+    peaks = candidates.find_peaks(searched, np.array(spectrum["two_fe"]), blind, array.span)
+    found = candidates.candidate_table(spectrum, peaks, fixed, between=frequencies is None)
+    alarms = search.false_alarms(simulations, scrambles, seed, peaks, found)
+    found = found[np.argsort(-found["two_fe"], kind="stable")]
+    bounds = None
+    if limits:
+        bounds = upper_limits(noise, blind, prior.maximum, chirp_mass, limit_frequency, progress)
+
+    log_b = skymap.log_bayes_factor or 0.0
+    by_chance = alarms[0] and alarms[0].louder and alarms[0].probability > FALSE_ALARM_THRESHOLD
+    detected = log_b >= EVIDENCE_THRESHOLD and not by_chance
+    coarse = nside is not None and not is_resolved(skymap)
+    summary = summarise(
+        fixed.weighting,
+        skymap,
+        float(found["frequency"][0]),
+        prior=prior,
+        log_uniform=log_b if prior.index == -1 else None,
+        flat=log_b if prior.index == 0 else None,
+        array=array,
+        warnings=[*noise.warnings, *_warnings(spectrum, found, log_b, detected, coarse)],
+        settings={
+            "min_frequency": even[0],
+            "max_frequency": even[-1],
+            "frequencies": len(searched),
+            "nside": nside,
+            "seed": seed,
+        },
+        details={"detected": detected, **_details(alarms, bounds), **noise.details},
+    )
+    summary = replace(summary, two_fe=float(found["two_fe"][0]))
+    if not search.is_fixed:
+        one_model = "2Fe, the null test and the false alarms use the most probable noise model"
+        summary = replace(summary, assumptions=(*summary.assumptions, one_model))
+    seen = np.flatnonzero(~blind)
+    parts = [noise.posterior(prior, frequency_index=int(index)) for index in seen]
+    located = Localisation(skymap, summary, array, MixturePosterior(parts, log_weights[seen]))
+    shares, rng = np.array(spectrum["probability"]), job_rng(seed, 2)
+    located.draws = evidence.draw_over_frequencies(noise, maps, shares, prior, rng)
+    return Scan(located, spectrum, found, *alarms, bounds)
+
+
+def _check_sizes(array: PulsarArray, count: int, nside: int | None, *trials: int) -> None:
+    for name, number in zip(("simulations", "scrambles"), trials, strict=True):
+        check_range(f"the number of {name}", number, 0, MAX_TRIALS)
+    pixels = 12 * 4 ** check_nside(nside) if nside is not None else 12 * _TRIALS_NSIDE**2
+    if pixels * max(count, 5 * len(array)) > MAX_GRID_POINTS:
+        raise InputError(
+            f"nside {nside} is too fine for a search of {count:,} frequencies and {len(array)} "
+            "pulsars; leave it out, and the maps are refined only where they need to be"
+        )
+
+
+class _Search:
+    """The frequencies, which of them are blind, and the noise models' products there."""
+
+    def __init__(
+        self,
+        array: PulsarArray,
+        even: Array,
+        prior: AmplitudePrior,
+        nside: int | None,
+        workers: Workers,
+        progress: bool,
+    ) -> None:
+        self._array, self._prior, self._nside = array, prior, nside
+        self._workers, self._progress = workers, progress
+        self.is_fixed = not (array.noise_draws or isinstance(array.background, FreeBackground))
+        plain = array if self.is_fixed else replace(array, background=None, noise_draws=())
+        self._sky = SkySearch.flat(array.positions, nside or _SKY_NSIDE)
+        self.fixed = grid.FixedSpectrum(NoiseWeighting(plain), self._sky, zoom=nside is None)
+        self.frequencies, self.blind = even, is_blind(self.fixed.weighting, even)
+        if self.blind.all():
+            raise InputError(
+                f"the data are blind from {even[0] * 1e9:.4g} to {even[-1] * 1e9:.4g} nHz: "
+                "fitting the timing models absorbs any signal there"
+            )
+        # The trials keep the first grid, since a finer one would be fitted to the data alone.
+        self._trial_frequencies = even[~self.blind]
+        self.noise = self._ensemble()
+
+    def _ensemble(self) -> NoiseEnsemble:
+        array, frequencies = self._array, self.frequencies
+        if self.is_fixed:
+            products = [self.fixed.products(frequencies)]
+            return NoiseEnsemble(array, products, np.zeros(1), self.fixed.weighting)
+        log_weights = grid.log_prior_weights(frequencies, self.blind)
+        whole_search = evidence.SearchEvidence(array.positions, self._prior, log_weights)
+        noise = noise_ensemble(
+            array, frequencies, whole_search, workers=self._workers, progress=self._progress
+        )
+        self.fixed = grid.FixedSpectrum(noise.likeliest, self._sky, zoom=self._nside is None)
+        return noise
+
+    def refine(self) -> None:
+        finer, blind = grid.refined(self.frequencies, self.blind, self.fixed)
+        # Uncertain noise must be weighed all over again, which only a real peak is worth.
+        if self.is_fixed or len(finer) > len(self.frequencies) + 8:
+            self.frequencies, self.blind = finer, blind
+            self.noise = self._ensemble()
+
+    def table(self, log_b: Array, log_weights: Array) -> Table:
+        found = self.fixed.maxima(self.frequencies)
+        columns = {
+            "frequency": self.frequencies,
+            "log_bayes_factor": log_b,
+            "two_fe": found.two_fe,
+            "ra": np.degrees(found.ra),
+            "dec": np.degrees(found.dec),
+            "probability": special.softmax(log_b + log_weights),
+            "blind": self.blind,
+        }
+        return described_table(columns, _SPECTRUM, {"prior": str(self._prior)})
+
+    def false_alarms(
+        self,
+        simulations: int,
+        scrambles: int,
+        seed: int,
+        peaks: list[tuple[int, slice]],
+        found: Table,
+    ) -> tuple[FalseAlarm | None, FalseAlarm | None]:
+        """From simulations and from scrambles. Each peak's own is filled into ``found``."""
+        if not (simulations or scrambles):
+            return None, None
+        sky = self._sky if self._nside else SkySearch.flat(self._array.positions, _TRIALS_NSIDE)
+        frequencies, weighting = self._trial_frequencies, self.fixed.weighting
+        spectrum = self.fixed.products(frequencies)
+        observed = np.zeros(len(self.frequencies))
+        observed[np.isin(self.frequencies, frequencies)] = sky.over_frequencies(spectrum).two_fe
+        simulated = scrambled = None
+        if simulations:
+            trials = significance.simulated_maxima(
+                weighting, frequencies, sky, simulations, job_rng(seed, 0), self._progress
+            )
+            simulated = FalseAlarm(float(observed.max()), trials)
+            chances = [simulated.probability_of(observed[stretch].max()) for _, stretch in peaks]
+            found["false_alarm_probability"][:] = chances
+        if scrambles:
+            trials = significance.scrambled_maxima(
+                spectrum, sky, scrambles, job_rng(seed, 1), self._progress
+            )
+            scrambled = FalseAlarm(float(observed.max()), trials)
+        return simulated, scrambled
+
+
+def _details(alarms: Sequence[FalseAlarm | None], limits: Limits | None) -> dict[str, Any]:
+    details: dict[str, Any] = {}
+    for name, alarm in zip(("simulations", "scrambles"), alarms, strict=True):
+        details[name] = alarm and {
+            "trials": len(alarm.trials),
+            "louder": alarm.louder,
+            "false_alarm_probability": alarm.probability,
+        }
+    details["best_earth_term_limit"] = limits and {
+        "chirp_mass": limits.chirp_mass,
+        **{name: limits.best[name] for name in limits.by_frequency.colnames},
+    }
+    return details
+
+
+def _warnings(
+    spectrum: Table, found: Table, log_b: float, detected: bool, coarse: bool
+) -> Iterator[str]:
+    if log_b >= EVIDENCE_THRESHOLD and not detected:
+        yield "ln B favours a signal, but simulated noise is often as loud: this is no detection"
+    if coarse:
+        yield "the map's pixels are too coarse for its peak: leave out nside for an adaptive map"
+    if detected and found["note"][0] == "edge":
+        yield (
+            "the loudest peak is at the edge of what was searched, so its true frequency may lie "
+            "beyond. At the lowest frequencies, suspect red noise that is not modelled"
+        )
+    hidden = spectrum[spectrum["blind"]]
+    if len(hidden) and hidden["two_fe"].max() > found["two_fe"][0] + 10:
+        frequency = hidden["frequency"][hidden["two_fe"].argmax()]
+        yield f"the largest 2Fe is at {frequency * 1e9:.4g} nHz, which is blind and so not ranked"

@@ -1,0 +1,77 @@
+"""A search's Bayes factor at each frequency, and its posterior over frequency and sky."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.noise_ensemble import NoiseEnsemble
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.source_draws import DRAWS, SourceDraws, draw_sources
+from bilby_nullstream.jobs.executors import progress_bar
+from bilby_nullstream.noise.products import Products
+from bilby_nullstream.sky.mixing import is_resolved, resolved_map
+from bilby_nullstream.sky.skymap import SkyMap
+
+# Where the data are blind a map is smooth, never ranked, and fifty times as dear.
+_BLIND_NSIDE = 4
+_MANY_MODELS = 4
+
+
+def frequency_maps(
+    noise: NoiseEnsemble, blind: Array, prior: AmplitudePrior, nside: int | None, progress: bool
+) -> list[SkyMap]:
+    """The map at each frequency: flat at ``nside``, or else as fine as each needs to be."""
+    first_nside = 16 if len(noise.products) < _MANY_MODELS else 8
+
+    def make(index: int) -> SkyMap:
+        posterior = noise.posterior(prior, frequency_index=index)
+        if blind[index] or nside:
+            skymap = posterior.skymap(_BLIND_NSIDE if blind[index] else nside)
+        else:
+            skymap = resolved_map(posterior.log_bayes_factor, first_nside)
+        bar.update()
+        return skymap
+
+    with progress_bar("frequencies" if progress else None, len(blind)) as bar:
+        return thread_map(make, range(len(blind)))
+
+
+def draw_over_frequencies(
+    noise: NoiseEnsemble,
+    maps: list[SkyMap],
+    shares: Array,
+    prior: AmplitudePrior,
+    rng: np.random.Generator,
+) -> SourceDraws:
+    """Posterior draws, given each frequency's map and its share of the probability."""
+    counts = rng.multinomial(DRAWS, shares)
+    return SourceDraws.concatenate(
+        [
+            draw_sources(noise.posterior(prior, frequency_index=int(i)), maps[i], rng, counts[i])
+            for i in np.flatnonzero(counts)
+        ]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SearchEvidence:
+    """ln B of a whole search under one noise model, well enough to weigh noise models by."""
+
+    positions: Array
+    prior: AmplitudePrior
+    log_weights: Array
+
+    def __call__(self, spectrum: list[Products]) -> float:
+        searched = np.flatnonzero(np.isfinite(self.log_weights))
+        posteriors = [SkyPosterior(spectrum[i], self.positions, self.prior) for i in searched]
+        maps = [posterior.skymap(4) for posterior in posteriors]
+        log_b = np.array([skymap.log_bayes_factor for skymap in maps])
+        # Coarse pixels lose a part of a narrow peak's ln B, but only a part.
+        for index in np.flatnonzero(log_b > 0.8 * log_b.max() - 8):
+            if not is_resolved(maps[index]) and log_b[index] > 1:
+                log_b[index] = resolved_map(posteriors[index].log_bayes_factor, 16).log_bayes_factor
+        return float(special.logsumexp(log_b + self.log_weights[searched]))

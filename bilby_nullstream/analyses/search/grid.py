@@ -1,0 +1,107 @@
+"""The frequencies of a search: even in the data's resolution, and finer across loud peaks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.limits import check_frequency
+from bilby_nullstream.inference.sky_search import SkyMaximum, SkySearch
+from bilby_nullstream.noise.products import Products
+from bilby_nullstream.noise.weighting import NoiseWeighting
+
+MAX_FREQUENCIES = 20_000
+POINTS_PER_RESOLUTION = 8
+
+_LOUD_TWO_FE = 50.0  # above this, a peak is narrow enough to slip between the sky's pixels
+# A peak's standard deviation is about 0.55 / (span × SNR), and this is the step in such units.
+_STEP = 0.6
+_RELEVANT = 30.0  # intervals this far below the loudest, in 2Fe, are not refined
+_MAX_HALVINGS = 24
+
+
+class FixedSpectrum:
+    """One noise model's products and largest 2Fe, each computed once for a frequency.
+
+    With ``zoom``, a loud peak is followed off the sky's grid to its top.
+    """
+
+    def __init__(self, weighting: NoiseWeighting, sky: SkySearch, zoom: bool) -> None:
+        self.weighting, self._sky, self._zoom = weighting, sky, zoom
+        self._products: dict[float, Products] = {}
+        self._maxima: dict[float, tuple[float, ...]] = {}
+
+    def products(self, frequencies: Array) -> list[Products]:
+        if new := [frequency for frequency in frequencies if frequency not in self._products]:
+            self._products.update(zip(new, self.weighting.spectrum(new), strict=True))
+        return [self._products[frequency] for frequency in frequencies]
+
+    def maxima(self, frequencies: Array) -> SkyMaximum:
+        new = np.array([frequency for frequency in frequencies if frequency not in self._maxima])
+        if spectrum := self.products(new):
+            for products, *found in zip(
+                spectrum, *self._sky.over_frequencies(spectrum), strict=True
+            ):
+                is_loud = self._zoom and found[0] > _LOUD_TWO_FE
+                best = self._sky.zoom(products, *found[1:]) if is_loud else tuple(found)
+                self._maxima[products.frequency] = best
+        return SkyMaximum(*np.transpose([self._maxima[frequency] for frequency in frequencies]))
+
+
+def even_frequencies(span: float, lowest: float | None, highest: float) -> Array:
+    """From ``lowest``, or else 1/span, to ``highest``."""
+    if not span > 0:
+        raise InputError("all the TOAs are at one time, so there are no frequencies to search")
+    lowest, highest = (
+        check_frequency(1 / span if lowest is None else lowest),
+        check_frequency(highest),
+    )
+    if not lowest < highest:
+        raise InputError(
+            f"the lowest frequency, {lowest * 1e9:.4g} nHz, must be below the highest, "
+            f"{highest * 1e9:.4g} nHz"
+        )
+    count = max(3, 1 + math.ceil((highest - lowest) * span * POINTS_PER_RESOLUTION))
+    _check_count(count)
+    return np.linspace(lowest, highest, count)
+
+
+def given_frequencies(frequencies: Sequence[float] | Array) -> Array:
+    """A user's own, in order."""
+    _check_count(np.size(frequencies))
+    return np.unique([check_frequency(frequency) for frequency in np.ravel(frequencies)])
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MAX_FREQUENCIES:
+        raise InputError(f"a search takes 1 to {MAX_FREQUENCIES:,} frequencies, not {count:,}")
+
+
+def refined(frequencies: Array, blind: Array, spectrum: FixedSpectrum) -> tuple[Array, Array]:
+    """Halve each interval that may hold the top of the posterior, until its peak is resolved."""
+    span = spectrum.weighting.array.span
+    for _ in range(_MAX_HALVINGS):
+        two_fe = np.where(blind, 0.0, spectrum.maxima(frequencies).two_fe)
+        ends = np.maximum(two_fe[1:], two_fe[:-1])
+        steps = np.diff(frequencies) * span * np.sqrt(ends)
+        # Were the data all at the span's two ends, a peak's 2Fe would fall by this in half a step.
+        hidden = (np.pi * steps / 2) ** 2
+        split = (steps > _STEP) & (ends + hidden > two_fe.max() - _RELEVANT)
+        if not (places := np.flatnonzero(split)).size:
+            break
+        middles = (frequencies[places] + frequencies[places + 1]) / 2
+        frequencies = np.insert(frequencies, places + 1, middles)
+        blind = np.insert(blind, places + 1, blind[places] | blind[places + 1])
+    return frequencies, blind
+
+
+def log_prior_weights(frequencies: Array, blind: Array) -> Array:
+    """The trapezoid rule for a prior that is log-uniform wherever the data are not blind."""
+    edges = np.concatenate(
+        [frequencies[:1], (frequencies[1:] + frequencies[:-1]) / 2, frequencies[-1:]]
+    )
+    weights = np.where(blind, 0.0, np.diff(edges) / frequencies if len(frequencies) > 1 else 1.0)
+    with np.errstate(divide="ignore"):
+        return np.log(weights / weights.sum())

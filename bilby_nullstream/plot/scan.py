@@ -1,0 +1,107 @@
+"""The figures of a search: its spectrum, and its upper limits."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from bilby_nullstream.plot.sky_panel import AllSky
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from bilby_nullstream.analyses.scan import Scan
+    from bilby_nullstream.analyses.search.limits import Limits
+
+_BLUE, _RED = "#0072b2", "#d55e00"
+_MARKED = 5
+
+
+def plot_spectrum(scan: Scan) -> Figure:
+    """2Fe and ln B against frequency, with the candidates and what noise reaches."""
+    figure = Figure(figsize=(9, 6), dpi=120, layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True)
+    table = scan.spectrum
+    nanohertz = 1e9 * np.array(table["frequency"])
+    for axes, name in [(upper, "two_fe"), (lower, "log_bayes_factor")]:
+        axes.plot(nanohertz, table[name], color=_BLUE, marker="." if len(table) < 30 else "")
+        _frequency_axis(axes, table)
+    shown = scan.candidates[scan.candidates["note"] != "sidelobe"][:_MARKED]
+    upper.plot(1e9 * shown["frequency"], shown["two_fe"], "o", color=_RED, label="candidates")
+    for row in shown:
+        place = 1e9 * row["frequency"], row["two_fe"]
+        upper.annotate(f"{place[0]:.3g}", place, (5, 3), textcoords="offset points", color=_RED)
+    if scan.simulations is not None:
+        for chance, line in [(0.5, ":"), (0.01, "--")]:
+            if chance * len(scan.simulations.trials) >= 1:
+                level = np.quantile(scan.simulations.trials, 1 - chance)
+                label = f"reached by {chance:.0%} of searches of noise"
+                upper.axhline(level, color="0.3", linestyle=line, linewidth=1, label=label)
+    if table["two_fe"].max() > 200:
+        upper.set_yscale("log")
+        lower.set_yscale("symlog", linthresh=1)
+    upper.margins(y=0.1)
+    upper.set_ylabel("Largest 2Fe on the sky")
+    lower.axhline(0, color="0.6", linewidth=0.8)
+    lower.set(xlabel="Frequency (nHz)", ylabel="ln B at a known frequency")
+    legend: Any = upper.get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    verdict = "A signal is favoured" if scan.detected else "No detection"
+    log_b = f"{scan.log_bayes_factor:,.2f}".replace("-", "−")
+    figure.suptitle(f"{verdict}: ln B = {log_b} for the whole search")
+    return figure
+
+
+def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
+    """The limit and the distance against frequency, and the limit over the sky."""
+    figure = Figure(figsize=(12.5, 5.4), dpi=120, layout="constrained")
+    axes = figure.subplot_mosaic("hs;ds", width_ratios=[1, 1.15])
+    table = limits.by_frequency
+    nanohertz, flagged = 1e9 * np.array(table["frequency"]), np.array(table["set_by_prior"])
+    axes["d"].sharex(axes["h"])
+    for panel, name in [(axes["h"], "h_limit"), (axes["d"], "distance")]:
+        panel.plot(nanohertz, table[name], color=_BLUE, marker="." if len(table) < 30 else "")
+        if flagged.any():
+            values = np.array(table[name])[flagged]
+            panel.plot(nanohertz[flagged], values, "x", color=_RED, label="set by the prior's edge")
+        if np.isfinite(table[name]).any():
+            panel.set_yscale("log")
+        _frequency_axis(panel, table)
+    if flagged.any() or table["blind"].any():
+        axes["h"].legend(fontsize="small", loc="upper left")
+    axes["h"].set_ylabel("Limit on h")
+    axes["h"].tick_params(labelbottom=False)
+    excluded = f"Chirp mass {limits.chirp_mass:.3g} M☉\nexcluded within (Mpc)"
+    axes["d"].set(xlabel="Frequency (nHz)", ylabel=excluded)
+
+    sky = AllSky(axes["s"])
+    values = np.array(limits.over_sky["h_limit"])
+    image = sky.paint(values, cmap="viridis_r", norm=LogNorm())
+    figure.colorbar(image, location="bottom", shrink=0.8, aspect=35, label="Limit on h")
+    if (edge := limits.over_sky[limits.over_sky["set_by_prior"]]).as_array().size:
+        ra, dec = (np.radians(np.array(edge[name])) for name in ("ra", "dec"))
+        sky.scatter(ra, dec, marker="x", color=_RED, s=10, linewidths=0.8)
+    if pulsars is not None:
+        sky.pulsars(pulsars)
+    axes["s"].set_title(f"For a known direction, at {limits.sky_frequency * 1e9:.3g} nHz")
+    figure.suptitle("95% Earth-term upper limits")
+    return figure
+
+
+def _frequency_axis(axes: Axes, table: Table) -> None:
+    """Nanohertz, with the blind bands shaded."""
+    nanohertz = 1e9 * np.array(table["frequency"])
+    if nanohertz[-1] > 5 * nanohertz[0]:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    if table["blind"].any():
+        style: dict[str, Any] = {"color": "0.85", "transform": axes.get_xaxis_transform()}
+        axes.fill_between(nanohertz, 0, 1, where=table["blind"], label="blind", **style)
+    axes.margins(x=0.01)
