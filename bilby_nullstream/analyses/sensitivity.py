@@ -16,6 +16,7 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.physics.binary import strain_amplitudes
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
+from bilby_nullstream.sky.refinement import adaptive_map
 from bilby_nullstream.sky.skymap import SkyMap
 
 _STEP = 1e-6  # radians, for derivatives of the antenna patterns
@@ -47,6 +48,10 @@ class Sensitivity:
         y = weights[:, None, None] * np.eye(2)
         return cls(positions, Products(frequency, np.zeros((len(positions), 2)), y))
 
+    @classmethod
+    def of(cls, weighting: NoiseWeighting, frequency: float) -> "Sensitivity":
+        return cls(weighting.array.positions, weighting.products(frequency))
+
     def snr(self, source: Source) -> float:
         """The source's optimal signal-to-noise ratio."""
         return float(self.snr_at(source, source.ra, source.dec))
@@ -62,21 +67,21 @@ class Sensitivity:
 
     def observe(self, source: Source, rng: np.random.Generator | None = None) -> Products:
         """The products of data that hold this source, and noise if given ``rng``."""
-        return self.products.simulate(self._sinusoids(source, source.ra, source.dec), rng)
+        return self.products.simulate(self.sinusoids(source, source.ra, source.dec), rng)
 
     def skymap(
         self, observed: Products, temperature: float = 1.0, prior: AmplitudePrior | None = None
     ) -> SkyMap:
-        """The adaptive map of what :meth:`observe` gave, under the paper's prior by default."""
-        prior = prior or AmplitudePrior.flat()
-        return SkyPosterior(observed, self.positions, prior, temperature=temperature).skymap()
+        """An adaptive map of what :meth:`observe` gave, refined until its areas are good to 1%."""
+        posterior = SkyPosterior(observed, self.positions, prior, temperature)
+        return adaptive_map(posterior.log_bayes_factor, first_order=2, tolerance=5e-4)
 
     def fisher_area(self, source: Source, probability: float = 0.9) -> float:
         """The Fisher-matrix area in deg², −2π ln(1 − p) √det Σ, with the four amplitudes free."""
         east, north = np.array([_STEP / np.cos(source.dec), 0]), np.array([0, _STEP])
         centre = np.array([source.ra, source.dec])
         slopes = [
-            self._sinusoids(source, *(centre + step)) - self._sinusoids(source, *(centre - step))
+            self.sinusoids(source, *(centre + step)) - self.sinusoids(source, *(centre - step))
             for step in (east, north)
         ]
         root = self.products.whitened()[1]
@@ -88,9 +93,17 @@ class Sensitivity:
             -2 * np.pi * np.log1p(-probability) / information * SQUARE_DEGREES_PER_STERADIAN
         )
 
-    def _sinusoids(self, source: Source, ra: float, dec: float) -> Array:
+    def sinusoids(self, source: Source, ra: float, dec: float) -> Array:
         """Each pulsar's sine and cosine, in seconds."""
         return antenna_patterns(ra, dec, self.positions) @ _amplitudes(source).reshape(2, 2)
+
+
+def gains(
+    area: Numbers, snr: Numbers, reference_area: Numbers, reference_snr: Numbers
+) -> dict[str, Numbers]:
+    """The paper's R, by which the reference array's region is smaller, and R̃, R at equal SNR."""
+    gain = area / reference_area
+    return {"gain": gain, "normalised_gain": gain * (snr / reference_snr) ** 2}
 
 
 def _amplitudes(source: Source) -> Array:

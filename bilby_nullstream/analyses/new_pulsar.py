@@ -1,0 +1,153 @@
+"""Where on the sky one more pulsar would shrink an array's regions most."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.forecast import Forecast, Outlook
+from bilby_nullstream.analyses.sensitivity import Sensitivity
+from bilby_nullstream.data.planned import PlannedPulsar
+from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.jobs.executors import Workers, map_jobs
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.physics.antenna import antenna_patterns, unit_vector
+from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.sky import pixels
+from bilby_nullstream.sky.skymap import SkyMap
+
+CADENCE = 14 * DAY
+# The places lie around the sources' centres and never on one, which would flatter that place.
+_SOURCE_ORDER, _PLACE_ORDER, _PLACE_ORDER_FOR_ONE_SOURCE = 1, 2, 3
+_POINTS, _POINTS_FOR_ONE_SOURCE = 400, 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """``table`` gives, for each place of the new pulsar, the mean Ω90 and the factor gained.
+
+    ``best`` is the pulsar at its best place. The two areas, in deg², are means of whole maps
+    without it and with it, for data that hold the signal alone.
+    """
+
+    table: Table
+    best: PlannedPulsar
+    area_before: float
+    area_after: float
+
+
+class _Scan(NamedTuple):
+    outlook: Outlook
+    array: Sensitivity
+    places: Array
+    y: Array
+    points: int
+
+
+def place_pulsar(
+    forecast: Forecast,
+    rms: float,
+    *,
+    span: float | None = None,
+    toas: int | None = None,
+    timing_model: str = "full",
+    workers: Workers = 1,
+    progress: bool = False,
+) -> Placement:
+    """Try a new pulsar all over the sky, in the first array of a forecast.
+
+    It has ``toas`` of error ``rms`` over the last ``span`` seconds: by default, one a fortnight
+    for as long as the array has run. It is judged by the mean Ω90 of the forecast's source, over
+    48 directions or at its one position.
+    """
+    weighting = next(iter(forecast.weightings.values()))
+    pulsar = new_pulsar(weighting.array.span, rms, span, toas)
+    outlook = forecast.outlook._replace(draws=0)
+    order, points = _PLACE_ORDER_FOR_ONE_SOURCE, _POINTS_FOR_ONE_SOURCE
+    if len(outlook.ra) > 1:
+        source_ra, source_dec = pixels.centres(pixels.whole_sky(_SOURCE_ORDER))
+        outlook = outlook._replace(ra=source_ra, dec=source_dec)
+        order, points = _PLACE_ORDER, _POINTS
+    ra, dec = pixels.centres(pixels.whole_sky(order))
+    frequency, sources = outlook.source.frequency, range(len(outlook.ra))
+
+    # In the scan, the new pulsar's share of a background is uncorrelated with the others'.
+    alone = (
+        _with_pulsar(weighting, pulsar, timing_model, correlated=False).products(frequency).y[-1]
+    )
+    scan = _Scan(outlook, Sensitivity.of(weighting, frequency), unit_vector(ra, dec), alone, points)
+    label = "a new pulsar" if progress else None
+    areas = np.mean(map_jobs(_areas, sources, scan, workers=workers, progress=label), axis=0)
+    before, after = float(areas[0]), areas[1:]
+
+    best = replace(pulsar, ra=float(ra[after.argmin()]), dec=float(dec[after.argmin()]))
+    grown = Sensitivity.of(_with_pulsar(weighting, best, timing_model), frequency)
+    checked = np.mean([outlook.area(grown, index, None) for index in sources])
+    table = Table(
+        {
+            "ra": np.degrees(ra),
+            "dec": np.degrees(dec),
+            "mean_area_90": after,
+            "gain": before / after,
+        },
+        units={"ra": "deg", "dec": "deg", "mean_area_90": "deg2"},
+        meta={**forecast.table.meta, "rms": rms, "span": pulsar.span, "toas": pulsar.toas},
+    )
+    return Placement(table, best, before, float(checked))
+
+
+def new_pulsar(
+    array_span: float, rms: float, span: float | None = None, toas: int | None = None
+) -> PlannedPulsar:
+    """The pulsar that :func:`place_pulsar` moves around."""
+    span = array_span if span is None else span
+    toas = max(2, round(span / CADENCE)) if toas is None else toas
+    return PlannedPulsar("the new pulsar", 0.0, 0.0, rms, span, toas)
+
+
+def _with_pulsar(
+    weighting: NoiseWeighting, pulsar: PlannedPulsar, timing_model: str, correlated: bool = True
+) -> NoiseWeighting:
+    array, background = weighting.array, weighting.array.background
+    if background and not correlated:
+        background = replace(background, correlations="none")
+    pulsars = [*array, pulsar.timed(timing_model, array.start + array.span)]
+    return NoiseWeighting(replace(array, pulsars=pulsars, background=background), weighting)
+
+
+def _areas(scan: _Scan, index: int) -> Array:
+    """One source's Ω90 as it is, and then with the new pulsar at each place.
+
+    A new pulsar adds one term to v and G, so points of the old map need only new weights.
+    """
+    outlook, source = scan.outlook, scan.outlook.source_at(index)
+    observed = scan.array.observe(source)
+    skymap = scan.array.skymap(observed, outlook.temperature, outlook.prior)
+    ra, dec, sizes = _representative_points(skymap, scan.points)
+    posterior = SkyPosterior(observed, scan.array.positions, outlook.prior, outlook.temperature)
+    v, gram = posterior.statistics(ra, dec)
+    rough = [_area_90(outlook.prior.log_evidence(v, gram), sizes)]
+    for place in scan.places[:, None]:
+        one = Sensitivity(place, replace(observed, x=np.zeros((1, 2)), y=scan.y[None]))
+        added = one.observe(source).per_strain(outlook.temperature)
+        more_v, more_gram = added.project(antenna_patterns(ra, dec, place))
+        rough.append(_area_90(outlook.prior.log_evidence(v + more_v, gram + more_gram), sizes))
+    return np.array(rough) * skymap.credible_area(0.9) / rough[0]
+
+
+def _representative_points(skymap: SkyMap, count: int) -> tuple[Array, Array, Array]:
+    """Pixel centres at even steps of the ranked probability, and the area that each stands for."""
+    ranked = np.argsort(-skymap.density, kind="stable")
+    steps = np.searchsorted(np.cumsum(skymap.probability[ranked]), (np.arange(count) + 0.5) / count)
+    chosen, repeats = np.unique(ranked[steps], return_counts=True)
+    return *pixels.centres(skymap.uniq[chosen]), repeats / count / skymap.density[chosen]
+
+
+def _area_90(log_density: Array, sizes: Array) -> float:
+    ranked = np.argsort(-log_density)
+    mass = np.cumsum(np.exp(log_density[ranked] - log_density.max()) * sizes[ranked])
+    return float(
+        np.interp(0.9 * mass[-1], np.append(0, mass), np.append(0, sizes[ranked].cumsum()))
+    )

@@ -1,0 +1,71 @@
+"""Panels that each show a positive quantity over the sky, such as an SNR or an area."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import healpy as hp
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.plot.sky_panel import AllSky
+
+
+class SkyField(NamedTuple):
+    """``values`` are at the centres of a nested HEALPix map, and are interpolated between them.
+
+    Panels with the same ``label`` share a colour scale. ``marked`` is a direction to circle.
+    """
+
+    title: str
+    label: str
+    values: Array
+    pulsars: Any
+    contours: Sequence[float] = ()
+    colours: str = "viridis"
+    marked: tuple[float, float] | None = None
+
+
+def plot_fields(fields: Sequence[SkyField], title: str, columns: int = 2) -> Figure:
+    """The fields row by row, on logarithmic scales."""
+    columns = min(columns, len(fields))
+    rows = -(-len(fields) // columns)
+    width = 5.6 * columns if columns > 1 else 8.4
+    height = rows * (2.9 if columns > 1 else 4.2) + 0.25 * (title.count("\n") + 1)
+    figure = Figure(figsize=(width, height), dpi=100, layout="constrained")
+    for place, field in enumerate(fields, 1):
+        alike = np.concatenate([_positive(f.values) for f in fields if f.label == field.label])
+        scale = LogNorm(alike.min(), max(alike.max(), 1.01 * alike.min()))
+        _draw(figure, AllSky(figure.add_subplot(rows, columns, place), columns=360), field, scale)
+    figure.suptitle(title, parse_math=False, fontsize="medium")
+    return figure
+
+
+def _positive(values: Array) -> Array:
+    return np.clip(np.nan_to_num(np.asarray(values, float)), 1e-12, 1e12)
+
+
+def _draw(figure: Figure, sky: AllSky, field: SkyField, scale: LogNorm) -> None:
+    logs = np.log(_positive(field.values))
+    image = sky.sample(
+        lambda ra, dec: np.exp(hp.get_interp_val(logs, np.pi / 2 - dec, ra, nest=True))
+    )
+    painted = sky.paint(image, norm=scale, cmap=field.colours)
+    bar = figure.colorbar(painted, ax=sky.axes, label=field.label, shrink=0.8, pad=0.02)
+    decades = np.ptp(np.log10(painted.get_clim()))
+    steps = (1,) if decades > 2.5 else (1, 2, 5)
+    bar.locator = MaxNLocator(5) if decades < 0.8 else LogLocator(subs=steps)
+    bar.formatter = FuncFormatter(lambda value, _: f"{value:,g}")
+    bar.minorformatter = NullFormatter()
+    if levels := [level for level in field.contours if image.min() < level < image.max()]:
+        lines = sky.contour(image, levels, colors="black", linewidths=0.6)
+        for text in sky.axes.clabel(lines, fmt="%g", fontsize=7, inline=False):
+            text.set_path_effects([withStroke(linewidth=2, foreground="white")])
+    sky.pulsars(field.pulsars, s=45, linewidths=0.4)
+    if field.marked is not None:
+        sky.source(field.marked)
+    sky.axes.set(xlabel="", ylabel="")
+    sky.axes.set_title(field.title, parse_math=False, fontsize="medium")
