@@ -40,6 +40,7 @@ _EXPORTS = {
     "plugin.paper_likelihood": ["PaperLikelihood"],
     "plugin.run": ["sample"],
     "plugin.waveform_likelihood": ["WaveformLikelihood"],
+    "plugin.pulsar_term_likelihood": ["PulsarTermLikelihood"],
     "plugin.priors": ["BinaryPriorDict"],
     "plugin.conversion": ["generate_all_parameters", "from_enterprise", "to_enterprise"],
     "io.read": ["read_array"],

@@ -1,5 +1,6 @@
 """The program's entry point: parse, run one subcommand, and report a mistake in one line."""
 
+import os
 import shlex
 import sys
 import warnings
@@ -25,10 +26,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = warn
             warnings.simplefilter("ignore", ResultWarning)  # they follow the printed result
             args.run(args)
+        sys.stdout.flush()
     except InputError as error:
         print(f"{PROGRAM}: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print(f"{PROGRAM}: interrupted", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     return 0

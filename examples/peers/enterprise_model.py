@@ -60,8 +60,9 @@ def _pulsar_model(pulsar):
     noise = {key.removeprefix(f"{pulsar.name}_"): value for key, value in pulsar.noisedict.items()}
     backends = selections.Selection(selections.by_backend)
     model = gp_signals.MarginalizingTimingModel(use_svd=True)
-    model += white_signals.MeasurementNoise(efac=parameter.Constant(), selection=backends)
-    model += white_signals.TNEquadNoise(log10_tnequad=parameter.Constant(), selection=backends)
+    model += white_signals.MeasurementNoise(
+        efac=parameter.Constant(), log10_t2equad=parameter.Constant(), selection=backends
+    )
     for prefix, modes, index, offset in [
         ("rn", "red_components", 0, 0),
         ("dm_gp", "dm_gp_components", 2, TEMPONEST_DM_OFFSET),

@@ -12,4 +12,4 @@ ratios = {}
 for name, amplitude in [("none", None), ("uncorrelated", background), ("hd", background)]:
     pta = build_pta(pulsars, earth_term(reference_time), amplitude, correlated=name == "hd")
     ratios[name] = pta.get_lnlikelihood(loud) - pta.get_lnlikelihood({**loud, "cw_log10_h": -40})
-print(json.dumps(ratios))
+print(json.dumps({name: float(ratio) for name, ratio in ratios.items()}))

@@ -1,0 +1,49 @@
+"""The pulsar-term likelihood as a plain sum over dense grids of distance and phase."""
+
+from dataclasses import replace
+
+import dense
+import numpy as np
+from scipy import special, stats
+
+from bilby_nullstream.noise.simulation import signal_residuals
+from bilby_nullstream.physics.antenna import unit_vector
+from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
+
+
+def distance_grid(distance, count):
+    middles = (np.arange(count) + 0.5) / count
+    if distance is None:
+        return 0.15 * (7 / 0.15) ** middles, np.full(count, 1 / count)
+    near = max(distance.mean - 6 * distance.sigma, 0)
+    values = near + (distance.mean + 6 * distance.sigma - near) * middles
+    weights = stats.norm.pdf(values, *distance)
+    return values, weights / weights.sum()
+
+
+def log_ratio(array, source, distances=1500, phases=720):
+    """ln L − ln L(noise)."""
+    steady = replace(source, chirp_mass=None, pulsar_term=False)
+    earth, quadrature = (
+        signal_residuals(array, replace(steady, phase=source.phase + turn))
+        for turn in (0, np.pi / 2)
+    )
+    f, total = source.frequency, 0.0
+    angles = np.arange(phases) * 2 * np.pi / phases
+    cos, sin = np.cos(angles), np.sin(angles)
+    for index, pulsar in enumerate(array):
+        weight = dense.precision(replace(array, pulsars=[pulsar]))
+        kpc, prior = distance_grid(pulsar.distance, distances)
+        delay = kpc * KILOPARSEC * (1 - array.positions[index] @ unit_vector(source.ra, source.dec))
+        mass = source.chirp_mass * SOLAR_MASS
+        f_p = f * (1 + 256 / 5 * mass ** (5 / 3) * (np.pi * f) ** (8 / 3) * delay) ** (-3 / 8)
+        size = np.hypot(earth[index][0], quadrature[index][0]) * (f / f_p[:, None]) ** (1 / 3)
+        argument = 2 * np.pi * f_p[:, None] * (pulsar.toas - pulsar.toas[0])
+        a, b = size * np.sin(argument), size * np.cos(argument)
+        left = weight @ (pulsar.residuals - earth[index])
+        aa, ab, bb = (np.sum(u @ weight * v, axis=1) for u, v in [(a, a), (a, b), (b, b)])
+        power = np.outer(aa, cos**2) + np.outer(2 * ab, cos * sin) + np.outer(bb, sin**2)
+        terms = np.outer(a @ left, cos) + np.outer(b @ left, sin) - power / 2
+        total += earth[index] @ weight @ (pulsar.residuals - earth[index] / 2)
+        total += special.logsumexp(terms, b=prior[:, None] / phases)
+    return total
