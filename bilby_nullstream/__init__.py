@@ -35,6 +35,8 @@ _EXPORTS = {
     "io.catalogue": ["read_catalogue"],
     "analyses.inspect": ["inspect"],
     "analyses.forecast": ["forecast"],
+    "analyses.new_pulsar": ["place_pulsar"],
+    "io.array_table": ["read_array_table"],
     "analyses.calibrate": ["calibrate"],
     "plugin.likelihood": ["NullStreamLikelihood"],
     "plugin.paper_likelihood": ["PaperLikelihood"],
