@@ -13,8 +13,8 @@ from bilby_nullstream.plot.sky_fields import SkyField, plot_fields
 QUANTITIES = {
     "snr": ("SNR", (), "cividis"),
     "area_90": ("Ω90 (deg²)", published.AREA_CONTOURS, "viridis_r"),
-    "gain": ("R", published.GAIN_CONTOURS, "magma_r"),
-    "normalised_gain": ("R at equal SNR", published.NORMALISED_GAIN_CONTOURS, "magma_r"),
+    "gain": ("R", published.GAIN_CONTOURS, "OrRd"),
+    "normalised_gain": ("R at equal SNR", published.NORMALISED_GAIN_CONTOURS, "OrRd"),
 }
 
 

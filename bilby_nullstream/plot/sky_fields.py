@@ -61,7 +61,11 @@ def _draw(figure: Figure, sky: AllSky, field: SkyField, scale: LogNorm) -> None:
     bar.formatter = FuncFormatter(lambda value, _: f"{value:,g}")
     bar.minorformatter = NullFormatter()
     if levels := [level for level in field.contours if image.min() < level < image.max()]:
-        lines = sky.contour(image, levels, colors="black", linewidths=0.6)
+        # Labels are not clipped, so nothing may be contoured beyond the map's edge.
+        y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij")
+        lines = sky.contour(
+            np.ma.masked_where(x**2 + y**2 > 1, image), levels, colors="black", linewidths=0.6
+        )
         for text in sky.axes.clabel(lines, fmt="%g", fontsize=7, inline=False):
             text.set_path_effects([withStroke(linewidth=2, foreground="white")])
     sky.pulsars(field.pulsars, s=45, linewidths=0.4)

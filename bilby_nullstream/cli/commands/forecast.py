@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 HELP = "forecast an array's SNR and localisation, and what a new pulsar adds"
 EXAMPLE = "forecast pulsars.csv --frequency 8nHz --background -14.6 --new-rms-ns 200"
 
+_PASSED_ON = ("amplitude", "snr", "cos_iota", "psi", "phase", "nside", "draws", "temperature")
 _FILES = ("forecast.png", "comparison.png", "new_pulsar.png", "new_pulsar.ecsv")
 
 
@@ -68,23 +69,13 @@ def run(args: Namespace) -> None:
         for note in array.notes:
             print(f"note: {name}: {note}", file=sys.stderr)
     workers, journal = executor_options.workers(args), outdir / "forecast_jobs.jsonl"
-    names = (
-        "amplitude",
-        "snr",
-        "cos_iota",
-        "psi",
-        "phase",
-        "nside",
-        "draws",
-        "temperature",
-        "seed",
-    )
-    asked = {name: getattr(args, name) for name in names}
+    asked = {name: getattr(args, name) for name in _PASSED_ON}
     result = forecast(
         arrays,
         args.frequency,
         position=position,
         **asked,
+        seed=args.seed,
         workers=workers,
         journal=journal,
         progress=True,
