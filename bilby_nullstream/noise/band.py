@@ -17,31 +17,31 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
 MAX_CYCLES = 300
-MARGIN = 3  # rows beyond each end of the band, for six-point interpolation
-_ROWS_PER_CYCLE = 20  # y is then interpolated to 1e-6, and x to 1e-7
+MARGIN = 3  # nodes beyond each end of the band, for six-point interpolation
+_NODES_PER_CYCLE = 20  # y is then interpolated to 1e-6, and x to 1e-7
 
 
 class Band(NamedTuple):
-    """Tables with a row at each frequency (row − ``MARGIN``) × ``step``.
+    """Tables at the frequencies (node − ``MARGIN``) × ``step``.
 
-    Phases count from ``offset`` seconds after the reference time. Axes of length 2 are for the
-    sine, whose series has the odd polynomials, and the cosine, whose series has the even ones.
+    Phases count from ``offset`` seconds after the reference time. The odd terms of a series make
+    the sine, and the even ones the cosine.
     """
 
     step: float
     offset: float
     span: float
-    series: Array  # rows × 2 × terms
-    terms: Array  # how many terms each row needs
-    data: Array  # pulsars × 2 × terms: (d|polynomial)
-    gram: Array  # pulsars × 2 × terms × 2 × terms
-    y: Array  # pulsars × rows × (sin sin, sin cos, cos cos)
-    sharpness: Array  # pulsars × rows: the mean power of f ∂/∂f of f^(−1/3) times a sinusoid
+    series: Array  # terms × nodes
+    terms: Array  # how many terms each node needs
+    data: Array  # pulsars × terms: (d|polynomial)
+    gram: Array  # pulsars × terms × terms
+    y: Array  # pulsars × (sin sin, sin cos, cos cos) × nodes
+    sharpness: Array  # pulsars × nodes: the mean power of f ∂/∂f of f^(−1/3) times a sinusoid
 
     @property
     def highest(self) -> float:
         """The top of the band, in Hz."""
-        return (len(self.series) - 2 * MARGIN - 1) * self.step
+        return (len(self.terms) - 2 * MARGIN - 2) * self.step
 
 
 def tabulate_band(weighting: NoiseWeighting, highest: float) -> Band:
@@ -53,31 +53,28 @@ def tabulate_band(weighting: NoiseWeighting, highest: float) -> Band:
             f"the pulsar term is modelled up to {MAX_CYCLES} cycles in the data's span, "
             f"{MAX_CYCLES / span:.3g} Hz, not at {highest:g} Hz"
         )
-    step = 1 / (_ROWS_PER_CYCLE * span)
-    frequencies = step * np.arange(-MARGIN, math.ceil(highest / step) + MARGIN + 1)
-    z = np.pi * span * np.abs(frequencies)
-    terms = np.ceil((z + 7.5 * np.cbrt(z) + 4) / 2).astype(np.int64)
-    orders = 2 * np.arange(terms[-1]) + np.array([[1], [0]])
-    series = special.jv(orders, np.pi * span * frequencies[:, None, None])
-    series *= np.where(orders == 0, 1, 2) * (-1) ** np.arange(terms[-1])
+    step = 1 / (_NODES_PER_CYCLE * span)
+    frequencies = step * np.arange(-MARGIN, math.ceil(highest / step) + MARGIN + 2)
+    z = np.pi * span * frequencies
+    terms = np.ceil(np.abs(z) + 7.5 * np.cbrt(np.abs(z)) + 4).astype(np.int64)
+    orders = np.arange(terms.max())[:, None]
+    series = special.jv(orders, z) * np.where(orders, 2, 1) * (-1) ** (orders // 2)
+    positive = np.maximum(frequencies, step)
+    slopes = (positive * np.gradient(series, step, axis=1) - series / 3) / np.cbrt(positive)
 
-    positive = np.maximum(frequencies, step)[:, None, None]
-    slopes = (positive * np.gradient(series, step, axis=0) - series / 3) / np.cbrt(positive)
     middle = array.start + span / 2
     tables = []
     for one, residuals in zip(weighting.pulsars, weighting.residuals, strict=True):
-        polynomials = chebyshev.chebvander((one.pulsar.toas - middle) / (span / 2), orders.max())
-        whitened = one.whiten(polynomials[:, orders.ravel()])
-        gram = (whitened.T @ whitened).reshape(*orders.shape, *orders.shape)
-        data = (one.whiten(residuals) @ whitened).reshape(orders.shape)
-        sharpness = _quadratic_forms(gram, slopes)[:, ::2].mean(axis=1)
+        times = (one.pulsar.toas - middle) / (span / 2)
+        whitened = one.whiten(chebyshev.chebvander(times, len(orders) - 1))
+        data, gram = one.whiten(residuals) @ whitened, whitened.T @ whitened
+        sharpness = _quadratic_forms(gram, slopes)[::2].mean(axis=0)
         tables.append((data, gram, _quadratic_forms(gram, series), sharpness))
     offset = float(middle - array.reference_time)
     return Band(step, offset, span, series, terms, *map(np.array, zip(*tables, strict=True)))
 
 
 def _quadratic_forms(gram: Array, series: Array) -> Array:
-    pairs = [(0, 0), (0, 1), (1, 1)]
-    return np.column_stack(
-        [np.sum(series[:, a] @ gram[a, :, b] * series[:, b], 1) for a, b in pairs]
-    )
+    sine, cosine = slice(1, None, 2), slice(0, None, 2)
+    pairs = [(sine, sine), (sine, cosine), (cosine, cosine)]
+    return np.array([np.sum(series[a] * (gram[a, b] @ series[b]), axis=0) for a, b in pairs])

@@ -31,14 +31,26 @@ def principal(a: float, b: float, c: float, d: float) -> tuple[float, float, flo
     return math.sqrt(max(square + lean, 0.0) / 2), math.sqrt(max(square - lean, 0.0) / 2), bend
 
 
-@kernel
-def mean_of(along: float, across: float, bend: float, circle: Array) -> tuple[float, float]:
-    """The mean, to 2e-4, as an exponent and a factor."""
-    needed = 1.07 * math.sqrt(along + across + 4 * bend) + 1
+@inline
+def lattice(curvature: float) -> tuple[int, int]:
+    """The number of cells for a curvature of along + across + 4 bend, and their stride."""
+    needed = 1.07 * math.sqrt(curvature) + 1
     cells = 2
     while cells < needed and cells < _FINEST:
         cells = 4 * cells // 3 if cells % 3 == 0 else 3 * cells // 2
-    stride = _FINEST // cells
+    return cells, _FINEST // cells
+
+
+@inline
+def folded(along: float, across: float, cos: float, sin: float) -> float:
+    """What the other three quarters add to the integrand, as a factor."""
+    return (1 + fast_exp(-2 * along * cos)) * (1 + fast_exp(-2 * across * sin))
+
+
+@kernel
+def mean_of(along: float, across: float, bend: float, circle: Array) -> tuple[float, float]:
+    """The mean, to 2e-4, as an exponent and a factor."""
+    cells, stride = lattice(along + across + 4 * bend)
     peak, above = 0, cells
     while above - peak > 1:
         middle = (peak + above) // 2
@@ -48,22 +60,22 @@ def mean_of(along: float, across: float, bend: float, circle: Array) -> tuple[fl
         else:
             above = middle
     top = max(
-        _exponent(along, across, bend, circle[peak * stride, 0], circle[peak * stride, 1]),
-        _exponent(along, across, bend, circle[above * stride, 0], circle[above * stride, 1]),
+        exponent(along, across, bend, circle[peak * stride, 0], circle[peak * stride, 1]),
+        exponent(along, across, bend, circle[above * stride, 0], circle[above * stride, 1]),
     )
     total = 0.0
     for node, step in ((peak, -1), (above, 1)):
         while 0 <= node <= cells:
             cos, sin = circle[node * stride, 0], circle[node * stride, 1]
-            drop = _exponent(along, across, bend, cos, sin) - top
+            drop = exponent(along, across, bend, cos, sin) - top
             if drop < -_NEGLIGIBLE:
                 break
-            folded = (1 + fast_exp(-2 * along * cos)) * (1 + fast_exp(-2 * across * sin))
-            total += fast_exp(drop) * (folded if 0 < node < cells else folded / 2)
+            weight = 1.0 if 0 < node < cells else 0.5
+            total += weight * fast_exp(drop) * folded(along, across, cos, sin)
             node += step
     return top, total / (4 * cells)
 
 
 @inline
-def _exponent(along: float, across: float, bend: float, cos: float, sin: float) -> float:
+def exponent(along: float, across: float, bend: float, cos: float, sin: float) -> float:
     return along * cos + across * sin + bend * (cos - sin) * (cos + sin)

@@ -18,13 +18,15 @@ from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
 GAUSS_ORDER = 32
 _MOST_PANELS = 512
 _NEGLIGIBLE = 1e-6
+_FEW_CELLS = 12
+_1, _2, _3, _4, _5 = np.arange(1, 6, dtype=np.uint64)
 
 Weights = tuple[float, float, float, float, float, float]
 
 
 @inline
 def _lagrange(place: float) -> tuple[int, Weights]:
-    """The first of the six rows around ``place``, and their weights."""
+    """The first of the six nodes around ``place``, and their weights."""
     row = int(place)
     t = place - row
     a, b, c, d, e, f = t + 2, t + 1, t, t - 1, t - 2, t - 3
@@ -34,46 +36,45 @@ def _lagrange(place: float) -> tuple[int, Weights]:
 
 
 @inline
-def _between(table: Array, row: int, w: Weights, k: int) -> float:
-    first = w[0] * table[row, k] + w[1] * table[row + 1, k] + w[2] * table[row + 2, k]
-    return first + w[3] * table[row + 3, k] + w[4] * table[row + 4, k] + w[5] * table[row + 5, k]
+def _between(table: Array, k: int, first: int, w: Weights) -> float:
+    n = np.uint64(first)  # unsigned, which spares a check for negative indices
+    low = w[0] * table[k, n] + w[1] * table[k, n + _1] + w[2] * table[k, n + _2]
+    return low + w[3] * table[k, n + _3] + w[4] * table[k, n + _4] + w[5] * table[k, n + _5]
 
 
 @inline
 def _subtract_earth_term(
-    band: Band, p: int, wave: Array, sine: float, cosine: float, used: int, left: Array
+    data: Array, gram: Array, p: int, wave: Array, sine: float, cosine: float, left: Array
 ) -> tuple[float, float]:
     """(d|s) and (s|s) of the Earth term s. Fills ``left`` with (d − s|polynomial)."""
+    for k in range(len(wave)):
+        left[k] = data[p, k]
+    for j in range(len(wave)):
+        coefficient = (sine if j % 2 else cosine) * wave[j]
+        for k in range(len(wave)):
+            left[k] -= coefficient * gram[p, j, k]
     overlap = power = 0.0
-    for a in range(2):
-        for j in range(used):
-            with_sine = with_cosine = 0.0
-            for k in range(used):
-                with_sine += band.gram[p, a, j, 0, k] * wave[0, k]
-                with_cosine += band.gram[p, a, j, 1, k] * wave[1, k]
-            with_signal = sine * with_sine + cosine * with_cosine
-            coefficient = (cosine if a else sine) * wave[a, j]
-            left[a, j] = band.data[p, a, j] - with_signal
-            overlap += coefficient * band.data[p, a, j]
-            power += coefficient * with_signal
+    for j in range(len(wave)):
+        coefficient = (sine if j % 2 else cosine) * wave[j]
+        overlap += coefficient * data[p, j]
+        power += coefficient * (data[p, j] - left[j])
     return overlap, power
 
 
 @inline
-def _fill_matches(
-    band: Band, p: int, left: Array, used: int, low: float, high: float, matches: Array
-) -> tuple[float, float]:
-    """x of what the Earth term leaves, between two frequencies; its largest size and sharpness."""
-    largest = sharpness = 0.0
-    for row in range(int(low / band.step) + MARGIN - 2, int(high / band.step) + MARGIN + 4):
-        sine = cosine = 0.0
-        for k in range(used):
-            sine += band.series[row, 0, k] * left[0, k]
-            cosine += band.series[row, 1, k] * left[1, k]
-        matches[row, 0], matches[row, 1] = sine, cosine
-        largest = max(largest, sine * sine + cosine * cosine)
-        sharpness = max(sharpness, band.sharpness[p, row])
-    return math.sqrt(largest), sharpness
+def _fill_matches(series: Array, left: Array, first: int, last: int, matches: Array) -> float:
+    """Fill in x, of what the Earth term leaves, between two nodes. Returns its largest size."""
+    start, count = np.uint64(first), np.uint64(last - first)
+    for node in range(count):
+        matches[0, start + node] = matches[1, start + node] = 0.0
+    for k in range(len(left)):
+        which, value = 1 - k % 2, left[k]
+        for node in range(count):
+            matches[which, start + node] += value * series[k, start + node]
+    largest = 0.0
+    for node in range(count):
+        largest = max(largest, matches[0, start + node] ** 2 + matches[1, start + node] ** 2)
+    return math.sqrt(largest)
 
 
 @inline
@@ -82,11 +83,11 @@ def _slowing(distance: float, inverse_reach: float) -> float:
     return math.sqrt(math.sqrt(math.sqrt(1 + distance * inverse_reach)))
 
 
-@kernel
+@inline
 def _fill_distances(
-    prior: Array, inverse_reach: float, sharp: float, most_panels: int, gauss: Array, nodes: Array
+    prior: Array, inverse_reach: float, sharp: float, most_panels: int, gauss: Array, terms: Array
 ) -> int:
-    """Put weights and slowings in the first two rows of ``nodes``, and return their number.
+    """Put weights and slowings in the first two rows of ``terms``, and return their number.
 
     ``prior`` is (nearest, farthest, mean, 1/σ), with 1/σ = 0 for a log-uniform one. ``sharp`` is
     the inverse of the likelihood's width in ln f_p.
@@ -94,7 +95,7 @@ def _fill_distances(
     near, far, mean, precision = prior[0], prior[1], prior[2], prior[3]
     shift = 1 / (inverse_reach + 0.01 / far) if precision else 0.0
     width = math.log((far + shift) / (near + shift))
-    needed = 1.1 * sharp * 3 / 8 * width * (far + shift) * inverse_reach / (1 + far * inverse_reach)
+    needed = 0.9 * sharp * 3 / 8 * width * (far + shift) * inverse_reach / (1 + far * inverse_reach)
     if needed < 0.01 and not precision:
         needed = 3
     elif needed < 0.001:
@@ -109,40 +110,64 @@ def _fill_distances(
             shifted = (near + shift) * fast_exp(width * (panel + gauss[order, 0, k]) / panels)
             distance = min(max(shifted - shift, near), far)
             density = shifted * fast_exp(-0.5 * ((distance - mean) * precision) ** 2)
-            nodes[0, panel * order + k] = gauss[order, 1, k] * (density if precision else 1.0)
-            nodes[1, panel * order + k] = _slowing(distance, inverse_reach)
+            terms[0, panel * order + k] = gauss[order, 1, k] * (density if precision else 1.0)
+            terms[1, panel * order + k] = _slowing(distance, inverse_reach)
     return panels * order
 
 
-@kernel
-def _sum_nodes(
-    y: Array, matches: Array, place: float, size: float, circle: Array, nodes: Array, count: int
-) -> float:
-    """ln of the mean over distance and phase. ``place`` is the Earth term's frequency, in rows."""
-    best, mass = 0, 0.0
+@inline
+def _fill_terms(
+    y: Array, matches: Array, place: float, size: float, terms: Array, count: int
+) -> None:
+    """At each distance, ln L is terms[5] plus the function of phase that terms[2:5] describe.
+
+    terms[6] bounds it from above. ``place`` is the Earth term's frequency, in steps.
+    """
     for j in range(count):
-        rho = size * nodes[1, j]
-        row, w = _lagrange(place / nodes[1, j] ** 3)
-        x0, x1 = rho * _between(matches, row, w, 0), rho * _between(matches, row, w, 1)
-        ss, sc, cc = _between(y, row, w, 0), _between(y, row, w, 1), _between(y, row, w, 2)
-        scale = -0.25 * rho * rho
-        along, across, bend = circle_mean.principal(x0, x1, scale * (ss - cc), 2 * scale * sc)
-        nodes[2, j], nodes[3, j], nodes[4, j], nodes[5, j] = along, across, bend, scale * (ss + cc)
-        nodes[6, j] = nodes[5, j] + bend + math.sqrt(x0 * x0 + x1 * x1)  # an upper bound
-        mass += nodes[0, j]
-        if nodes[6, j] > nodes[6, best]:
-            best = j
-    top, total = -math.inf, 0.0
+        first, w = _lagrange(place / terms[1, j] ** 3)
+        terms[2, j], terms[3, j] = _between(matches, 0, first, w), _between(matches, 1, first, w)
+        terms[4, j], terms[5, j] = _between(y, 0, first, w), _between(y, 1, first, w)
+        terms[6, j] = _between(y, 2, first, w)
+    for j in range(count):
+        rho = size * terms[1, j]
+        a, b, scale = rho * terms[2, j], rho * terms[3, j], -0.25 * rho * rho
+        ss, sc, cc = scale * terms[4, j], scale * terms[5, j], scale * terms[6, j]
+        terms[2, j], terms[3, j], terms[4, j] = circle_mean.principal(a, b, ss - cc, 2 * sc)
+        terms[5, j] = ss + cc
+        terms[6, j] = ss + cc + terms[4, j] + math.sqrt(a * a + b * b)
+
+
+@inline
+def _log_mean(terms: Array, count: int, circle: Array) -> float:
+    """ln of the mean over distance and phase."""
+    best, mass, curvature = 0, 0.0, 0.0
+    for j in range(count):
+        mass += terms[0, j]
+        curvature = max(curvature, terms[2, j] + terms[3, j] + 4 * terms[4, j])
+        best = j if terms[6, j] > terms[6, best] else best
+    cells, stride = circle_mean.lattice(curvature)
+    top, total = terms[6, best], 0.0
+    if cells <= _FEW_CELLS:  # most pulsars are faint, and summing everything then vectorises
+        for node in range(cells + 1):
+            cos, sin = circle[node * stride, 0], circle[node * stride, 1]
+            share = (1.0 if 0 < node < cells else 0.5) / (4 * cells)
+            for j in range(count):
+                along, across = terms[2, j], terms[3, j]
+                value = terms[5, j] + circle_mean.exponent(along, across, terms[4, j], cos, sin)
+                folded = circle_mean.folded(along, across, cos, sin)
+                total += share * terms[0, j] * folded * fast_exp(value - top)
+        return top + math.log(total / mass)
+    top = -math.inf
     for turn in range(count):
-        j = (best + turn) % count
-        if turn and nodes[0, j] * fast_exp(min(nodes[6, j] - top, 600.0)) < _NEGLIGIBLE * total:
+        j = best + turn - (count if best + turn >= count else 0)
+        if turn and terms[0, j] * fast_exp(min(terms[6, j] - top, 600.0)) < _NEGLIGIBLE * total:
             continue
-        exponent, factor = circle_mean.mean_of(nodes[2, j], nodes[3, j], nodes[4, j], circle)
-        exponent += nodes[5, j]
-        if exponent > top:
-            total *= fast_exp(top - exponent)
-            top = exponent
-        total += nodes[0, j] * factor * fast_exp(exponent - top)
+        value, factor = circle_mean.mean_of(terms[2, j], terms[3, j], terms[4, j], circle)
+        value += terms[5, j]
+        if value > top:
+            total *= fast_exp(top - value)
+            top = value
+        total += terms[0, j] * factor * fast_exp(value - top)
     return top + math.log(total / mass)
 
 
@@ -154,20 +179,19 @@ def log_ratios(
 
     A row is ra, dec, frequency, amplitude, cos ι, ψ, phase and chirp mass.
     """
+    step, offset, span, series, lengths, data, gram, y, sharpness = band
     result = np.empty((len(sources), len(positions)))
-    wave, left = np.empty(band.series.shape[1:]), np.empty(band.series.shape[1:])
-    matches, nodes = np.empty((len(band.series), 2)), np.empty((7, GAUSS_ORDER * _MOST_PANELS))
+    matches, terms = np.empty((2, len(lengths))), np.empty((7, GAUSS_ORDER * _MOST_PANELS + 8))
     for k in range(len(sources)):
         ra, dec, frequency, mass = sources[k, 0], sources[k, 1], sources[k, 2], sources[k, 7]
         a = point._amplitudes(sources[k, 3], sources[k, 4], sources[k, 5], sources[k, 6])
-        response = point._response(positions, ra, dec, 2 * np.pi * frequency, band.offset)
-        x, y, z = math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)
+        response = point._response(positions, ra, dec, 2 * np.pi * frequency, offset)
+        n0, n1, n2 = math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)
         rate = 256 / 5 * (mass * SOLAR_MASS) ** (5 / 3) * (np.pi * frequency) ** (8 / 3)
-        row, w = _lagrange(frequency / band.step)
-        used = band.terms[row + 5]
-        for j in range(used):
-            wave[0, j] = _between(band.series[:, 0], row, w, j)
-            wave[1, j] = _between(band.series[:, 1], row, w, j)
+        first, w = _lagrange(frequency / step)
+        wave, left = np.empty(lengths[first + 5]), np.empty(lengths[first + 5])
+        for j in range(len(wave)):
+            wave[j] = _between(series, j, first, w)
 
         for p in range(len(positions)):
             sine = cosine = 0.0
@@ -175,30 +199,28 @@ def log_ratios(
                 sine += a[i] * response[i, 2 * p]
                 cosine += a[i] * response[i, 2 * p + 1]
             size = math.sqrt(sine * sine + cosine * cosine)
-            overlap, power = _subtract_earth_term(band, p, wave, sine, cosine, used, left)
-            geometry = max(1 - x * positions[p, 0] - y * positions[p, 1] - z * positions[p, 2], 0.0)
-            inverse_reach = rate * KILOPARSEC * geometry
-            least, most = (
-                _slowing(distances[p, 0], inverse_reach),
-                _slowing(distances[p, 1], inverse_reach),
+            overlap, power = _subtract_earth_term(data, gram, p, wave, sine, cosine, left)
+
+            nearness = n0 * positions[p, 0] + n1 * positions[p, 1] + n2 * positions[p, 2]
+            inverse_reach = rate * KILOPARSEC * max(1 - nearness, 0.0)
+            least = _slowing(distances[p, 0], inverse_reach)
+            low, high = (
+                frequency / _slowing(distances[p, 1], inverse_reach) ** 3,
+                frequency / least**3,
             )
-            low, high = 0.999 * frequency / most**3, min(1.001 * frequency / least**3, frequency)
-            largest, sharpness = _fill_matches(band, p, left, used, low, high, matches)
-            # ln L bends with the model's own power, or with its match to data that it leaves.
-            by_model = size * size * frequency ** (2 / 3) * sharpness
-            match = size * least * largest
-            by_data = (match + min(3 * match, 3.0)) * (np.pi * band.span * high) ** 2 / 3
+            first, last = int(0.9999 * low / step) + MARGIN - 2, int(high / step + 0.5) + MARGIN + 4
+            match = size * least * _fill_matches(series, left, first, last, matches)
+
+            # ln L bends with the model's own power, or with its match to the data that it leaves.
+            bending = (match + min(3 * match, 3.0)) * (np.pi * span * high) ** 2 / 3
+            scale = size * size * frequency ** (2 / 3)
+            for node in range(first, last):
+                bending = max(bending, scale * sharpness[p, node])
             hopeless = power > 1e4 and overlap < 0.01 * power
+            panels = 2 if hopeless else _MOST_PANELS
             count = _fill_distances(
-                distances[p],
-                inverse_reach,
-                math.sqrt(max(by_model, by_data)),
-                2 if hopeless else _MOST_PANELS,
-                gauss,
-                nodes,
+                distances[p], inverse_reach, math.sqrt(bending), panels, gauss, terms
             )
-            summed = _sum_nodes(
-                band.y[p], matches, frequency / band.step, size, circle, nodes, count
-            )
-            result[k, p] = overlap - power / 2 + summed
+            _fill_terms(y[p], matches, frequency / step, size, terms, count)
+            result[k, p] = overlap - power / 2 + _log_mean(terms, count, circle)
     return result
