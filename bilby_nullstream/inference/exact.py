@@ -12,6 +12,7 @@ import numpy as np
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.inference import circular, general_path
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.rejection import draw_from_cube
 from bilby_nullstream.inference.tabulated import TabulatedStatistics
@@ -42,6 +43,11 @@ class ScaledAmplitudePrior:
     def log_evidence(self, v: Array, gram: Array, frequency: Numbers) -> Array:
         """ln B at each point."""
         return self.prior.log_evidence(*self._at_pivot(v, gram, frequency))
+
+    def estimate(self, v: Array, gram: Array, frequency: Numbers, effort: int) -> Array:
+        """Rows of ln B and of its error, for ``general_path.refined``."""
+        stats = circular.pack(*self._at_pivot(v, gram, frequency), self.prior.maximum)
+        return self.prior._estimate(stats, effort)
 
     def draw(
         self, v: Array, gram: Array, frequency: Numbers, rng: np.random.Generator
@@ -90,17 +96,20 @@ def exact_draws(
         return [ra, dec, np.clip(frequency, statistics.low, statistics.high)]
 
     def log_bayes_factor(points: Array) -> Array:
-        ra, dec, frequency = located(points)
-        return amplitudes.log_evidence(*statistics(ra, dec, frequency), frequency)
+        def estimate(effort: int, which: Array | slice) -> Array:
+            def of_chunk(chunk: Array) -> Array:
+                ra, dec, frequency = located(chunk)
+                return amplitudes.estimate(*statistics(ra, dec, frequency), frequency, effort)
 
-    def in_chunks(points: Array) -> Array:
-        chunks = [points[start : start + _CHUNK] for start in range(0, len(points), _CHUNK)]
-        return np.concatenate(thread_map(log_bayes_factor, chunks))
+            chunks = np.array_split(points[which], 1 + len(points[which]) // _CHUNK)
+            return np.concatenate(thread_map(of_chunk, chunks), axis=-1)
+
+        return general_path.refined(estimate)
 
     sky_step = np.pi / (12 if "frequency" in free else 32)
     steps = {"ra": sky_step, "dec": sky_step, "frequency": 1 / span / _CELLS_PER_FOURIER_BIN}
     edges = [_first_edges(prior, steps[name]) for name, prior in free.items()]
-    cube = draw_from_cube(in_chunks, edges, count, rng)
+    cube = draw_from_cube(log_bayes_factor, edges, count, rng)
     ra, dec, frequency = located(cube.points)
     samples = {"ra": ra, "dec": dec, "frequency": frequency}
     samples.update(amplitudes.draw(*statistics(ra, dec, frequency), frequency, rng))

@@ -45,7 +45,14 @@ class NullStreamLikelihood(ArrayLikelihood):
     ) -> None:
         self.marginalisation = Marginalisation(marginalise, priors)
         bounds = frequency_bounds(priors) if priors and "frequency" in priors else None
-        super().__init__(array, priors, marginalised=", ".join(self.marginalisation.names))
+        super().__init__(
+            array,
+            priors,
+            marginalised=", ".join(self.marginalisation.names),
+            marginalised_priors="\n".join(
+                f"{name} = {prior!r}" for name, prior in self.marginalisation.priors.items()
+            ),
+        )
         self._marginalized_parameters = self.marginalisation.names
         self._table = self._tabulate(*bounds) if bounds else None
         self._latest = self._table

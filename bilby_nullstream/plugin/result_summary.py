@@ -4,19 +4,31 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.summary import Summary, summarise
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
-from bilby_nullstream.inference.exact import COORDINATES, ScaledAmplitudePrior, exact_draws
+from bilby_nullstream.inference.exact import (
+    COORDINATES,
+    ExactDraws,
+    ScaledAmplitudePrior,
+    exact_draws,
+)
+from bilby_nullstream.inference.source_draws import SourceDraws
 from bilby_nullstream.physics.binary import time_to_merger
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
+from bilby_nullstream.plugin.marginalisation import ANGLES
 from bilby_nullstream.plugin.priors import LABELS
 from bilby_nullstream.sky.skymap import SkyMap
 
+_USUAL = {
+    "log_uniform": ScaledAmplitudePrior(AmplitudePrior.log_uniform()),
+    "flat": ScaledAmplitudePrior(AmplitudePrior.flat()),
+}
 _FEWEST_SAMPLES = 500
 _LARGEST_DRIFT = 0.5  # radians
 
@@ -33,22 +45,31 @@ def summarise_result(
     """``priors`` include any that were marginalised. At a fixed position there is no map."""
     posterior, varying = result.posterior, varying_parameters(result)
     skymap = SkyMap.from_result(result) if {"ra", "dec"} <= set(varying) else None
+    if skymap is not None:
+        vars(skymap)["draws"] = SourceDraws.from_result(result)
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
     doubts = [*getattr(likelihood, "warnings", ()), *_too_few(posterior[varying])]
-    prior, usual = None, {}
+    prior = None
+    usual: dict[str, Any] = {}
     if isinstance(likelihood, NullStreamLikelihood):
         doubts += _frequency_drifts(posterior, likelihood.array.span)
         with suppress(InputError):  # priors that only a Markov chain can use
             prior = prior_adapter.amplitude_prior(priors).prior if "amplitude" in priors else None
         with suppress(InputError):
-            usual = _usual_bayes_factors(likelihood, priors, prior, log_b, result.sampler)
+            for name, usual_prior in _USUAL.items():
+                known = usual_prior.prior == prior and result.sampler == "nullstream"
+                usual[name] = (
+                    log_b if known else _exact(likelihood, priors, usual_prior).log_bayes_factor
+                )
+            if result.sampler != "nullstream":
+                doubts += _unconverged(result, likelihood, priors)
     summary = summarise(
         likelihood.weighting,
         skymap,
         _mode(posterior["frequency"].to_numpy()),
         prior=prior,
         log_bayes_factor=log_b,
-        direction=None if skymap else (_mode(posterior["ra"]), _mode(posterior["dec"])),
+        direction=None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"])),
         pulsar_term=pulsar_term,
         warnings=doubts,
         settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},
@@ -67,26 +88,32 @@ def summarise_result(
     return skymap, summary
 
 
-def _usual_bayes_factors(
-    likelihood: NullStreamLikelihood,
-    priors: Any,
-    own: AmplitudePrior | None,
-    own_value: float | None,
-    sampler: str,
-) -> dict[str, Any]:
-    """ln B under the two usual amplitude priors, with this run's priors on position and frequency."""
-    prior_adapter.check_independent(priors, COORDINATES, "the evidence")
+def _exact(
+    likelihood: NullStreamLikelihood, priors: Any, amplitudes: ScaledAmplitudePrior
+) -> ExactDraws:
+    """Draws under this run's priors on position and frequency, if the exact sampler takes them."""
+    prior_adapter.check_independent(priors, COORDINATES, "the exact sampler")
     coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
-    statistics = likelihood.statistics(*frequency_bounds(priors))
-    found = {}
-    for name in ("log_uniform", "flat"):
-        usual = getattr(AmplitudePrior, name)()
-        if usual == own and sampler == "nullstream":
-            found[name] = own_value
-            continue
-        problem = statistics, likelihood.array.span, coordinates, ScaledAmplitudePrior(usual)
-        found[name] = exact_draws(*problem, 1000, np.random.default_rng(0)).log_bayes_factor
-    return found
+    problem = likelihood.statistics(*frequency_bounds(priors)), likelihood.array.span, coordinates
+    return exact_draws(*problem, amplitudes, 1000, np.random.default_rng(0))
+
+
+def _unconverged(result: Any, likelihood: NullStreamLikelihood, priors: Any) -> list[str]:
+    """A warning, if a sampler's positions or frequencies are plainly not the exact posterior's."""
+    prior_adapter.check_independent(priors, priors, "the exact sampler")
+    for name in ANGLES:
+        prior_adapter.check_isotropic(name, priors.get(name))
+    exact = _exact(likelihood, priors, prior_adapter.amplitude_prior(priors)).samples
+    for name in set(COORDINATES) & set(varying_parameters(result)):
+        found = result.posterior[name].to_numpy()
+        strays = np.mean((found < exact[name].min()) | (found > exact[name].max()))
+        largest_gap = stats.ks_2samp(found, exact[name], method="asymp").statistic
+        if max(5 * strays, largest_gap) > 0.1 + 2 / np.sqrt(len(np.unique(found))):
+            return [
+                f"{result.sampler} has not converged: its {name} differs from exact draws. "
+                "Run it for longer, or use the nullstream sampler"
+            ]
+    return []
 
 
 def _mode(values: Array) -> float:

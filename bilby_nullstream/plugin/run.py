@@ -12,7 +12,8 @@ import numpy as np
 from bilby.core.sampler.base_sampler import SamplerError
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream._files import PathLike
+from bilby_nullstream._files import PathLike, atomic_path
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.plugin.base import ArrayLikelihood, priors_fingerprint
@@ -24,10 +25,20 @@ from bilby_nullstream.plugin.prior_adapter import is_free
 _CHECKPOINTS = {"check_point_delta_t": 60, "check_point_plot": False}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "dynesty": {"nlive": 1000, "sample": "acceptance-walk", "naccept": 10, **_CHECKPOINTS},
-    "bilby_mcmc": {"nsamples": 2000, "printdt": 10, **_CHECKPOINTS},
+    "bilby_mcmc": {"nsamples": 2000, "L1steps": 10, "printdt": 10, **_CHECKPOINTS},
     "emcee": {"nwalkers": 32, "iterations": 3000},
 }
-_NOT_OPTIONS = {"self", "kwargs", "likelihood", "priors", "outdir", "label", "seed", "npool"}
+_NOT_OPTIONS = {
+    "self",
+    "kwargs",
+    "likelihood",
+    "priors",
+    "outdir",
+    "label",
+    "seed",
+    "npool",
+    "rstate",
+}
 
 
 def sample(
@@ -59,23 +70,43 @@ def sample(
 
     bilby.core.utils.random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002 (emcee copies numpy's global state)
-    if sampler == "dynesty" or _sampler_class(sampler).sampling_seed_key:
+    if sampler == "dynesty":
+        options["rstate"] = np.random.default_rng(seed)
+    elif _sampler_class(sampler).sampling_seed_key:
         options["seed"] = seed
+    if sampler == "emcee" and "pos0" not in options:
+        options["pos0"] = _likeliest_draws(likelihood, priors, options["nwalkers"])
     try:
         with redirect_stdout(sys.stderr):  # where samplers print their progress
-            return bilby.run_sampler(
+            result = bilby.run_sampler(
                 likelihood,
                 priors,
                 label,
                 str(outdir),
                 sampler,
                 conversion_function=generate_all_parameters,
-                save="json",
+                save=False,
                 npool=npool,
                 **options,
             )
     except (SamplerError, bilby.core.sampler.base_sampler.IllegalSamplingSetError) as error:
         raise InputError(f"{sampler}: {error}") from error
+    if isinstance(likelihood, NullStreamLikelihood):  # the posterior holds these parameters again
+        result.priors = type(priors)({**priors, **likelihood.marginalisation.priors})
+    result.outdir = str(outdir)
+    with atomic_path(Path(outdir, f"{label}_result.json")) as scratch:
+        result.save_to_file(str(scratch), extension="json")
+    return result
+
+
+def _likeliest_draws(likelihood: ArrayLikelihood, priors: Any, count: int) -> Array:
+    """Walkers that start anywhere in the prior get stuck on minor peaks."""
+    priors = bilby.core.prior.PriorDict(priors) if type(priors) is dict else priors
+    priors.convert_floats_to_delta_functions()
+    draws = [priors.sample() for _ in range(200 * count)]
+    draws.sort(key=likelihood.log_likelihood_ratio)
+    free = [name for name, prior in priors.items() if is_free(prior)]
+    return np.array([[draw[name] for name in free] for draw in draws[-count:]])
 
 
 def quickest_likelihood(array: PulsarArray, priors: Any) -> NullStreamLikelihood:
