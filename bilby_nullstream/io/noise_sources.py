@@ -118,10 +118,14 @@ def _translate(
         "noise keys of no pulsar were NOT modelled (--background adds a common process)",
         keys.common,
     )
-    dialect = stated
-    if not stated.dm_is_stated:
-        every_key = {key for entries in keys.by_pulsar.values() for key in entries}
-        dialect = replace(stated, dm=dm_convention_of(every_key))
+    every_key = {key for entries in keys.by_pulsar.values() for key in entries}
+    implied = dm_convention_of(every_key)
+    dialect = stated if stated.dm_is_stated else replace(stated, dm=implied)
+    if implied == "temponest" and not stated.equad and any("t2equad" in key for key in every_key):
+        notes.add(
+            "EQUADs were read as their keys say (t2), although EPTA DR2's fit better in "
+            "TempoNest's convention (--equad-convention tn; inspect compares the two)"
+        )
     models = {}
     for pulsar in pulsars:
         if (entries := keys.by_pulsar.get(pulsar.name)) is None:
