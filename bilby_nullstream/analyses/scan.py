@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from astropy.table import Table
 from scipy import special
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.caveats import EVIDENCE_THRESHOLD
 from bilby_nullstream.analyses.localise import Localisation
@@ -97,7 +99,7 @@ def scan(
     frequencies: Sequence[float] | Array | None = None,
     nside: int | None = None,
     prior: AmplitudePrior | None = None,
-    simulations: int = 1000,
+    simulations: int = 200,
     scrambles: int = 100,
     limits: bool = True,
     chirp_mass: float = 1e9,
@@ -131,8 +133,8 @@ def scan(
     if frequencies is None:
         search.refine()
     noise, fixed, searched, blind = search.noise, search.fixed, search.frequencies, search.blind
-    maps = evidence.frequency_maps(noise, blind, prior, nside, progress)
     log_weights = grid.log_prior_weights(searched, blind)
+    maps = evidence.frequency_maps(noise, log_weights, prior, nside, progress)
     skymap = mix_maps(maps, log_weights)
     spectrum = search.table(np.array([each.log_bayes_factor for each in maps]), log_weights)
     peaks = candidates.find_peaks(searched, np.array(spectrum["two_fe"]), blind, array.span)
@@ -206,7 +208,8 @@ class _Search:
         plain = array if self.is_fixed else replace(array, background=None, noise_draws=())
         self._sky = SkySearch.flat(array.positions, nside or _SKY_NSIDE)
         self.fixed = grid.FixedSpectrum(NoiseWeighting(plain), self._sky, zoom=nside is None)
-        self.frequencies, self.blind = even, is_blind(self.fixed.weighting, even)
+        blind = thread_map(partial(is_blind, self.fixed.weighting), grid.shares(even))
+        self.frequencies, self.blind = even, np.concatenate(blind)
         if self.blind.all():
             raise InputError(
                 f"the data are blind from {even[0] * 1e9:.4g} to {even[-1] * 1e9:.4g} nHz: "

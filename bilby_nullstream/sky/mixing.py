@@ -19,9 +19,9 @@ def is_resolved(skymap: SkyMap) -> bool:
 
 
 def resolved_map(function: LogBayesFactor, nside: int) -> SkyMap:
-    """The flat map at ``nside`` if that resolves the posterior, and otherwise an adaptive one."""
+    """The flat map at ``nside`` if that resolves the posterior, or else a rough adaptive one."""
     skymap = flat_map(function, nside)
-    return skymap if is_resolved(skymap) else adaptive_map(function)
+    return skymap if is_resolved(skymap) else adaptive_map(function, first_order=3, tolerance=3e-4)
 
 
 def mix_maps(maps: Sequence[SkyMap], log_weights: Array) -> SkyMap:

@@ -19,12 +19,21 @@ from bilby_nullstream.sky.skymap import SkyMap
 # Where the data are blind a map is smooth, never ranked, and fifty times as dear.
 _BLIND_NSIDE = 4
 _MANY_MODELS = 4
+_SHAPES_THE_MAP = 0.03  # a frequency with this share of the posterior gets a fine map
 
 
 def frequency_maps(
-    noise: NoiseEnsemble, blind: Array, prior: AmplitudePrior, nside: int | None, progress: bool
+    noise: NoiseEnsemble,
+    log_weights: Array,
+    prior: AmplitudePrior,
+    nside: int | None,
+    progress: bool,
 ) -> list[SkyMap]:
-    """The map at each frequency: flat at ``nside``, or else as fine as each needs to be."""
+    """The map at each frequency: flat at ``nside``, or else as fine as each needs to be.
+
+    ``log_weights`` is the prior on the frequency, which has no weight where the data are blind.
+    """
+    blind = np.isinf(log_weights)
     first_nside = 16 if len(noise.products) < _MANY_MODELS else 8
 
     def make(index: int) -> SkyMap:
@@ -37,7 +46,11 @@ def frequency_maps(
         return skymap
 
     with progress_bar("frequencies" if progress else None, len(blind)) as bar:
-        return thread_map(make, range(len(blind)))
+        maps = thread_map(make, range(len(blind)))
+    shares = special.softmax(log_weights + [skymap.log_bayes_factor for skymap in maps])
+    for index in np.flatnonzero(shares > _SHAPES_THE_MAP) if nside is None else ():
+        maps[index] = noise.posterior(prior, frequency_index=int(index)).skymap()
+    return maps
 
 
 def draw_over_frequencies(
@@ -73,5 +86,5 @@ class SearchEvidence:
         # Coarse pixels lose a part of a narrow peak's ln B, but only a part.
         for index in np.flatnonzero(log_b > 0.8 * log_b.max() - 8):
             if not is_resolved(maps[index]) and log_b[index] > 1:
-                log_b[index] = resolved_map(posteriors[index].log_bayes_factor, 16).log_bayes_factor
+                log_b[index] = posteriors[index].whole_sky()
         return float(special.logsumexp(log_b + self.log_weights[searched]))

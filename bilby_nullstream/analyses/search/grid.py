@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.inference.sky_search import SkyMaximum, SkySearch
@@ -20,6 +21,7 @@ _LOUD_TWO_FE = 50.0  # above this, a peak is narrow enough to slip between the s
 _STEP = 0.6
 _RELEVANT = 30.0  # intervals this far below the loudest, in 2Fe, are not refined
 _MAX_HALVINGS = 24
+_FREQUENCIES_PER_PART = 50
 
 
 class FixedSpectrum:
@@ -35,7 +37,8 @@ class FixedSpectrum:
 
     def products(self, frequencies: Array) -> list[Products]:
         if new := [frequency for frequency in frequencies if frequency not in self._products]:
-            self._products.update(zip(new, self.weighting.spectrum(new), strict=True))
+            for part in thread_map(self.weighting.spectrum, shares(np.array(new))):
+                self._products.update((products.frequency, products) for products in part)
         return [self._products[frequency] for frequency in frequencies]
 
     def maxima(self, frequencies: Array) -> SkyMaximum:
@@ -48,6 +51,11 @@ class FixedSpectrum:
                 best = self._sky.zoom(products, *found[1:]) if is_loud else tuple(found)
                 self._maxima[products.frequency] = best
         return SkyMaximum(*np.transpose([self._maxima[frequency] for frequency in frequencies]))
+
+
+def shares(frequencies: Array) -> list[Array]:
+    """The frequencies in parts, for threads to share."""
+    return np.array_split(frequencies, -(-len(frequencies) // _FREQUENCIES_PER_PART))
 
 
 def even_frequencies(span: float, lowest: float | None, highest: float) -> Array:

@@ -51,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_amplitude_prior(parser, "log-uniform")
     group = parser.add_argument_group("false-alarm probabilities")
     for name, default, what in [
-        ("simulations", 1000, "of the noise"),
+        ("simulations", 200, "of the noise"),
         ("scrambles", 100, "of the sky"),
     ]:
         help = f"{name} {what}, or 0 for none (default: {default})"

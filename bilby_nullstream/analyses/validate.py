@@ -1,0 +1,170 @@
+"""Whether a candidate is a binary."""
+
+import warnings as python_warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream._errors import ResultWarning
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream.analyses import caveats
+from bilby_nullstream.analyses.model_comparison import (
+    MODELS,
+    Comparison,
+    Verdict,
+    any_signal,
+    compare_models,
+)
+from bilby_nullstream.analyses.noise_ensemble import noise_ensemble
+from bilby_nullstream.analyses.tables import described_table
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import check_frequency
+from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.inference import fitted_source
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
+from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.jobs.campaign import job_rng
+from bilby_nullstream.jobs.executors import Workers, progress_bar
+from bilby_nullstream.physics.antenna import antenna_patterns
+
+_LARGE_ERROR = 0.3
+_PULSARS = {
+    "name": (None, ""),
+    "signal_share": (None, "of the best Earth term's 2Fe"),
+    "null_share": (None, "of the null χ²"),
+    "null_chi2": (None, "2 or less on average, if the data are an Earth term and noise"),
+    "log_bayes_factor_without": (None, "of the Earth term, with this pulsar left out"),
+    "log_bayes_factor_alone": (None, "of a sinusoid in this pulsar and no other"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """The tests of a candidate at ``frequency``, in Hz.
+
+    ``verdict`` is ``binary``, ``not a binary``, ``cannot tell`` or ``no signal``, and ``reason``
+    says why. ``log_bayes_factors`` are against noise, and ``margin`` is ln B of a binary against
+    the best of its imitators and noise. ``pulsars`` has a row for each, with the largest share of
+    the signal first; ``log_bayes_factor_with_all`` is what its leave-one-out values compare with.
+    """
+
+    frequency: float
+    verdict: Verdict
+    reason: str
+    margin: float
+    log_bayes_factors: Mapping[str, float]
+    pulsar_term_error: float
+    null_test: FittedNullTest
+    pulsars: Table
+    log_bayes_factor_with_all: float
+    streams: FittedStreams
+    warnings: tuple[str, ...]
+    assumptions: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<Validation at {self.frequency * 1e9:.4g} nHz: {self.verdict}>"
+
+
+def validate(
+    array: PulsarArray,
+    frequency: float,
+    *,
+    prior: AmplitudePrior | None = None,
+    seed: int = 0,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> Validation:
+    """Compare a binary of this frequency (Hz) with its imitators, and test its null streams.
+
+    The verdict rests on the Bayes factors alone, since a real binary's pulsar terms fill the null
+    streams. All models share the amplitude ``prior``, log-uniform by default. A free background or
+    noise draws are marginalised, with ``workers`` sharing the draws; the pulsar terms, the streams
+    and each pulsar's figures use the most probable noise model.
+    """
+    frequency, prior = check_frequency(frequency), prior or AmplitudePrior.log_uniform()
+    array.check_can_localise()
+    rng, signal = job_rng(seed), partial(any_signal, array.positions, prior)
+    noise = noise_ensemble(array, [frequency], signal, workers=workers, progress=progress)
+    posterior = SkyPosterior(noise.likeliest.products(frequency), array.positions, prior)
+    with progress_bar("tests" if progress else None, 3) as bar:
+        comparison = compare_models(noise, prior, rng)
+        bar.update()
+        null = fitted_source.fitted_null_test(posterior, rng)
+        response = antenna_patterns(null.ra, null.dec, array.positions)
+        streams = fitted_source.fitted_streams(posterior.products, response)
+        bar.update()
+        pulsars = _pulsar_table(array, posterior, streams, comparison)
+        bar.update()
+
+    blind = caveats.blindness(noise.likeliest, frequency)
+    doubts = [
+        *blind,
+        *caveats.noise_misfits(noise.likeliest, posterior.products),
+        *([] if blind else caveats.amplitude_outside(prior, posterior, null.ra, null.dec)),
+        *noise.warnings,
+    ]
+    if comparison.error > _LARGE_ERROR:
+        doubts.append("ln B with pulsar terms has not converged, and may be too low")
+    for doubt in doubts:
+        python_warnings.warn(doubt, ResultWarning, stacklevel=2)
+    return Validation(
+        frequency=frequency,
+        verdict="cannot tell" if blind else comparison.verdict,
+        reason="the data are blind at this frequency" if blind else _reason(comparison, array),
+        margin=comparison.margin,
+        log_bayes_factors=comparison.log_bayes_factors,
+        pulsar_term_error=comparison.error,
+        null_test=null,
+        pulsars=pulsars,
+        log_bayes_factor_with_all=posterior.whole_sky(),
+        streams=streams,
+        warnings=tuple(doubts),
+        assumptions=tuple(_assumptions(array)),
+    )
+
+
+def _pulsar_table(
+    array: PulsarArray, posterior: SkyPosterior, streams: FittedStreams, comparison: Comparison
+) -> Table:
+    def left_out(index: int) -> float:
+        return fitted_source.without_pulsar(posterior, index).whole_sky()
+
+    columns = {
+        "name": array.names,
+        "signal_share": streams.signal_power / (streams.signal_power.sum() or 1.0),
+        "null_share": streams.null_power / (streams.null_power.sum() or 1.0),
+        "null_chi2": streams.null_power,
+        "log_bayes_factor_without": thread_map(left_out, range(len(array))),
+        "log_bayes_factor_alone": comparison.single,
+    }
+    return described_table(columns, _PULSARS)[np.argsort(-streams.signal_power, kind="stable")]
+
+
+def _reason(comparison: Comparison, array: PulsarArray) -> str:
+    rival, lead = MODELS[comparison.rival], abs(comparison.margin)
+    if comparison.rival == "single":
+        rival = f"a sinusoid in {array.names[int(comparison.single.argmax())]} alone"
+    if comparison.log_bayes_factors[comparison.rival] < 0:
+        rival = "noise"
+    return {
+        "no signal": "nothing fits much better than noise alone",
+        "binary": f"a binary beats its best rival, {rival}, by ln B = {lead:.1f}",
+        "not a binary": f"a binary loses to {rival}, by ln B = {lead:.1f}",
+        "cannot tell": f"ln B of a binary against {rival} is only {comparison.margin:.1f}",
+    }[comparison.verdict]
+
+
+def _assumptions(array: PulsarArray) -> Iterator[str]:
+    yield "the frequency was known beforehand; `scan` says whether it stands out in a search"
+    yield from caveats.assumptions(array, pulsar_term=True)[1:]
+    if array.noise_draws or isinstance(array.background, FreeBackground):
+        yield (
+            "the pulsar terms, the null test and each pulsar's figures use the most probable "
+            "noise model"
+        )
+    if array.background is not None and array.background.correlations == "hd":
+        yield "the model with pulsar terms treats the background as uncorrelated"

@@ -1,0 +1,171 @@
+"""The evidence of a likelihood on the unit cube, by annealed adaptive importance sampling.
+
+Each round draws from a mixture of Student-t kernels fitted to the last rounds, while the
+likelihood's exponent climbs from 0 to 1. Every round after that is an unbiased estimate.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from bilby_nullstream._typing import Array
+
+_DRAWS_PER_ROUND = 1000
+_KERNELS, _NEIGHBOURS, _FITTED_POINTS = 48, 40, 400
+_DOF = 6.0
+_DEFENCE = 0.05  # the share of draws from the prior, which bounds every weight
+_OVERLAP = 0.4  # the effective fraction of a sample that survives one step in the exponent
+_FEWEST_EFFECTIVE = 100
+_ROUNDS_POOLED = 3
+_SETTLING_ROUNDS, _FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 3, 24
+_MOST_STEPS = 200
+
+
+class Evidence(NamedTuple):
+    """ln of the likelihood's mean over the cube, its standard error, and the best point seen."""
+
+    log_evidence: float
+    error: float
+    best: Array
+    evaluations: int
+
+
+class _Round(NamedTuple):
+    points: Array
+    log_likelihood: Array
+    log_proposal: Array
+
+    def log_weights(self, exponent: float) -> Array:
+        return exponent * self.log_likelihood - self.log_proposal
+
+
+def annealed_evidence(
+    log_likelihood: Callable[[Array], Array],
+    periodic: Array,
+    rng: np.random.Generator,
+    tolerance: float = 0.1,
+) -> Evidence:
+    """``log_likelihood`` takes rows of points, and ``periodic`` flags the axes that wrap round.
+
+    It stops when the error is below ``tolerance``, or gives up and reports a larger one. A mode
+    that is never found is missing from both the value and the error.
+    """
+    points = rng.random((2 * _DRAWS_PER_ROUND, len(periodic)))
+    rounds = [_Round(points, log_likelihood(points), np.zeros(len(points)))]
+
+    def add_round(exponent: float) -> _Round:
+        points, log_weights, _ = _pooled(rounds, exponent)
+        proposal = _Mixture(points, _flattened(log_weights), periodic, rng)
+        points, drawn = proposal.draw(rng)
+        # Dividing by the fraction that fell inside the cube normalises the density there.
+        log_proposal = proposal.log_density(points) + math.log(drawn / len(points))
+        rounds.append(_Round(points, log_likelihood(points), log_proposal))
+        return rounds[-1]
+
+    exponent = 0.0
+    while exponent < 1:
+        exponent = _next_exponent(rounds, exponent) if len(rounds) < _MOST_STEPS else 1.0
+        add_round(exponent)
+    for _ in range(_SETTLING_ROUNDS - 1):
+        add_round(1.0)
+    final = []
+    for count in range(1, _MOST_FINAL_ROUNDS + 1):
+        final.append(add_round(1.0).log_weights(1.0))
+        # The first rounds have the worst proposals, so a growing share of them is left out.
+        log_weights = np.concatenate(final[count // 4 :])
+        error = math.sqrt(max(1 / _effective(log_weights) - 1 / len(log_weights), 0.0))
+        if count >= _FEWEST_FINAL_ROUNDS and error < tolerance:
+            break
+    points, values, _ = map(np.concatenate, zip(*rounds, strict=True))
+    log_mean = special.logsumexp(log_weights) - math.log(len(log_weights))
+    return Evidence(float(log_mean), error, points[values.argmax()], len(points))
+
+
+def _effective(log_weights: Array) -> float:
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _pooled(rounds: list[_Round], exponent: float) -> tuple[Array, Array, Array]:
+    """The last rounds' points, ln weights and ln L. Each round counts by its effective size."""
+    recent = rounds[-_ROUNDS_POOLED:]
+    parts = [one.log_weights(exponent) for one in recent]
+    parts = [special.log_softmax(part) + math.log(_effective(part)) for part in parts]
+    points, values, _ = map(np.concatenate, zip(*recent, strict=True))
+    return points, np.concatenate(parts), values
+
+
+def _next_exponent(rounds: list[_Round], exponent: float) -> float:
+    _, log_weights, values = _pooled(rounds, exponent)
+    log_weights, values = _flattened(log_weights), values - values.max()
+
+    def excess(log_step: float) -> float:
+        once, twice = (
+            special.logsumexp(log_weights + n * math.exp(log_step) * values) for n in (1, 2)
+        )
+        return float(2 * once - twice - math.log(_OVERLAP))
+
+    if excess(math.log(1 - exponent)) >= 0:
+        return 1.0
+    return exponent + math.exp(optimize.brentq(excess, -200, math.log(1 - exponent), xtol=0.02))
+
+
+def _flattened(log_weights: Array) -> Array:
+    """Normalised, with the largest weights clipped if too few points would otherwise count."""
+    ranked = np.sort(log_weights)[::-1]
+    for rank in (0, 2, 5, 10, 20, 40, _FEWEST_EFFECTIVE):
+        clipped = np.minimum(log_weights, ranked[rank])
+        if _effective(clipped) >= _FEWEST_EFFECTIVE:
+            break
+    return special.log_softmax(clipped)
+
+
+class _Mixture:
+    """Kernels at weighted points, each with the covariance of its neighbours, and some prior."""
+
+    def __init__(
+        self, points: Array, log_weights: Array, periodic: Array, rng: np.random.Generator
+    ) -> None:
+        self._periodic = periodic
+        levels = (np.arange(_FITTED_POINTS) + rng.random()) / _FITTED_POINTS
+        chosen = np.searchsorted(np.cumsum(np.exp(log_weights))[:-1], levels)
+        centres, points = points[rng.permutation(chosen)[:_KERNELS]], points[np.unique(chosen)]
+        offsets = self._wrapped(points - centres[:, None])
+        scale = np.median(np.abs(offsets), axis=(0, 1)) + 1e-12
+        nearest = np.argsort(np.sum((offsets / scale) ** 2, axis=2), axis=1)[:, :_NEIGHBOURS]
+        offsets = np.take_along_axis(offsets, nearest[:, :, None], axis=1)
+        means = offsets.mean(axis=1)
+        offsets = offsets - means[:, None]
+        covariances = offsets.transpose(0, 2, 1) @ offsets / offsets.shape[1]
+        self._centres = centres + 0.5 * means
+        self._roots = np.linalg.cholesky(covariances + np.diag((1e-3 * scale) ** 2))
+
+    def _wrapped(self, offsets: Array) -> Array:
+        return offsets - self._periodic * np.rint(offsets)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, int]:
+        """The points that fall in the cube and within half a turn of their kernel; the tries."""
+        count, size = 2 * _DRAWS_PER_ROUND, len(self._periodic)
+        kernel = rng.integers(len(self._centres), size=count)
+        normals = rng.normal(size=(count, size)) * np.sqrt(_DOF / rng.chisquare(_DOF, (count, 1)))
+        offsets = np.einsum("nij,nj->ni", self._roots[kernel], normals)
+        points = self._centres[kernel] + offsets
+        inside = np.where(self._periodic, np.abs(offsets), np.abs(points - 0.5)).max(axis=1) < 0.5
+        from_prior = rng.random(count) < _DEFENCE
+        points[from_prior] = rng.random((from_prior.sum(), size))
+        kept = np.flatnonzero(inside | from_prior)[:_DRAWS_PER_ROUND]
+        return points[kept] % 1, int(kept[-1] + 1) if len(kept) == _DRAWS_PER_ROUND else count
+
+    def log_density(self, points: Array) -> Array:
+        size = points.shape[1]
+        offsets = self._wrapped(points - self._centres[:, None])
+        whitened = offsets @ np.linalg.inv(self._roots).transpose(0, 2, 1)
+        log_norm = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2)
+        log_norm -= size / 2 * math.log(_DOF * math.pi)
+        log_volumes = np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        squares = np.einsum("kni,kni->kn", whitened, whitened)
+        kernels = np.exp(log_norm - log_volumes - (_DOF + size) / 2 * np.log1p(squares / _DOF))
+        return np.log(_DEFENCE + (1 - _DEFENCE) * kernels.mean(axis=0))

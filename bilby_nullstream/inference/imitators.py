@@ -1,0 +1,66 @@
+"""Bayes factors of the sinusoids that are not binaries.
+
+In each model a pulsar's sine and cosine are Gaussian, with the mean square that a binary of
+amplitude A gives a pulsar, and A has the binary's own prior. So no model gains by its prior's range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.noise.products import Products
+from bilby_nullstream.physics.antenna import hellings_downs
+
+# The mean of F² is 1/6 for each polarisation, and their amplitudes' squares average 4/5 in all.
+_VARIANCE_PER_AMPLITUDE = 1 / 15
+_STEP = 0.04  # in ln A
+
+
+class Imitators(NamedTuple):
+    """ln B of each against noise. ``single`` has an entry for each pulsar."""
+
+    unrelated: float
+    single: Array
+    clock: float
+    ephemeris: float
+    background: float
+
+
+def imitators(products: Products, positions: Array, prior: AmplitudePrior) -> Imitators:
+    """Unrelated sinusoids in all pulsars, one in one pulsar, a monopole and a dipole.
+
+    The background is a sinusoid with Hellings-Downs correlations: many faint binaries, not one.
+    """
+    products, count = products.per_strain(), len(positions)
+    x, y = products.x, products.dense_y
+    own = np.einsum("pipj->pij", y.reshape(count, 2, count, 2))
+    mixing = np.kron(np.linalg.cholesky(hellings_downs(positions)), np.eye(2))
+    return Imitators(
+        float(_log_evidence(x.ravel(), y, prior)),
+        _log_evidence(x, own, prior),
+        float(_log_evidence(*products.project(np.ones((count, 1))), prior)),
+        float(_log_evidence(*products.project(positions), prior)),
+        float(_log_evidence(mixing.T @ x.ravel(), mixing.T @ y @ mixing, prior)),
+    )
+
+
+def _log_evidence(v: Array, gram: Array, prior: AmplitudePrior) -> Array:
+    """For independent Gaussian amplitudes of one variance, averaged over that variance."""
+    values, vectors = np.linalg.eigh(gram)
+    values, squares = np.maximum(values, 0), np.einsum("...i,...ij->...j", v, vectors) ** 2
+    amplitudes, log_weights = _amplitude_nodes(prior, v.shape[-1])
+    variances = (_VARIANCE_PER_AMPLITUDE * amplitudes**2).reshape(-1, *[1] * v.ndim)
+    terms = squares * variances / (1 + variances * values) - np.log1p(variances * values)
+    return special.logsumexp(0.5 * terms.sum(axis=-1).T + log_weights, axis=-1)
+
+
+def _amplitude_nodes(prior: AmplitudePrior, parameters: int) -> tuple[Array, Array]:
+    """The midpoint rule in ln A. n amplitudes fix ln A to 1/√(2n)."""
+    lowest = max(prior.minimum, 1e-12 * prior.maximum)
+    length = np.log(prior.maximum / lowest)
+    count = max(64, int(length / min(_STEP, (2 * parameters) ** -0.5)))
+    logs = length * (np.arange(count) + 0.5) / count
+    return lowest * np.exp(logs), special.log_softmax((prior.index + 1) * logs)

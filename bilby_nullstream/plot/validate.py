@@ -1,0 +1,99 @@
+"""The one figure of a candidate's tests."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bilby_nullstream.analyses.model_comparison import BINARIES, MODELS
+from bilby_nullstream.noise.weighting import sinusoids
+from bilby_nullstream.physics.constants import YEAR
+
+if TYPE_CHECKING:
+    from bilby_nullstream.analyses.validate import Validation
+
+_BLUE, _RED, _GREEN = "#0072b2", "#d55e00", "#009e73"
+_MOST_PULSARS = 25
+_MOST_CYCLES = 3
+
+
+def plot_validation(validation: Validation, span: float | None = None) -> Figure:
+    """The Bayes factors, the streams over ``span`` seconds or a few cycles, and the pulsars."""
+    figure = Figure(figsize=(13, 8), dpi=110, layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=[1.1, 1])
+    models, signal, null = left.subplots(3, height_ratios=[1.1, 1, 1])
+    duration = min(span or np.inf, _MOST_CYCLES / validation.frequency)
+    times = np.linspace(-duration / 2, duration / 2, 200)
+    _draw_models(models, validation)
+    _draw_signal(signal, validation, times)
+    _draw_null(null, validation, times)
+    _draw_pulsars(*right.subplots(1, 2, sharey=True), validation)
+    title = f"{validation.frequency * 1e9:.4g} nHz: {validation.verdict.upper()}"
+    figure.suptitle(f"{title}\n{textwrap.fill(validation.reason, 130)}", parse_math=False)
+    return figure
+
+
+def _draw_models(axes: Axes, validation: Validation) -> None:
+    values = [validation.log_bayes_factors[name] for name in MODELS]
+    colours = [_BLUE if name in BINARIES else "0.6" for name in MODELS]
+    bars = axes.barh(list(MODELS.values()), values, color=colours)
+    axes.bar_label(bars, [f"{value:,.1f}" for value in values], padding=3)
+    axes.invert_yaxis()
+    axes.use_sticky_edges = False
+    axes.margins(x=0.2)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_xlabel("ln B against noise")
+
+
+def _draw_signal(axes: Axes, validation: Validation, times: np.ndarray) -> None:
+    streams, waves = validation.streams, sinusoids(times, np.array([validation.frequency]))
+    for index, (name, colour) in enumerate([("plus", _BLUE), ("cross", _GREEN)]):
+        part = slice(2 * index, 2 * index + 2)
+        mean = 1e9 * waves @ streams.signal[index]
+        sigma = 1e9 * np.sqrt(np.sum(waves @ streams.covariance[part, part] * waves, axis=1))
+        axes.plot(times / YEAR, mean, color=colour, label=name)
+        axes.fill_between(times / YEAR, mean - sigma, mean + sigma, color=colour, alpha=0.2, lw=0)
+    axes.legend(loc="upper right", ncols=2, fontsize="small")
+    axes.margins(x=0, y=0.25)
+    axes.set_ylabel("Signal streams (ns), ±1σ")
+    test = validation.null_test
+    position = f"RA {np.degrees(test.ra):.1f}°, Dec {np.degrees(test.dec):+.1f}°"
+    axes.set_title(f"The best Earth term: {position}, 2Fe = {test.two_fe:,.1f}", fontsize="medium")
+
+
+def _draw_null(axes: Axes, validation: Validation, times: np.ndarray) -> None:
+    waves = sinusoids(times, np.array([validation.frequency]))
+    axes.axhspan(-3, 3, color="0.9", label="99% of noise stays inside")
+    axes.plot(times / YEAR, waves @ validation.streams.null.T, color=_RED, linewidth=0.7, alpha=0.7)
+    axes.legend(loc="upper right", fontsize="small")
+    axes.margins(x=0, y=0.25)
+    axes.set(xlabel="Years from the reference time", ylabel="Null streams (σ)")
+    test = validation.null_test
+    p_value = f"p = {test.p_value:.2g}" if test.p_value > 1e-99 else "p < 1e-99"
+    expected = f"{test.effective_dof:.1f} expected of an Earth term"
+    axes.set_title(f"χ² = {test.chi2:,.1f}, against {expected}: {p_value}", fontsize="medium")
+
+
+def _draw_pulsars(shares: Axes, left_out: Axes, validation: Validation) -> None:
+    table = validation.pulsars
+    weight = np.maximum(table["signal_share"], table["null_share"])
+    table = table[np.sort(np.argsort(-weight)[:_MOST_PULSARS])]
+    places = np.arange(len(table))
+    shares.barh(places - 0.2, 100 * table["signal_share"], 0.4, color=_BLUE, label="of the signal")
+    shares.barh(places + 0.2, 100 * table["null_share"], 0.4, color=_RED, label="of the null χ²")
+    shares.set_yticks(places, [str(name)[:20] for name in table["name"]], parse_math=False)
+    shares.set(xlabel="Share (%)", ylim=(len(table) - 0.4, -0.6))
+    shares.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    whole = validation.log_bayes_factor_with_all
+    left_out.axvline(whole, color="0.4", linewidth=1, label="with every pulsar")
+    left_out.hlines(places, whole, table["log_bayes_factor_without"], color="0.75")
+    left_out.plot(
+        table["log_bayes_factor_without"], places, "o", color=_BLUE, label="without this one"
+    )
+    left_out.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    left_out.set_xlabel("Earth-term ln B")
+    left_out.locator_params(axis="x", nbins=4)
