@@ -22,15 +22,26 @@ _FEWEST_EFFECTIVE = 100
 _ROUNDS_POOLED = 3
 _SETTLING_ROUNDS, _FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 3, 24
 _MOST_STEPS = 200
+_MOST_DRAWS_EACH = 50  # for each effective one that the tolerance asks for
 
 
 class Evidence(NamedTuple):
-    """ln of the likelihood's mean over the cube, its standard error, and the best point seen."""
+    """ln of the likelihood's mean over the cube, its standard error, and the best point seen.
+
+    ``points`` and ``log_weights`` are the weighted posterior sample that the mean comes from.
+    """
 
     log_evidence: float
     error: float
     best: Array
     evaluations: int
+    points: Array
+    log_weights: Array
+
+    @property
+    def effective_size(self) -> float:
+        """How many independent draws the sample is worth."""
+        return _effective(self.log_weights)
 
 
 class _Round(NamedTuple):
@@ -72,7 +83,8 @@ def annealed_evidence(
     for _ in range(_SETTLING_ROUNDS - 1):
         add_round(1.0)
     final = []
-    for count in range(1, _MOST_FINAL_ROUNDS + 1):
+    most = max(_MOST_FINAL_ROUNDS, round(_MOST_DRAWS_EACH / tolerance**2 / _DRAWS_PER_ROUND))
+    for count in range(1, most + 1):
         final.append(add_round(1.0).log_weights(1.0))
         # The first rounds have the worst proposals, so a growing share of them is left out.
         log_weights = np.concatenate(final[count // 4 :])
@@ -81,7 +93,8 @@ def annealed_evidence(
             break
     points, values, _ = map(np.concatenate, zip(*rounds, strict=True))
     log_mean = special.logsumexp(log_weights) - math.log(len(log_weights))
-    return Evidence(float(log_mean), error, points[values.argmax()], len(points))
+    best, kept = points[values.argmax()], points[-len(log_weights) :]
+    return Evidence(float(log_mean), error, best, len(points), kept, log_weights)
 
 
 def _effective(log_weights: Array) -> float:

@@ -1,24 +1,104 @@
-"""The Bayes factor of a binary with pulsar terms, at a known frequency and with no sampler."""
+"""The Bayes factor of a binary with pulsar terms, and draws from its posterior.
+
+Both come from annealed importance sampling, in coordinates in which the posterior is compact.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bilby_nullstream._threads import thread_count, thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference import circular
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.annealing import Evidence, annealed_evidence
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.pulsar_term import CHIRP_MASSES
+from bilby_nullstream.inference.pulsar_term import CHIRP_MASSES, PARAMETERS
+from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
 
-# ra, sin dec, cos ι, the phases of the two circular parts, the amplitude and the chirp mass
-_PERIODIC = np.array([True, False, False, True, True, True, False])
+LogRatios = Callable[[Array], Array]
+Quantile = Callable[[Array], Array]
+
+_ANGLES_PERIODIC = [False, True, True]  # cos ι, and the phases of the two circular parts
+_PERIODIC = ("ra", "amplitude")
+_FREQUENCY_CELLS = 4096
+
+
+@dataclass(frozen=True)
+class BinaryCube:
+    """A prior with isotropic angles, as a map from the unit cube.
+
+    ``priors`` gives a value or a quantile function to ra, dec, frequency, and two of amplitude,
+    chirp_mass and luminosity_distance. ``earth_term(ra, dec, frequency)`` gives v and G.
+    ``log_amplitude_range`` is ln(maximum / minimum), if the amplitude is log-uniform.
+    """
+
+    priors: Mapping[str, float | Quantile]
+    earth_term: Callable[[Array, Array, Array], tuple[Array, Array]]
+    log_amplitude_range: float = math.inf
+
+    @property
+    def free(self) -> list[str]:
+        """The parameters on the axes after the three of the angles."""
+        return [name for name, prior in self.priors.items() if callable(prior)]
+
+    def columns(self, points: Array) -> dict[str, Array]:
+        """The parameters at each point.
+
+        The phases count from those that the Earth term favours, and the amplitude's coordinate
+        tracks the SNR. Each is a rotation of a periodic axis, so the prior stays as it is.
+        """
+        levels = dict(zip(self.free, points[:, 3:].T, strict=True))
+
+        def values(name: str) -> Array:
+            prior = self.priors[name]
+            return prior(levels[name]) if callable(prior) else np.full(len(points), prior)
+
+        known = {name: values(name) for name in self.priors if name != "amplitude"}
+        v, gram = self.earth_term(known["ra"], known["dec"], known["frequency"])
+        right, left = (np.angle((v @ circular.C).view(complex)) + 2 * np.pi * points[:, 1:3]).T
+        cos_iota = 2 * points[:, 0] - 1
+        known.update(cos_iota=cos_iota, psi=(right - left) / 4, phase=(right + left) / 2)
+        if "amplitude" in levels:
+            unit = circular.unit_amplitude(cos_iota, right, left) @ circular.C.T
+            gain = np.maximum(np.einsum("ni,nij,nj->n", unit, gram, unit), 1e-300)
+            shift = 0.5 * np.log(gain) / self.log_amplitude_range
+            levels["amplitude"] = (levels["amplitude"] - shift) % 1
+        rest = known.get("luminosity_distance"), known["frequency"]
+        if "amplitude" in self.priors:
+            known["amplitude"] = values("amplitude")
+        else:
+            known["amplitude"] = binary_amplitude(known["chirp_mass"], *rest)  # type: ignore[arg-type]
+        if "chirp_mass" not in known:
+            known["chirp_mass"] = binary_chirp_mass(known["amplitude"], *rest)  # type: ignore[arg-type]
+        return known
+
+    def sources(self, points: Array) -> Array:
+        """The same, as rows of the pulsar-term model's ``PARAMETERS``."""
+        columns = self.columns(points)
+        return np.column_stack([columns[name] for name in PARAMETERS])
+
+    def evidence(
+        self,
+        log_ratios: LogRatios,
+        rng: np.random.Generator,
+        tolerance: float,
+        log_correction: Callable[[Array], Array] | None = None,
+    ) -> Evidence:
+        """ln B, with points in the cube. ``log_correction(points)`` is added to ln L."""
+
+        def log_likelihood(points: Array) -> Array:
+            parts = np.array_split(self.sources(points), 4 * thread_count())
+            values = np.concatenate(thread_map(log_ratios, parts))
+            return values + log_correction(points) if log_correction else values
+
+        periodic = np.array([*_ANGLES_PERIODIC, *(name in _PERIODIC for name in self.free)])
+        return annealed_evidence(log_likelihood, periodic, rng, tolerance)
 
 
 def binary_evidence(
-    log_ratios: Callable[[Array], Array],
+    log_ratios: LogRatios,
     earth_term: SkyPosterior,
     rng: np.random.Generator,
     tolerance: float = 0.1,
@@ -28,39 +108,60 @@ def binary_evidence(
     The frequency and the amplitude's prior are those of ``earth_term``, and the chirp mass is
     log-uniform. The result's ``best`` is such a row.
     """
-
-    def log_likelihood(points: Array) -> Array:
-        parts = np.array_split(_sources(earth_term, points), thread_count())
-        return np.concatenate(thread_map(log_ratios, parts))
-
-    found = annealed_evidence(log_likelihood, _PERIODIC, rng, tolerance)
-    return found._replace(best=_sources(earth_term, found.best[None])[0])
-
-
-def _sources(earth_term: SkyPosterior, points: Array) -> Array:
-    """The prior, from the unit cube, in coordinates in which the posterior is compact.
-
-    The phases count from those that the Earth term favours, and the amplitude's coordinate tracks
-    the SNR. Each is a rotation of a periodic axis, so the prior stays as it is.
-    """
-    ra, dec, cos_iota = (
-        2 * np.pi * points[:, 0],
-        np.arcsin(2 * points[:, 1] - 1),
-        2 * points[:, 2] - 1,
+    prior, (lightest, heaviest) = earth_term.prior, CHIRP_MASSES
+    cube = BinaryCube(
+        {
+            "ra": lambda levels: 2 * np.pi * levels,
+            "dec": lambda levels: np.arcsin(2 * levels - 1),
+            "frequency": earth_term.products.frequency,
+            "amplitude": lambda levels: np.asarray(prior.quantile(levels)),
+            "chirp_mass": lambda levels: lightest * (heaviest / lightest) ** levels,
+        },
+        lambda ra, dec, _: earth_term.statistics(ra, dec),
+        math.log(prior.maximum / prior.minimum) if prior.index == -1 else math.inf,
     )
-    v, gram = earth_term.statistics(ra, dec)
-    right, left = (np.angle((v @ circular.C).view(complex)) + 2 * np.pi * points[:, 3:5]).T
-    unit = circular.unit_amplitude(cos_iota, right, left) @ circular.C.T
-    gain = np.einsum("ni,nij,nj->n", unit, gram, unit)
-    prior = earth_term.prior
-    amplitude = prior.quantile((points[:, 5] - _log_snr_shift(prior, gain)) % 1)
-    chirp_mass = CHIRP_MASSES[0] * (CHIRP_MASSES[1] / CHIRP_MASSES[0]) ** points[:, 6]
-    frequency = np.full(len(ra), earth_term.products.frequency)
-    psi, phase = (right - left) / 4, (right + left) / 2
-    return np.column_stack([ra, dec, frequency, amplitude, cos_iota, psi, phase, chirp_mass])
+    found = cube.evidence(log_ratios, rng, tolerance)
+    return found._replace(best=cube.sources(found.best[None])[0])
 
 
-def _log_snr_shift(prior: AmplitudePrior, gain: Array) -> Array:
-    if prior.index != -1:
-        return np.zeros(len(gain))
-    return 0.5 * np.log(np.maximum(gain, 1e-300)) / math.log(prior.maximum / prior.minimum)
+def binary_draws(
+    log_ratios: LogRatios,
+    cube: BinaryCube,
+    count: int,
+    rng: np.random.Generator,
+    likely_frequencies: tuple[Array, Array] | None = None,
+) -> tuple[dict[str, Array], Evidence]:
+    """Up to ``count`` draws of equal weight, and the evidence that comes with them.
+
+    ``likely_frequencies`` holds intervals, as their lower and upper levels of the frequency's
+    prior. Half of the search starts in them, so that a narrow peak in a wide range is not missed.
+    """
+    log_correction = None
+    if likely_frequencies is not None:
+        cube, log_correction = _favouring(cube, *likely_frequencies)
+    found = cube.evidence(log_ratios, rng, count**-0.5, log_correction)
+    count = min(count, math.ceil(2 * found.effective_size))
+    running = np.cumsum(np.exp(found.log_weights - found.log_weights.max()))
+    chosen = np.searchsorted(running[:-1], running[-1] * (np.arange(count) + rng.random()) / count)
+    return cube.columns(found.points[rng.permutation(chosen)]), found
+
+
+def _favouring(
+    cube: BinaryCube, lower: Array, upper: Array
+) -> tuple[BinaryCube, Callable[[Array], Array]]:
+    """The cube with its frequency axis stretched over these intervals, and ln of the Jacobian."""
+    edges = np.linspace(0, 1, _FREQUENCY_CELLS + 1)
+    inside = (edges[1:, None] > lower) & (edges[:-1, None] <= upper)
+    shares = 0.5 / _FREQUENCY_CELLS + 0.5 * np.mean(
+        inside / np.maximum(inside.sum(axis=0), 1), axis=1
+    )
+    stretched = np.concatenate([[0], np.cumsum(shares / shares.sum())])
+    quantile, axis = cube.priors["frequency"], 3 + cube.free.index("frequency")
+    assert callable(quantile)
+
+    def log_jacobian(points: Array) -> Array:
+        cell = np.searchsorted(stretched[1:-1], points[:, axis])
+        return -np.log(_FREQUENCY_CELLS * np.diff(stretched)[cell])
+
+    frequency = {"frequency": lambda levels: quantile(np.interp(levels, stretched, edges))}
+    return replace(cube, priors={**cube.priors, **frequency}), log_jacobian

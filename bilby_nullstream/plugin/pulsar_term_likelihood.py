@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from bilby.core.prior import LogUniform
@@ -43,8 +43,6 @@ class PulsarTermLikelihood(ArrayLikelihood):
     out. ``warnings`` holds the reasons for doubt that are known before sampling.
     """
 
-    sampler_defaults: ClassVar[dict[str, Any]] = {"nlive": 400, "sample": "rslice"}
-
     def __init__(self, array: PulsarArray, priors: Any = None) -> None:
         self.warnings: list[str] = []
         background = getattr(array, "background", None)
@@ -57,9 +55,10 @@ class PulsarTermLikelihood(ArrayLikelihood):
         self._model: PulsarTermModel | None = None
         self._warned_of_drift = False
         if priors and "frequency" in priors:
-            self._model_to(frequency_bounds(priors)[1])
+            self.model_to(frequency_bounds(priors)[1])
 
-    def _model_to(self, frequency: float) -> PulsarTermModel:
+    def model_to(self, frequency: float) -> PulsarTermModel:
+        """The likelihood of many sources at once, at frequencies up to this one."""
         if self._model is None or frequency > self._model.highest:
             self._model = PulsarTermModel(self.weighting, frequency)
         return self._model
@@ -68,7 +67,7 @@ class PulsarTermLikelihood(ArrayLikelihood):
         if "amplitude" not in parameters or "chirp_mass" not in parameters:
             parameters = complete_parameters(dict(parameters))
         source = [parameters[name] for name in PARAMETERS]
-        value = float(self._model_to(source[2]).by_pulsar(np.array([source])).sum())
+        value = float(self.model_to(source[2]).by_pulsar(np.array([source])).sum())
         # A sampler tries every mass, so only one that the data favour is worth a warning.
         if value > 10 and not self._warned_of_drift and self._drifts(source[7], source[2]):
             self._warned_of_drift = True
@@ -79,7 +78,7 @@ class PulsarTermLikelihood(ArrayLikelihood):
         """ln L − ln L(noise) for columns of parameters."""
         columns = as_columns(complete_parameters(columns))
         sources = np.column_stack([columns[name] for name in PARAMETERS])
-        return self._model_to(sources[:, 2].max()).log_ratios(sources)
+        return self.model_to(sources[:, 2].max()).log_ratios(sources)
 
     def posterior_warnings(self, posterior: Any) -> list[str]:
         """``warnings``, and those that depend on where the posterior lies."""

@@ -1,9 +1,11 @@
 """The sky map and the summary of a sampler's result, with the checks that grid mode makes."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from bilby.core.prior import LogUniform
 from scipy import stats
 
 from bilby_nullstream._errors import InputError
@@ -23,6 +25,7 @@ from bilby_nullstream.plugin.base import ArrayLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
 from bilby_nullstream.plugin.marginalisation import ANGLES
 from bilby_nullstream.plugin.priors import LABELS
+from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
 from bilby_nullstream.sky.skymap import SkyMap
 
 _USUAL = {
@@ -48,9 +51,14 @@ def summarise_result(
     if skymap is not None:
         vars(skymap)["draws"] = SourceDraws.from_result(result)
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
-    doubts = [*getattr(likelihood, "warnings", ()), *_too_few(posterior[varying])]
+    doubts, array = _too_few(posterior[varying]), likelihood.array
+    if isinstance(likelihood, PulsarTermLikelihood):
+        doubts += likelihood.posterior_warnings(posterior)
+        array = replace(array, notes=(*array.notes, *likelihood.notes))
     prior = None
     usual: dict[str, Any] = {}
+    if pulsar_term and type(priors.get("amplitude")) is LogUniform:
+        usual["log_uniform"] = log_b
     if isinstance(likelihood, NullStreamLikelihood):
         doubts += _frequency_drifts(posterior, likelihood.array.span)
         with suppress(InputError):  # priors that only a Markov chain can use
@@ -70,6 +78,7 @@ def summarise_result(
         prior=prior,
         log_bayes_factor=log_b,
         direction=None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"])),
+        array=array,
         pulsar_term=pulsar_term,
         warnings=doubts,
         settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},

@@ -59,8 +59,7 @@ def sample(
     check_sampler(sampler, options)
     if not any(map(is_free, priors.values())):
         raise InputError("the priors leave no parameter to sample")
-    own = getattr(likelihood, "sampler_defaults", {}) if sampler == "dynesty" else {}
-    options = {**_DEFAULTS.get(sampler, {}), **own, **options}
+    options = {**_DEFAULTS.get(sampler, {}), **options}
     identity = likelihood.meta_data, list(priors), priors_fingerprint(priors), seed, options
     label = f"{sampler}_{fingerprint(identity, bilby.__version__)}"
     if Path(outdir, f"{label}_result.json").exists() and sampler != "nullstream":

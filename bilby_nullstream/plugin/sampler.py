@@ -2,6 +2,8 @@
 
 import datetime
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +12,14 @@ from bilby.core.sampler.base_sampler import Sampler
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.exact import COORDINATES, exact_draws
+from bilby_nullstream.inference.exact import COORDINATES, ExactDraws, exact_draws
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import as_columns, generator
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
 from bilby_nullstream.plugin.marginalisation import ANGLES
+from bilby_nullstream.plugin.pulsar_term_draws import PulsarTermDraws
+from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
 
 MAX_SAMPLES = 2_000_000
 _NAME = "the nullstream sampler"
@@ -28,7 +32,8 @@ class NullStreamSampler(Sampler):
 
     ra, dec and frequency are each fixed or have any prior. The amplitude, or the chirp mass at a
     fixed distance, has a Uniform, LogUniform or PowerLaw prior, and the angles are isotropic.
-    Any other prior is refused by name.
+    Any other prior is refused by name. For a :class:`PulsarTermLikelihood` the draws come from
+    importance sampling instead, and go on until they are worth ``nsamples`` independent ones.
     """
 
     sampler_name = "nullstream"
@@ -36,26 +41,20 @@ class NullStreamSampler(Sampler):
     default_kwargs: ClassVar[dict[str, Any]] = {"nsamples": 5000, "seed": None}
 
     def __init__(self, likelihood: Any, priors: Any, *args: Any, **kwargs: Any) -> None:
-        kind = type(likelihood)
-        if not all(
-            getattr(kind, name, None) is getattr(NullStreamLikelihood, name)
-            for name in _DEFINING_METHODS
-        ):
-            raise InputError(
-                f"{_NAME} needs a NullStreamLikelihood, not a {kind.__name__}: try dynesty"
-            )
         count = kwargs.get("nsamples", 1)
         if not (isinstance(count, int | float | np.integer) and 1 <= count <= MAX_SAMPLES):
             raise InputError(f"nsamples must be a number from 1 to {MAX_SAMPLES:,}, not {count!r}")
         prior_adapter.check_independent(priors, priors, _NAME)
-        self._coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
-        marginalised = likelihood.marginalisation
-        self._amplitudes = marginalised.amplitudes or prior_adapter.amplitude_prior(priors)
-        for name in ANGLES:
-            if name not in marginalised.names:
-                prior_adapter.check_isotropic(name, priors.get(name))
-        # Made now, or bilby's trial calls would each compute a frequency exactly.
-        self._statistics = likelihood.statistics(*frequency_bounds(priors))
+        self._draw: Callable[[int, np.random.Generator], ExactDraws]
+        if _behaves_as(likelihood, NullStreamLikelihood):
+            self._draw = _earth_term_draws(likelihood, priors)
+        elif _behaves_as(likelihood, PulsarTermLikelihood):
+            self._draw = PulsarTermDraws(likelihood, priors)
+        else:
+            raise InputError(
+                f"{_NAME} needs a NullStreamLikelihood or a PulsarTermLikelihood, "
+                f"not a {type(likelihood).__name__}: try dynesty"
+            )
         super().__init__(likelihood, priors, *args, **kwargs)
 
     @property
@@ -77,8 +76,7 @@ class NullStreamSampler(Sampler):
         """Draw, and fill in the result."""
         start = time.perf_counter()
         rng, count = generator(self.kwargs["seed"]), int(self.kwargs["nsamples"])
-        span = self.likelihood.array.span or 1.0
-        draws = exact_draws(self._statistics, span, self._coordinates, self._amplitudes, count, rng)
+        draws = self._draw(count, rng)
         columns = self._columns(draws.samples, rng)
         noise = 0.0 if self.use_ratio else self.likelihood.noise_log_likelihood()
 
@@ -102,3 +100,22 @@ class NullStreamSampler(Sampler):
             if name not in columns:  # the likelihood ignores it
                 columns[name] = self.priors[name].rescale(rng.random(len(columns["ra"])))
         return columns
+
+
+def _behaves_as(likelihood: Any, kind: type) -> bool:
+    own = type(likelihood)
+    return all(getattr(own, name, None) is getattr(kind, name) for name in _DEFINING_METHODS)
+
+
+def _earth_term_draws(
+    likelihood: NullStreamLikelihood, priors: Any
+) -> Callable[[int, np.random.Generator], ExactDraws]:
+    coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
+    marginalised = likelihood.marginalisation
+    amplitudes = marginalised.amplitudes or prior_adapter.amplitude_prior(priors)
+    for name in ANGLES:
+        if name not in marginalised.names:
+            prior_adapter.check_isotropic(name, priors.get(name))
+    # Made now, or bilby's trial calls would each compute a frequency exactly.
+    statistics = likelihood.statistics(*frequency_bounds(priors))
+    return partial(exact_draws, statistics, likelihood.array.span or 1.0, coordinates, amplitudes)

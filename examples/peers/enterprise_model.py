@@ -93,5 +93,7 @@ def build_pta(pulsars, source=None, background=None, correlated=False):
             else gp_signals.FourierBasisGP(spectrum, name="gw", **modes)
         )
     pta = signal_base.PTA([sum(shared, _pulsar_model(pulsar))(pulsar) for pulsar in pulsars])
-    pta.set_default_params({k: v for pulsar in pulsars for k, v in pulsar.noisedict.items()})
+    # Only white noise: the DM amplitudes would lose their change of convention.
+    noise = {key: value for pulsar in pulsars for key, value in pulsar.noisedict.items()}
+    pta.set_default_params({k: v for k, v in noise.items() if k.endswith(("efac", "equad"))})
     return pta

@@ -77,7 +77,7 @@ def configure(parser: ArgumentParser) -> None:
         "--sampler",
         type=str.lower,
         metavar="NAME",
-        help="nullstream (exact draws; the default), dynesty (the default with --pulsar-term), "
+        help="nullstream (the default, and the fastest), dynesty, "
         "emcee, bilby_mcmc, or any other that bilby has",
     )
     parser.add_argument(
@@ -98,9 +98,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     if not (args.frequency or args.frequency_range or args.prior_file):
         raise InputError("give --frequency, --frequency-range or a --prior-file that has one")
-    sampler = args.sampler or ("dynesty" if args.pulsar_term else "nullstream")
-    if args.pulsar_term and sampler == "nullstream":
-        raise InputError("--sampler nullstream cannot model --pulsar-term; use dynesty")
+    sampler = args.sampler or "nullstream"
     outdir, sampler_options = writable_folder(args.outdir), dict(args.sampler_option or ())
 
     from bilby_nullstream.plugin.run import check_sampler, sample
