@@ -7,7 +7,13 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.utils import data as astropy_data
-from timing_files import make_psr, noted, products_differ_by, refusal
+from timing_files import (
+    assert_same_but_for_a_nanosecond,
+    make_psr,
+    noted,
+    products_differ_by,
+    refusal,
+)
 
 import bilby_nullstream as bn
 from bilby_nullstream.io.find_files import find_files, pair_par_with_tim
@@ -46,7 +52,7 @@ def test_b1855_through_pint(data_folder):
     assert SkyCoord(pulsar.ra, pulsar.dec, unit="rad").separation(catalogue).arcsec < 1
     (path,) = (data_folder / "ng15/feather").glob("*B1855+09*")
     same = bn.read_array(path, {"B1855+09": pulsar.noise}, **options)
-    assert products_differ_by(array, same) < 1e-3
+    assert_same_but_for_a_nanosecond(array, same, 1e-4)
 
 
 def test_the_mock_challenge_through_tempo2(data_folder, tempo2, monkeypatch):
@@ -59,7 +65,7 @@ def test_the_mock_challenge_through_tempo2(data_folder, tempo2, monkeypatch):
         for name in ("dataset_3b_partim", "dataset_3b")
     ]
     assert noted(arrays[0], "read by tempo2")
-    assert products_differ_by(*arrays) < 1e-4
+    assert products_differ_by(*arrays) < 1e-6
     np.testing.assert_allclose(arrays[0].positions, arrays[1].positions, atol=2e-7)
 
 

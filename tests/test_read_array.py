@@ -11,6 +11,7 @@ from pyarrow import feather
 from timing_files import (
     DAY,
     POSITIONS,
+    assert_same_but_for_a_nanosecond,
     make_psr,
     make_psrs,
     noted,
@@ -231,7 +232,7 @@ def test_nanograv_hdf5_and_feather_give_the_same_products(data_folder):
         data_folder / "ng15/feather", noise, include=hdf5.names, reference_time=5e9
     )
     assert len(hdf5) == 4
-    assert products_differ_by(hdf5, same) < 1e-4
+    assert_same_but_for_a_nanosecond(hdf5, same, 1e-9)
     np.testing.assert_allclose(hdf5.positions, same.positions, atol=1e-6)
 
 

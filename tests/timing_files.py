@@ -103,3 +103,17 @@ def products_differ_by(first, second, frequency=4.5e-9):
     a, b = (NoiseWeighting(array).products(frequency) for array in (first, second))
     pairs = [*zip(a.x, b.x, strict=True), *zip(a.y, b.y, strict=True)]
     return max(np.linalg.norm(one - other) / np.linalg.norm(one) for one, other in pairs)
+
+
+def assert_same_but_for_a_nanosecond(first, second, tolerance):
+    """NANOGrav's formats were made by different runs of PINT, whose residuals differ by 1 ns."""
+    assert products_differ_by(first, second) < 2e-3
+    swapped = []
+    for one, other in zip(first, second, strict=True):
+        ours, theirs = (
+            np.lexsort([x.errors, x.radio_frequencies.round(2), x.toas.round(-2)])
+            for x in (one, other)
+        )
+        swapped.append(other.residuals[theirs][np.argsort(ours)])
+        assert np.std(swapped[-1] - one.residuals) < 2e-9
+    assert products_differ_by(first.with_residuals(swapped), second) < tolerance

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,13 @@ TIME_LIMIT = 3600  # seconds, for one pulsar
 
 _MARK = "@toa"
 _COLUMNS = ("sat", "bat", "pre", "err", "freq", "freqSSB")
+# The astrometric, spin and orbital parameters, which are the ones that can be nearly degenerate.
+_SMOOTH = re.compile(
+    r"RAJ|DECJ|PMRA|PMDEC|PX|F[0-2]|DM[12]?|PB|T0|TASC|A1|OM|ECC|EPS[12]"
+    r"|PBDOT|OMDOT|XDOT|M2|SINI|KIN|KOM|GAMMA|H[34]|STIG"
+)
+_HELD_AS = {"ELONG": "RAJ", "ELAT": "DECJ", "PMELONG": "PMRA", "PMELAT": "PMDEC", "E": "ECC"}
+_NEARLY_DEGENERATE = 1e-3  # a singular value, of which six digits leave three
 
 
 def find_tempo2(need: str = "needs") -> tuple[str, Path]:
@@ -46,8 +54,7 @@ def run_tempo2(
     lines = [words for words in par.lines if words[0].upper() not in ("NITS", "START", "FINISH")]
     text = "".join(" ".join(words) + "\n" for words in lines)
     (folder / "model.par").write_text(text, encoding="ascii", errors="replace")
-    output = _run(folder, tim.name, count)
-    rows = [line.split()[1:] for line in output.split("\n") if line.startswith(_MARK)]
+    rows, output = _run(tim, count, "-writeres", (*_COLUMNS, "flags"))
     if not rows or not (folder / "design.matrix").is_file():
         raise InputError(f"tempo2 could not read it with its tim file: {_complaint(output)}")
     sat, bat, residuals, errors, radio, barycentric_radio = np.array(
@@ -59,7 +66,7 @@ def run_tempo2(
         "residuals": residuals,
         "errors": errors * 1e-6,
         "radio_frequencies": barycentric_radio * 1e-6,
-        "design_matrix": _design_matrix(folder, residuals),
+        "design_matrix": _sharpened(_design_matrix(folder, residuals), par, tim, count, notes),
     }
     flags = _flags([row[len(_COLUMNS) :] for row in rows]) | {"MJD": sat, "FREQ": radio}
     for clock in re.findall(r"no clock corrections available for clock (\S+)", output):
@@ -69,15 +76,16 @@ def run_tempo2(
     return {key: x[kept] for key, x in series.items()}, {key: x[kept] for key, x in flags.items()}
 
 
-def _run(folder: Path, tim: str, count: int) -> str:
+def _run(tim: Path, count: int, mode: str, columns: Sequence[str]) -> tuple[list[list[str]], str]:
+    """These columns of the general2 plugin for each TOA, and all that tempo2 printed."""
     program, runtime = find_tempo2()
-    layout = " ".join([_MARK, *(f"{{{name}}}" for name in (*_COLUMNS, "flags"))]) + "\\n"
-    command = [program, "-npsr", "1", "-nobs", str(count + 100), "-writeres"]
-    command += ["-output", "general2", "-s", layout, "-f", "model.par", tim]
+    layout = " ".join([_MARK, *(f"{{{name}}}" for name in columns)]) + "\\n"
+    command = [program, "-npsr", "1", "-nobs", str(count + 100), mode]
+    command += ["-output", "general2", "-s", layout, "-f", "model.par", tim.name]
     try:
         done = subprocess.run(
             command,
-            cwd=folder,
+            cwd=tim.parent,
             env={**os.environ, "TEMPO2": str(runtime)},
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -90,7 +98,7 @@ def _run(folder: Path, tim: str, count: int) -> str:
     output = f"{done.stdout}\n{done.stderr}"
     if done.returncode:
         raise InputError(f"tempo2 failed with status {done.returncode}: {_complaint(output)}")
-    return output
+    return [line.split()[1:] for line in output.split("\n") if line.startswith(_MARK)], output
 
 
 def _complaint(output: str) -> str:
@@ -107,6 +115,33 @@ def _design_matrix(folder: Path, residuals: Array) -> Array:
     rows, columns, values = np.loadtxt(folder / "design.matrix", usecols=(0, 1, 2), ndmin=2).T
     design = np.zeros((len(residuals), int(columns.max()) + 1))
     design[rows.astype(int), columns.astype(int)] = values
+    return design
+
+
+def _sharpened(design: Array, par: ParFile, tim: Path, count: int, notes: Notes) -> Array:
+    """The design matrix to full precision, if its six digits are too few.
+
+    Rounding swamps the difference of two similar columns, such as T0's and OM's in a round orbit.
+    """
+    norms = np.linalg.norm(design, axis=0)
+    if (
+        np.linalg.svd(design[:, norms > 0] / norms[norms > 0], compute_uv=False)[-1]
+        > _NEARLY_DEGENERATE
+    ):
+        return design
+    fitted = {words[0].upper() for words in par.lines if words[2:3] == ["1"]}
+    names = filter(_SMOOTH.fullmatch, sorted(_HELD_AS.get(name, name) for name in fitted))
+    try:
+        rows = _run(tim, count, "-nofit", [f"d_{name}" for name in names])[0]
+    except InputError:
+        rows = []
+    if len(rows) != len(design):
+        notes.add("tempo2 gave a nearly degenerate design matrix to only six digits", par.name)
+        return design
+    for exact in np.array(rows, float).T:
+        is_same = np.abs(design - exact[:, None]).max(axis=0) < 1e-5 * np.abs(exact).max()
+        if is_same.sum() == 1:
+            design[:, is_same.argmax()] = exact
     return design
 
 
