@@ -129,7 +129,8 @@ def _sources(
     misses = 0
     while misses < _MOST_MISSES:
         parameters = population._parameters(_SOURCE_BATCH, rng)
-        gram = products.project(antenna_patterns(*parameters[:2], weighting.array.positions))[1]
+        response = antenna_patterns(parameters[0], parameters[1], weighting.array.positions)
+        gram = products.project(response)[1]
         amplitudes = strain_amplitudes(*parameters[2:])
         kept = np.einsum("si,sij,sj->s", amplitudes, gram, amplitudes) <= loudest**2
         misses = 0 if kept.any() else misses + 1

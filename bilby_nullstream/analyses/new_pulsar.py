@@ -22,6 +22,7 @@ CADENCE = 14 * DAY
 # The places lie around the sources' centres and never on one, which would flatter that place.
 _SOURCE_ORDER, _PLACE_ORDER, _PLACE_ORDER_FOR_ONE_SOURCE = 1, 2, 3
 _POINTS, _POINTS_FOR_ONE_SOURCE = 400, 2000
+_PLACES_PER_CALL = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,11 +130,16 @@ def _areas(scan: _Scan, index: int) -> Array:
     posterior = SkyPosterior(observed, scan.array.positions, outlook.prior, outlook.temperature)
     v, gram = posterior.statistics(ra, dec)
     rough = [_area_90(outlook.prior.log_evidence(v, gram), sizes)]
-    for place in scan.places[:, None]:
-        one = Sensitivity(place, replace(observed, x=np.zeros((1, 2)), y=scan.y[None]))
-        added = one.observe(source).per_strain(outlook.temperature)
-        more_v, more_gram = added.project(antenna_patterns(ra, dec, place))
-        rough.append(_area_90(outlook.prior.log_evidence(v + more_v, gram + more_gram), sizes))
+    silent = replace(observed, x=np.zeros((1, 2)), y=scan.y[None])
+
+    def term(place: Array) -> tuple[Array, Array]:
+        added = Sensitivity(place, silent).observe(source).per_strain(outlook.temperature)
+        return added.project(antenna_patterns(ra, dec, place))
+
+    for places in scan.places.reshape(-1, _PLACES_PER_CALL, 1, 3):
+        more_v, more_gram = map(np.array, zip(*map(term, places), strict=True))
+        log_densities = outlook.prior.log_evidence(v + more_v, gram + more_gram)
+        rough += [_area_90(log_density, sizes) for log_density in log_densities]
     return np.array(rough) * skymap.credible_area(0.9) / rough[0]
 
 

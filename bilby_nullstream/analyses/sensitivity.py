@@ -86,7 +86,7 @@ class Sensitivity:
         ]
         root = self.products.whitened()[1]
         sky = root @ np.reshape(slopes, (2, -1)).T / (2 * _STEP)
-        linear = root @ np.kron(antenna_patterns(*centre, self.positions), np.eye(2))
+        linear = root @ np.kron(antenna_patterns(source.ra, source.dec, self.positions), np.eye(2))
         unexplained = sky - linear @ np.linalg.lstsq(linear, sky, rcond=None)[0]
         information = np.linalg.svd(unexplained, compute_uv=False).prod()
         return float(

@@ -53,7 +53,8 @@ def plot_examples(examples: Sequence[Example]) -> Figure:
     """Maps of one source in several random arrays, a pair of columns for each temperature."""
     rows = -(-len(examples) // 4)
     figure = Figure(figsize=(12, 0.7 + 1.75 * rows), dpi=100, layout="constrained")
-    for half, temperature in zip(figure.subfigures(1, 2), published.TEMPERATURES, strict=True):
+    halves = figure.subfigures(1, 2, squeeze=False)[0]
+    for half, temperature in zip(halves, published.TEMPERATURES, strict=True):
         half.suptitle(temperature_title(temperature))
         for example in (one for one in examples if one.temperature == temperature):
             sky = AllSky(half.add_subplot(rows, 2, example.number + 1), labels=False, columns=240)
@@ -73,7 +74,8 @@ def plot_orientation(areas: Table) -> Figure:
     """Ω90 over inclination and polarisation: its histogram, its two margins, and the grid."""
     figure = Figure(figsize=(12, 5.6), dpi=100, layout="constrained")
     label = "Ω90 (deg²)"
-    for row, temperature in zip(figure.subfigures(2), published.TEMPERATURES, strict=True):
+    halves = figure.subfigures(2, 1, squeeze=False)[:, 0]
+    for row, temperature in zip(halves, published.TEMPERATURES, strict=True):
         rows = select(areas, temperature=temperature).as_array()
         rows.sort(order=["cos_iota", "psi"])
         cos_iota, psi = np.unique(rows["cos_iota"]), np.unique(rows["psi"])

@@ -1,0 +1,44 @@
+"""Make the pictures of docs/paper.md, forecast.md and calibration.md.
+
+Run it in a scratch folder. It resumes whatever runs it finds there.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from PIL import Image
+
+import bilby_nullstream as bn
+
+EXAMPLES = Path(__file__).resolve().parent
+FROM_THE_PAPER = [
+    *("examples_3_pulsars", "examples_30_pulsars", "orientation", "fisher", "spread"),
+    *("area_against_snr", "area_against_pulsars", "arrays_snr", "arrays_area_t1", "arrays_area_t2"),
+    *("arrays_gain_t1", "arrays_gain_t2", "arrays_normalised_gain_t1", "arrays_normalised_gain_t2"),
+]
+
+
+def run(*arguments):
+    subprocess.run([sys.executable, *arguments], check=True)
+
+
+def keep(source, name):
+    """Copy a figure to the docs, with a palette that makes it a third of the size."""
+    image = Image.open(source).convert("RGB").quantize(200, dither=Image.Dither.NONE)
+    image.save(EXAMPLES.parent / "docs" / "pictures" / f"{name}.png", optimize=True)
+
+
+pages = sys.argv[1:] or ["paper", "forecast", "calibration"]
+if "paper" in pages:
+    run("-m", "bilby_nullstream", "reproduce", "--outdir", "paper")
+    for name in FROM_THE_PAPER:
+        keep(f"paper/{name}.png", f"paper_{name}")
+if "forecast" in pages:
+    options = "--frequency 8nHz --snr 15 --background -14.6 --new-rms-ns 500 --outdir forecast"
+    run("-m", "bilby_nullstream", "forecast", bn.fetch("epta-dr2"), *options.split())
+    keep("forecast/forecast.png", "forecast")
+    keep("forecast/new_pulsar.png", "forecast_new_pulsar")
+if "calibration" in pages:
+    run(EXAMPLES / "campaigns" / "calibration.py")
+    keep("calibration.png", "calibration")
