@@ -125,6 +125,7 @@ def scan(
     else:
         even = grid.given_frequencies(frequencies)
     _check_sizes(array, len(even), nside, simulations, scrambles)
+    check_range("the seed", seed, 0, np.inf)
     check_range("the chirp mass in solar masses", chirp_mass, 1e3, 1e12)
     if limit_frequency is not None:
         check_range("the frequency of the sky's limits in Hz", limit_frequency, even[0], even[-1])

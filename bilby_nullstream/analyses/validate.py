@@ -21,7 +21,7 @@ from bilby_nullstream.analyses.model_comparison import (
 from bilby_nullstream.analyses.noise_ensemble import noise_ensemble
 from bilby_nullstream.analyses.tables import described_table
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.limits import check_frequency
+from bilby_nullstream.data.limits import check_frequency, check_range
 from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference import fitted_source
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
@@ -87,6 +87,7 @@ def validate(
     """
     frequency, prior = check_frequency(frequency), prior or AmplitudePrior.log_uniform()
     array.check_can_localise()
+    check_range("the seed", seed, 0, np.inf)
     rng, signal = job_rng(seed), partial(any_signal, array.positions, prior)
     noise = noise_ensemble(array, [frequency], signal, workers=workers, progress=progress)
     posterior = SkyPosterior(noise.likeliest.products(frequency), array.positions, prior)
@@ -101,9 +102,13 @@ def validate(
         bar.update()
 
     blind = caveats.blindness(noise.likeliest, frequency)
+    misfits = caveats.noise_misfits(noise.likeliest, posterior.products)
+    log_b = comparison.log_bayes_factors
+    if max(log_b, key=log_b.__getitem__) == "pulsar_term" and comparison.verdict == "binary":
+        misfits = [f"{text}. The cause may be this binary's own pulsar terms" for text in misfits]
     doubts = [
         *blind,
-        *caveats.noise_misfits(noise.likeliest, posterior.products),
+        *misfits,
         *([] if blind else caveats.amplitude_outside(prior, posterior, null.ra, null.dec)),
         *noise.warnings,
     ]

@@ -81,7 +81,7 @@ def fitted_null_test(
 
 
 def fitted_streams(products: Products, response: Array) -> FittedStreams:
-    """The streams for one N × 2 response. With correlated noise, a pulsar's power can be negative."""
+    """For one N × 2 response. With correlated noise, a pulsar's power can be negative."""
     data, root = products.whitened()
     spread = np.kron(response, np.eye(2))
     inverse = np.linalg.pinv(root @ spread, 1e-7)
@@ -109,7 +109,7 @@ def fitted_streams(products: Products, response: Array) -> FittedStreams:
 
 
 def without_pulsar(posterior: SkyPosterior, index: int) -> SkyPosterior:
-    """The posterior of the other pulsars. If noise is correlated, this one's sinusoid is let free."""
+    """The other pulsars' posterior. If noise is correlated, this one's sinusoid is let free."""
     products, others = posterior.products, np.arange(len(posterior.positions)) != index
     if products.y.ndim == 3:
         x, y = products.x[others], products.y[others]

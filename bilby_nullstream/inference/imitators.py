@@ -1,7 +1,7 @@
 """Bayes factors of the sinusoids that are not binaries.
 
 In each model a pulsar's sine and cosine are Gaussian, with the mean square that a binary of
-amplitude A gives a pulsar, and A has the binary's own prior. So no model gains by its prior's range.
+amplitude A gives a pulsar, and A has the binary's own prior. So none gains by its prior's range.
 """
 
 from typing import NamedTuple

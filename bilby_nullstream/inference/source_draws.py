@@ -56,7 +56,7 @@ class SourceDraws:
 
     @classmethod
     def from_result(cls, result: Any) -> "SourceDraws | None":
-        """From a bilby result, or None if its posterior says nothing of the amplitude."""
+        """From a bilby result, or None if that lacks the amplitude or its prior."""
         table = result.posterior
         if len(table) > DRAWS:
             table = table.sample(DRAWS, random_state=0)
@@ -71,7 +71,7 @@ class SourceDraws:
         for name in free:
             prior = prior * known[name] * result.priors[name].prob(known[name])
         if "amplitude" not in result.priors and not free:
-            prior = known["amplitude"]  # marginalised under the default, flat prior
+            return None  # it was marginalised, and the result has lost its prior
         mass = known.get("chirp_mass") if len(free) == 2 else None
         return cls(known["ra"], known["dec"], known["frequency"], known["amplitude"], prior, mass)
 

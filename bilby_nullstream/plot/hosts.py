@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.plot.sky_panel import AllSky, CloseUp, SkyPanel
 from bilby_nullstream.plot.skymap import CLOSE_UP_AREA, draw_skymap, region_around_peak
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
     from bilby_nullstream.analyses.hosts import Hosts
 
-_LEADERS = 12
+_LEADERS, _NUMBERED = 12, 5
 _MOST_DOTS = 20_000
 _BLUE = "#0072b2"
 
@@ -30,7 +31,7 @@ def plot_hosts(hosts: Hosts) -> Figure:
     widths = [1.7 if small else 2.6, 1, 1][: 2 + has_masses]
     figure = Figure(figsize=(3 * sum(widths) + 1.5, 5.2), dpi=120, layout="constrained")
     sky_axes, *others = figure.subplots(1, len(widths), width_ratios=widths)
-    sky = CloseUp(sky_axes, *region_around_peak(hosts.skymap)) if small else AllSky(sky_axes)
+    sky = _panel(sky_axes, hosts) if small else AllSky(sky_axes)
     _draw_galaxies(sky, hosts)
     _draw_probabilities(others[0], leaders, len(hosts.ranked_by) > 1)
     if has_masses:
@@ -44,6 +45,14 @@ def plot_hosts(hosts: Hosts) -> Figure:
     return figure
 
 
+def _panel(axes: Axes, hosts: Hosts) -> SkyPanel:
+    """A close-up of the map's peak that takes in the numbered galaxies, if one can."""
+    ra, dec, radius = region_around_peak(hosts.skymap)
+    first = unit_vector(*(np.radians(np.array(hosts.table[n][:_NUMBERED])) for n in ("ra", "dec")))
+    farthest = float(np.linalg.norm(first - unit_vector(ra, dec), axis=1).max())
+    return CloseUp(axes, ra, dec, max(radius, 1.2 * farthest)) if farthest < 1 else AllSky(axes)
+
+
 def _draw_galaxies(sky: SkyPanel, hosts: Hosts) -> None:
     draw_skymap(sky, hosts.skymap)
     shown = hosts.table[:_MOST_DOTS]
@@ -53,7 +62,9 @@ def _draw_galaxies(sky: SkyPanel, hosts: Hosts) -> None:
     ra, dec = ra[:_LEADERS], dec[:_LEADERS]
     sky.scatter(ra, dec, s=45, color=_BLUE, edgecolors="white", zorder=6, label="leaders")
     halo = [withStroke(linewidth=2.5, foreground="white")]
-    for rank, place in enumerate(zip(*sky.project(ra, dec), strict=True), 1):
+    for rank, place in enumerate(
+        zip(*sky.project(ra[:_NUMBERED], dec[:_NUMBERED]), strict=True), 1
+    ):
         sky.axes.annotate(
             str(rank), place, (4, 3), textcoords="offset points", path_effects=halo, zorder=7
         )

@@ -35,7 +35,8 @@ def plot_spectrum(scan: Scan) -> Figure:
     upper.plot(1e9 * shown["frequency"], shown["two_fe"], "o", color=_RED, label="candidates")
     for row in shown:
         place = 1e9 * row["frequency"], row["two_fe"]
-        upper.annotate(f"{place[0]:.3g}", place, (5, 3), textcoords="offset points", color=_RED)
+        label = f"{place[0]:.3g}"
+        upper.annotate(label, place, (0, 6), textcoords="offset points", color=_RED, ha="center")
     if scan.simulations is not None:
         for chance, line in [(0.5, ":"), (0.01, "--")]:
             if chance * len(scan.simulations.trials) >= 1:
@@ -45,7 +46,8 @@ def plot_spectrum(scan: Scan) -> Figure:
     if table["two_fe"].max() > 200:
         upper.set_yscale("log")
         lower.set_yscale("symlog", linthresh=1)
-    upper.margins(y=0.1)
+        lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 3 * table["two_fe"].max())
+    upper.margins(y=0.12)
     upper.set_ylabel("Largest 2Fe on the sky")
     lower.axhline(0, color="0.6", linewidth=0.8)
     lower.set(xlabel="Frequency (nHz)", ylabel="ln B at a known frequency")

@@ -71,16 +71,10 @@ def upper_limits(
     prior, array = AmplitudePrior.flat(0.0, maximum), noise.array
     frequencies = np.array([products.frequency for products in noise.products[0]])
 
-    def models(index: int) -> list[SkyPosterior]:
-        return [SkyPosterior(model[index], array.positions, prior) for model in noise.products]
-
     def at_frequency(index: int) -> UpperLimit:
-        posterior = noise.posterior(prior, frequency_index=index)
-        skymap = (
-            posterior.skymap(4) if blind[index] else resolved_map(posterior.log_bayes_factor, 8)
-        )
+        limit = limit_at(noise, prior, index, blind[index])
         bar.update()
-        return whole_sky_limit(models(index), noise.log_weights, skymap, LEVEL)
+        return limit
 
     def table(parts: list[UpperLimit], at: Numbers, **columns: Array) -> Table:
         amplitude, set_by_prior = map(np.concatenate, zip(*parts, strict=True))
@@ -105,10 +99,23 @@ def upper_limits(
     ra, dec = pixels.centres(pixels.whole_sky(_SKY_ORDER))
     parts = thread_map(
         lambda part: limits_by_direction(
-            models(chosen), noise.log_weights, ra[part], dec[part], LEVEL
+            _models(noise, prior, chosen), noise.log_weights, ra[part], dec[part], LEVEL
         ),
         np.split(np.arange(len(ra)), len(ra) // _PIXELS_PER_CALL),
     )
     over_sky = table(parts, frequencies[chosen], ra=np.degrees(ra), dec=np.degrees(dec))
     over_sky.meta["frequency"] = float(frequencies[chosen])
     return Limits(by_frequency, over_sky, float(frequencies[chosen]), chirp_mass)
+
+
+def limit_at(
+    noise: NoiseEnsemble, prior: AmplitudePrior, index: int = 0, blind: bool = False
+) -> UpperLimit:
+    """The whole sky's limit at one of the ensemble's frequencies."""
+    posterior = noise.posterior(prior, frequency_index=index)
+    skymap = posterior.skymap(4) if blind else resolved_map(posterior.log_bayes_factor, 8)
+    return whole_sky_limit(_models(noise, prior, index), noise.log_weights, skymap, LEVEL)
+
+
+def _models(noise: NoiseEnsemble, prior: AmplitudePrior, index: int) -> list[SkyPosterior]:
+    return [SkyPosterior(model[index], noise.array.positions, prior) for model in noise.products]

@@ -137,6 +137,7 @@ def _rows(result: Scan) -> Iterator[tuple[str, str]]:
     band = f"{len(frequencies)} frequencies from {frequencies[0]:.4g} to {frequencies[-1]:.4g} nHz"
     verdict = "a signal stands out" if result.detected else "no detection"
     yield "Search", f"{verdict} in {band}" + (f", of which {blind} are blind" if blind else "")
+    yield "", "above, the frequency and 2Fe are the loudest candidate's, and ln B is the search's"
     for name, alarm in [
         ("noise simulations", result.simulations),
         ("sky scrambles", result.scrambles),

@@ -94,7 +94,8 @@ def _rows(result: Validation) -> Iterator[tuple[str, str]]:
         yield "" if place else "ln B", f"{value:{width}.1f}  {MODELS[name]}{error}"
     test = result.null_test
     p_value = f"p = {test.p_value:.2g}" if test.p_value > 1e-99 else "p < 1e-99"
-    text = f"χ² = {test.chi2:.1f}, where a fitted Earth term leaves {test.effective_dof:.1f}: {p_value}"
+    expected = f"a fitted Earth term leaves {test.effective_dof:.1f}"
+    text = f"χ² = {test.chi2:.1f}, where {expected}: {p_value}"
     if test.p_value < NULL_THRESHOLD:
         text += (
             ". The data are not an Earth term alone, which a real binary's pulsar terms can explain"

@@ -1,0 +1,68 @@
+"""False-alarm probabilities under noise alone, and null p-values of Earth terms, are uniform."""
+
+import sys
+import warnings
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+import bilby_nullstream as bn
+from bilby_nullstream.analyses.coverage import coverage, verdict
+from bilby_nullstream.analyses.injections import Population, injections
+from bilby_nullstream.analyses.search.significance import FalseAlarm, scrambled_maxima
+from bilby_nullstream.inference.fitted_source import fitted_null_test
+from bilby_nullstream.inference.null_test import NullTest
+from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.sky_search import SkySearch
+from bilby_nullstream.noise.blindness import is_blind
+from bilby_nullstream.noise.simulation import with_new_noise
+from bilby_nullstream.noise.weighting import NoiseWeighting
+
+TRIALS = 300
+rng = np.random.default_rng(7)
+warnings.filterwarnings("ignore", category=UserWarning)
+
+
+def spread(alarm):
+    """A rank among few trials, spread over its own step so that it can be compared with a line."""
+    return (alarm.louder + rng.random()) / (len(alarm.trials) + 1)
+
+
+def is_uniform(label, p_values):
+    found = verdict(p_values)
+    low = coverage(p_values, 0.1)
+    print(f"{label}: {low.fraction:.1%} of {low.trials} below 0.1, KS p = {found.ks_p_value:.2g}")
+    return found.calibrated and low.covers
+
+
+passed = []
+array = bn.simulate_array(
+    12, toas=80, uneven=True, timing_model=True, red_noise=bn.PowerLaw(-14, 4, 10)
+)
+alarms = []
+for seed in range(TRIALS):
+    options = {"nside": 4, "simulations": 39, "scrambles": 39, "limits": False, "seed": seed}
+    found = bn.scan(with_new_noise(array, rng), None, 2e-8, **options)
+    alarms.append([spread(found.simulations), spread(found.scrambles)])
+passed += map(is_uniform, ["scan, simulations", "scan, scrambles"], np.transpose(alarms))
+
+# A scramble is exact only if the pulsars are alike. EPTA's are far from it.
+weighting = NoiseWeighting(bn.read_array(bn.fetch("epta-dr2")))
+positions, frequencies = weighting.array.positions, np.arange(3e-9, 4e-8, 4e-10)
+frequencies, sky = frequencies[~is_blind(weighting, frequencies)], SkySearch.flat(positions, 4)
+batches, p_values = weighting.spectrum(frequencies, weighting.draw(rng, TRIALS)), []
+for trial in range(TRIALS):
+    spectrum = [replace(batch, x=batch.x[trial]) for batch in batches]
+    largest = sky.over_frequencies(spectrum).two_fe.max()
+    p_values.append(spread(FalseAlarm(largest, scrambled_maxima(spectrum, sky, 19, rng))))
+passed.append(is_uniform("EPTA DR2, scrambles", p_values))
+
+for snr in (5, 15):
+    tests = []
+    for one in islice(injections(weighting, Population(8e-9, snr=snr), rng), TRIALS):
+        posterior = SkyPosterior(one.products, positions, bn.AmplitudePrior.log_uniform())
+        tests.append(fitted_null_test(posterior, rng, 200))
+    passed.append(is_uniform(f"EPTA DR2, null test at SNR {snr}", [t.p_value for t in tests]))
+    is_uniform("    were the fit ignored", [NullTest(t.chi2, t.dof).p_value for t in tests])
+sys.exit(0 if all(passed) else "missed")
