@@ -6,9 +6,24 @@ import dense
 import numpy as np
 from scipy import special, stats
 
-from bilby_nullstream.noise.simulation import signal_residuals
+import bilby_nullstream as bn
+from bilby_nullstream.noise.simulation import draw_distances, signal_residuals, with_snr
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
+
+
+def case(frequency, chirp_mass, snr, seed, pulsars=6):
+    """An array with a binary in it, whose distances are unknown, good and poor in turn."""
+    rng, red = np.random.default_rng(seed), bn.PowerLaw(-14.3, 4, 10)
+    array = bn.simulate_array(
+        pulsars, toas=60, uneven=True, timing_model=True, red_noise=red, seed=rng
+    )
+    known = [None, (1.2, 0.1), (1.0, 0.6)]
+    array = replace(array, pulsars=[replace(p, distance=known[k % 3]) for k, p in enumerate(array)])
+    distances, angles = draw_distances(array, rng), rng.uniform([-1, 0, 0], [1, 3, 6])
+    source = bn.Source(1.0, 0.3, frequency, 1e-14, *angles, chirp_mass, pulsar_term=True)
+    source = with_snr(array, source, snr, distances)
+    return bn.inject(array, source, distances=distances), source
 
 
 def distance_grid(distance, count):

@@ -1,7 +1,10 @@
 """What a result assumes, and the reasons to doubt it, in plain words."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
@@ -84,18 +87,27 @@ def failed_null_test(null: NullTest) -> list[str]:
     ]
 
 
-def noise_misfits(weighting: NoiseWeighting, products: Products) -> list[str]:
-    """Pulsars whose noise model fails both with and without their own best sinusoid."""
+def noise_misfits(
+    weighting: NoiseWeighting, products: Products, explained: Array | None
+) -> list[str]:
+    """Pulsars whose noise model fails both with the signal left in and with it taken out.
+
+    ``explained`` is the χ² that the signal takes from each. By default it is the pulsar's own best
+    sinusoid that is taken out.
+    """
     if all(fit.fits for fit in weighting.fits):
         return []
-    array, frequency = weighting.array, np.array([products.frequency])
-    cleaned = [
-        pulsar.residuals - sinusoids(pulsar.toas - array.reference_time, frequency) @ best
-        for pulsar, best in zip(array, products.coefficients(), strict=True)
-    ]
-    pairs = zip(
-        weighting.fits, NoiseWeighting(array.with_residuals(cleaned), weighting).fits, strict=True
-    )
+    if explained is None:
+        array, frequency = weighting.array, np.array([products.frequency])
+        cleaned = [
+            pulsar.residuals - sinusoids(pulsar.toas - array.reference_time, frequency) @ best
+            for pulsar, best in zip(array, products.coefficients(), strict=True)
+        ]
+        left = NoiseWeighting(array.with_residuals(cleaned), weighting).fits
+    else:
+        shares = zip(weighting.fits, explained, strict=True)
+        left = [replace(fit, chi2=fit.chi2 - share) for fit, share in shares]
+    pairs = zip(weighting.fits, left, strict=True)
     misfits = [after for before, after in pairs if not (before.fits or after.fits)]
     if not misfits:
         return []

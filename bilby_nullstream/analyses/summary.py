@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bilby_nullstream._errors import ResultWarning
+from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses import caveats
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
@@ -64,6 +65,7 @@ def summarise(
     direction: tuple[float, float] | None = None,
     array: PulsarArray | None = None,
     pulsar_term: bool = False,
+    explained: Array | None = None,
     warnings: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
     details: Mapping[str, Any] | None = None,
@@ -73,6 +75,7 @@ def summarise(
     ``log_uniform`` and ``flat`` are ln B under those amplitude priors, where they are known.
     ``direction`` and ``log_bayes_factor`` stand in for the map's: at a fixed position there is
     no map. ``array`` is the data as given, if ``weighting`` is only the likeliest noise model.
+    ``explained`` is the χ² that the signal takes from each pulsar, if it is more than a sinusoid.
     """
     array = array or weighting.array
     if skymap is not None:
@@ -85,7 +88,11 @@ def summarise(
 
     unconvinced = caveats.lack_of_evidence(log_bayes_factor if log_uniform is None else log_uniform)
     blind = caveats.blindness(weighting, frequency)
-    doubts = [*unconvinced, *blind, *caveats.noise_misfits(weighting, posterior.products)]
+    doubts = [
+        *unconvinced,
+        *blind,
+        *caveats.noise_misfits(weighting, posterior.products, explained),
+    ]
     if not pulsar_term:
         doubts += caveats.failed_null_test(null)
     if prior and not blind:

@@ -76,9 +76,13 @@ class PulsarTermLikelihood(ArrayLikelihood):
 
     def log_likelihood_ratios(self, columns: Parameters) -> Array:
         """ln L − ln L(noise) for columns of parameters."""
+        return self.by_pulsar(columns).sum(axis=1)
+
+    def by_pulsar(self, columns: Parameters) -> Array:
+        """The same, as rows × pulsars."""
         columns = as_columns(complete_parameters(columns))
         sources = np.column_stack([columns[name] for name in PARAMETERS])
-        return self.model_to(sources[:, 2].max()).log_ratios(sources)
+        return self.model_to(sources[:, 2].max()).by_pulsar(sources)
 
     def posterior_warnings(self, posterior: Any) -> list[str]:
         """``warnings``, and those that depend on where the posterior lies."""

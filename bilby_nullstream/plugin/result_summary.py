@@ -52,7 +52,9 @@ def summarise_result(
         vars(skymap)["draws"] = SourceDraws.from_result(result)
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
     doubts, array = _too_few(posterior[varying]), likelihood.array
+    explained = None
     if isinstance(likelihood, PulsarTermLikelihood):
+        explained = 2 * likelihood.by_pulsar(posterior.nlargest(1, "log_likelihood"))[0]
         doubts += likelihood.posterior_warnings(posterior)
         array = replace(array, notes=(*array.notes, *likelihood.notes))
     prior = None
@@ -79,6 +81,7 @@ def summarise_result(
         log_bayes_factor=log_b,
         direction=None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"])),
         array=array,
+        explained=explained,
         pulsar_term=pulsar_term,
         warnings=doubts,
         settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},
