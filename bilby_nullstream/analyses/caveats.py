@@ -88,7 +88,7 @@ def failed_null_test(null: NullTest) -> list[str]:
 
 
 def noise_misfits(
-    weighting: NoiseWeighting, products: Products, explained: Array | None
+    weighting: NoiseWeighting, products: Products, explained: Array | None = None
 ) -> list[str]:
     """Pulsars whose noise model fails both with the signal left in and with it taken out.
 

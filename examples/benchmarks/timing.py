@@ -19,6 +19,16 @@ def best_time(function, repeats=5, calls=1):
     return min(times)
 
 
+def measure(*words, **options):
+    """Wall seconds, CPU seconds and peak gigabytes of one Python process."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, words)], **options)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{words} failed")
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
+
+
 def data_folder():
     """The public data, as `bilby_nullstream fetch` lays them out."""
     if "BILBY_NULLSTREAM_DATA" not in os.environ:

@@ -11,6 +11,7 @@ from enterprise_extensions.frequentist.Fe_statistic import FeStat
 from enterprise_model import build_pta, load_pulsars
 
 folder, nside, *frequencies = sys.argv[1], int(sys.argv[2]), *map(float, sys.argv[3:])
+start = time.perf_counter()
 pulsars = load_pulsars(folder)
 with contextlib.redirect_stdout(sys.stderr):
     pta = build_pta(pulsars)
@@ -21,5 +22,9 @@ with contextlib.redirect_stdout(sys.stderr):
     sky = np.array(healpy.pix2ang(nside, np.arange(12 * nside**2)))
     wall, cpu = time.perf_counter(), time.process_time()
     two_fe = [2 * statistic.compute_Fe(frequency, sky).max() for frequency in frequencies]
-times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+times = {
+    "wall": time.perf_counter() - wall,
+    "cpu": time.process_time() - cpu,
+    "set_up": wall - start,
+}
 print(json.dumps({**times, "two_fe": two_fe}))
