@@ -6,6 +6,7 @@ from hypothesis import settings
 
 os.environ["BILBY_ALLOW_PARAMETERS_AS_STATE"] = "FALSE"
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

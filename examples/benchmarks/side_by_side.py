@@ -6,8 +6,7 @@ disagreement stops the run.
 
 import os
 
-for variable in ("BILBY_NULLSTREAM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ[variable] = "1"
+os.environ.update(BILBY_NULLSTREAM_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import json
 import sys

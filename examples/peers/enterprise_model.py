@@ -65,7 +65,7 @@ def _pulsar_model(pulsar):
     )
     for prefix, modes, index, offset in [
         ("rn", "red_components", 0, 0),
-        ("red_noise", "red_components", 0, 0),
+        ("red_noise", "red_noise_components", 0, 0),
         ("dm_gp", "dm_gp_components", 2, TEMPONEST_DM_OFFSET),
         ("cn_4.0_gp", "chrom_components", 4, 0),
     ]:
