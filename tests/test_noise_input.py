@@ -314,3 +314,12 @@ def test_the_options_reach_the_reader(tmp_path):
     array = data_options.read_data(build_parser().parse_args(map(str, words)))
     assert (len(array), len(array.noise_draws), array.pulsars[0].distance) == (2, 5, (1.2, 0.2))
     assert array.start + array.span < 56000 * 86400
+
+
+def test_ecorr_in_extra_columns_is_never_counted_twice(tmp_path):
+    extra = {NAME: bn.BasisNoise("ecorr", np.ones((60, 1)), [1e-12])}
+    samples = SAVERS["csv"](tmp_path)
+    assert "cannot be laid over" in refusal(
+        make_psr(), BASE, extra_noise=extra, noise_samples=samples
+    )
+    assert not bn.read_array(make_psr(), extra_noise=extra, without="ecorr").pulsars[0].noise.extra

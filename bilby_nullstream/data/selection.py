@@ -55,7 +55,7 @@ def without_noise(model: NoiseModel, kinds: Collection[str]) -> NoiseModel:
         {backend: replace(white, **changes) for backend, white in model.white.items()},
         tuple(law for law in model.power_laws if law.kind not in kinds),
         () if "dips" in kinds else model.dips,
-        () if "extra" in kinds else model.extra,
+        tuple(term for term in model.extra if {"extra", term.name}.isdisjoint(kinds)),
     )
 
 

@@ -79,6 +79,6 @@ def _note_doubts(pulsar: Pulsar, par: ParFile, count: int, is_wideband: bool, no
     if is_wideband:
         notes.add("the DM measurements of wideband TOAs were NOT used", par.name)
     spin = par.value("F0")
-    if spin and np.ptp(pulsar.residuals) * par_number(spin) > 0.8:
-        remark = "residuals fill a whole turn: the par file may NOT fit the tim file"
+    if spin and np.std(pulsar.residuals) * par_number(spin) > 0.15:  # random phases give 0.29
+        remark = "residuals fill much of a turn: the par file may NOT fit the tim file"
         notes.add(remark, par.name)

@@ -22,6 +22,7 @@ from bilby_nullstream.io.load import Loader
 from bilby_nullstream.io.noise_samples import drawn_models, read_noise_samples
 from bilby_nullstream.io.noise_sources import assign_noise, noise_parts, stated_dialect
 from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.timing_data import TimingData
 from bilby_nullstream.physics.constants import DAY
 
 # Each pulsar, with its noise model in each draw.
@@ -99,6 +100,7 @@ def read_array(
         pulsars = with_distances(pulsars, distances, notes)
     draws: Sequence[Sequence[NoiseModel]] = [()] * len(pulsars)
     if samples is not None:
+        _check_can_be_overlaid(data, pulsars)
         draws = drawn_models(pulsars, *samples, stated, common is not None, notes)
     members: Members = list(zip(pulsars, draws, strict=True))
     if without:
@@ -125,6 +127,17 @@ def _dates(from_mjd: float | None, to_mjd: float | None) -> tuple[float, float]:
     if not first < last:
         raise InputError(f"--from-mjd {first:g} is not before --to-mjd {last:g}")
     return first, last
+
+
+def _check_can_be_overlaid(data: Sequence[TimingData], pulsars: Sequence[Pulsar]) -> None:
+    """White noise that went into the errors or into extra columns would be counted twice."""
+    for item, pulsar in zip(data, pulsars, strict=True):
+        is_in_errors = item.bare and not np.array_equal(item.bare.errors, pulsar.errors)
+        if is_in_errors or any(term.name == "ecorr" for term in pulsar.noise.extra):
+            raise InputError(
+                f"{item.source}: its white noise does not go by backend, so noise samples cannot "
+                "be laid over it; give a base model with --noise"
+            )
 
 
 def _without(members: Members, kinds: Sequence[str], notes: Notes) -> Members:

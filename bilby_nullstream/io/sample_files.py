@@ -84,7 +84,10 @@ def _chosen(posterior: Mapping[str, Any], count: int) -> Columns:
     if len(lengths) != 1:
         raise InputError("its posterior is empty, or has columns of different lengths")
     rows = _spread(lengths.pop(), count).tolist()
-    return {name: np.array([column[row] for row in rows]) for name, column in posterior.items()}
+    return {
+        name: np.array([column[row] for row in rows] if isinstance(column, list) else column[rows])
+        for name, column in posterior.items()
+    }
 
 
 def _bilby_json(path: Path, count: int, is_zipped: bool) -> Columns:

@@ -19,7 +19,7 @@ _NAMED_ON_SKY = 10
 def _shown(inspection: Inspection) -> list[int]:
     """Of a very large array, the pulsars that do not fit and then the most sensitive."""
     fits = [fit.fits for fit in inspection.fits]
-    return sorted(np.lexsort([-inspection.shares, fits])[:MAX_PANELS].tolist())
+    return sorted(np.lexsort(np.array([-inspection.shares, fits]))[:MAX_PANELS].tolist())
 
 
 def _subset(inspection: Inspection) -> str:
@@ -34,7 +34,8 @@ def plot_array(inspection: Inspection) -> Figure:
     shown = sorted(_shown(inspection), key=lambda index: shares[index])
     rows_height = 0.8 + 0.16 * len(shown)
     figure = Figure(figsize=(8, 4.4 + rows_height), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[4.4, rows_height])
+    grid = figure.add_gridspec(2, height_ratios=[4.4, rows_height])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     sky = AllSky(top.add_subplot())
     sky.pulsars(array, s=25 + 600 * shares / (shares.max() or 1), color=colours)
     for index in np.argsort(-shares)[:_NAMED_ON_SKY]:
@@ -67,7 +68,7 @@ def plot_whitened_residuals(inspection: Inspection) -> Figure:
     # Fixed margins, since an automatic layout of many panels takes seconds.
     margins = {"left": 0.8 / width, "right": 1 - 0.2 / width, "wspace": 0.2}
     margins |= {"bottom": 0.65 / height, "top": 1 - 0.3 / height, "hspace": 0.35}
-    grid = figure.add_gridspec(rows, columns, **margins)  # type: ignore[arg-type]
+    grid = figure.add_gridspec(rows, columns, **margins)
     first, last = (
         inspection.array.start / DAY,
         (inspection.array.start + inspection.array.span) / DAY,

@@ -12,7 +12,7 @@ from timing import data_folder, run_peer
 
 released, reference_time = data_folder() / "ng15" / "feather", 58000 * 86400.0
 source = {
-    "ra": 2.7, "dec": 0.15, "frequency": 1.5e-8, "amplitude": 9e-13,
+    "ra": 2.7, "dec": 0.15, "frequency": 1.5e-8, "amplitude": 1e-11,
     "cos_iota": 0.4, "psi": 0.7, "phase": 1.1,
 }  # fmt: skip
 converted = {name: float(value) for name, value in bn.to_enterprise(source).items()}
