@@ -57,10 +57,11 @@ def compare(array, results, outdir):
     for name, result in results.items():
         maps[name] = bn.SkyMap.from_result(result)
         log_b = f"{result.log_bayes_factor:.2f} ± {result.log_evidence_err:.2g}"
-        taken = result.sampling_time
+        taken = result.sampling_time  # a number when fresh, and a timedelta when read back
+        seconds = taken if isinstance(taken, float) else taken.total_seconds()
         print(
             f"{name:12}{'none' if 'nan' in log_b else log_b:>16}{maps[name].credible_area():16.1f}"
-            f"{len(result.posterior):9}{getattr(taken, 'total_seconds', lambda: taken)():9.2f}"
+            f"{len(result.posterior):9}{seconds:9.2f}"
         )
 
     posteriors = {name: result.posterior for name, result in results.items()}

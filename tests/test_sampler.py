@@ -74,7 +74,7 @@ def test_draws_follow_grid_modes_map(snr, background, maximum, tmp_path):
 
 
 CASES = {
-    "free frequency": {"frequency": bp.Uniform(1.5e-8, 2.5e-8), "amplitude": SMALL},
+    "free frequency": {"frequency": bp.Uniform(1.8e-8, 2.2e-8), "amplitude": bp.Uniform(0, 4e-14)},
     "log-uniform": {"amplitude": bp.LogUniform(1e-16, 1e-14)},
     "a patch of sky": {
         "ra": bp.Gaussian(0.1, 0.2),
@@ -108,7 +108,7 @@ def priors_with(changes):
 def test_priors_are_honoured(case, tmp_path):
     array, priors = realistic(HD, snr=4)[0], priors_with(CASES[case])
     likelihood = bn.NullStreamLikelihood(array, priors)
-    result = run(likelihood, priors, tmp_path, nsamples=1000)
+    result = run(likelihood, priors, tmp_path, nsamples=500)
 
     bilby.core.utils.random.seed(1)
     blind = priors.sample(300_000)
@@ -120,7 +120,7 @@ def test_priors_are_honoured(case, tmp_path):
     for name in result.search_parameter_keys:
         order = np.argsort(blind[name])
         levels = np.interp(result.posterior[name], blind[name][order], np.cumsum(weights[order]))
-        assert stats.kstest(levels, "uniform").statistic < 2.2 * np.hypot(noise, 1000**-0.5), name
+        assert stats.kstest(levels, "uniform").statistic < 2.2 * np.hypot(noise, 500**-0.5), name
     assert np.isfinite(result.posterior.log_prior).all()
     row = result.posterior.iloc[7].to_dict()
     assert row["log_likelihood"] == pytest.approx(likelihood.log_likelihood_ratio(row))

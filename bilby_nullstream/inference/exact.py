@@ -6,6 +6,7 @@ integrated out. The amplitudes then come from their posterior at that point.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from bilby_nullstream.inference.tabulated import TabulatedStatistics
 
 COORDINATES = ("ra", "dec", "frequency")
 _CHUNK = 2048
+# How much larger than a map's the general path's error may be: for proposals, and for the ceiling.
+_LENIENCY = (3.0, 10.0)
 _CELLS_PER_FOURIER_BIN = 2
 
 
@@ -95,21 +98,22 @@ def exact_draws(
         # A quantile function can round to just outside its own bounds.
         return [ra, dec, np.clip(frequency, statistics.low, statistics.high)]
 
-    def log_bayes_factor(points: Array) -> Array:
+    def log_bayes_factor(points: Array, leniency: float) -> Array:
         def estimate(effort: int, which: Array | slice) -> Array:
             def of_chunk(chunk: Array) -> Array:
                 ra, dec, frequency = located(chunk)
                 return amplitudes.estimate(*statistics(ra, dec, frequency), frequency, effort)
 
             chunks = np.array_split(points[which], 1 + len(points[which]) // _CHUNK)
-            return np.concatenate(thread_map(of_chunk, chunks), axis=-1)
+            return np.concatenate(thread_map(of_chunk, chunks), axis=-1) / [[1], [leniency]]
 
         return general_path.refined(estimate)
 
-    sky_step = np.pi / (12 if "frequency" in free else 32)
+    sky_step = np.pi / (12 if "frequency" in free else 24)
     steps = {"ra": sky_step, "dec": sky_step, "frequency": 1 / span / _CELLS_PER_FOURIER_BIN}
     edges = [_first_edges(prior, steps[name]) for name, prior in free.items()]
-    cube = draw_from_cube(log_bayes_factor, edges, count, rng)
+    fine, rough = (partial(log_bayes_factor, leniency=factor) for factor in _LENIENCY)
+    cube = draw_from_cube(fine, edges, count, rng, rough)
     ra, dec, frequency = located(cube.points)
     samples = {"ra": ra, "dec": dec, "frequency": frequency}
     samples.update(amplitudes.draw(*statistics(ra, dec, frequency), frequency, rng))
@@ -117,11 +121,11 @@ def exact_draws(
 
 
 def _first_edges(prior: Distribution, step: float) -> Array:
-    """Levels of the prior, at most ``step`` apart in the coordinate and 1/8 in probability."""
+    """Levels of the prior, at most ``step`` apart in the coordinate and 1/2 in probability."""
     low, high = prior.quantile(np.array([1e-12, 1 - 1e-12]))
     grid = np.linspace(low, high, int(np.clip(np.ceil((high - low) / step), 1, 1e5)) + 1)
     levels = np.concatenate([[0], np.clip(prior.cdf(grid[1:-1]), 0, 1), [1]])
     levels = np.append(levels[:-1][np.diff(levels) > 1e-12], 1.0)
-    pieces = np.ceil(8 * np.diff(levels)).astype(int)
+    pieces = np.ceil(2 * np.diff(levels)).astype(int)
     finer = map(np.linspace, levels[:-1], levels[1:], pieces + 1)
     return np.concatenate([levels[:1], *(part[1:] for part in finer)])

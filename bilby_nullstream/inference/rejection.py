@@ -18,6 +18,7 @@ LogDensity = Callable[[Array], Array]
 """Takes points of shape (n, dimensions)."""
 
 _TARGET_ACCEPTANCE = 0.6
+_LEAST_ACCEPTANCE = 0.1
 _HEADROOM = 0.1  # in ln density, above what a cell's neighbours suggest
 _CLIPPED_SHARE = 1e-4  # the most probability that may lie above the ceiling
 _SMALLEST_WIDTH = 1e-13
@@ -48,12 +49,19 @@ class _Cells(NamedTuple):
 
 
 def draw_from_cube(
-    log_density: LogDensity, edges: Sequence[Array], count: int, rng: np.random.Generator
+    log_density: LogDensity,
+    edges: Sequence[Array],
+    count: int,
+    rng: np.random.Generator,
+    rough: LogDensity | None = None,
 ) -> CubeDraws:
-    """``edges`` cuts each axis into first cells, within which ln density must be smooth."""
+    """``edges`` cuts each axis into first cells, within which ln density must be smooth.
+
+    ``rough`` is a cheaper version of the density, good enough to shape the ceiling.
+    """
     if not edges:
         return CubeDraws(np.empty((count, 0)), float(log_density(np.empty((1, 0)))[0]), 0.0, 1)
-    cells, evaluations = _refined_cells(log_density, edges)
+    cells, evaluations = _refined_cells(rough or log_density, edges, count)
     ceilings = cells.values + cells.spreads + _HEADROOM
     log_total = logsumexp(cells.log_masses(ceilings))
     chances = np.exp(cells.log_masses(ceilings) - log_total)
@@ -88,7 +96,9 @@ def _ceiling_factor(ratios: Array) -> float:
     return factor
 
 
-def _refined_cells(log_density: LogDensity, edges: Sequence[Array]) -> tuple[_Cells, int]:
+def _refined_cells(
+    log_density: LogDensity, edges: Sequence[Array], count: int
+) -> tuple[_Cells, int]:
     def grid(axes: list[Array]) -> Array:
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
@@ -100,7 +110,9 @@ def _refined_cells(log_density: LogDensity, edges: Sequence[Array]) -> tuple[_Ce
         log_upper = cells.log_masses(cells.values + cells.spreads)
         upper = np.exp(log_upper - log_upper.max())
         waste = upper * -np.expm1(-cells.spreads) * (cells.widths.min(axis=1) > _SMALLEST_WIDTH)
-        if waste.sum() < (1 - _TARGET_ACCEPTANCE - _HEADROOM) * upper.sum():
+        acceptance = 1 - waste.sum() / upper.sum() - _HEADROOM
+        # Past this point, more cells would cost more than the proposals that they save.
+        if acceptance > np.clip(count / evaluations, _LEAST_ACCEPTANCE, _TARGET_ACCEPTANCE):
             break
         order = np.argsort(-log_upper - np.log(-np.expm1(-cells.spreads) + 1e-300))
         batch = max(200, int(np.searchsorted(np.cumsum(waste[order]), 0.5 * waste.sum())))

@@ -1,5 +1,6 @@
 """bilby's ``.prior`` files, however they were saved. bilby evaluates them, so they are code."""
 
+import math
 import re
 from collections.abc import Collection
 
@@ -25,6 +26,8 @@ def read_priors(path: PathLike, names: Collection[str]) -> dict[str, Prior]:
         name, _, text = (part.strip() for part in line.partition("="))
         if not (name.isidentifier() and text):
             raise InputError(f"{where}: write each prior on one line, as name = Uniform(0, 1)")
+        if "(" in text and not (text.endswith(")") and text.count("(") == text.count(")")):
+            raise InputError(f"{where}: the brackets of {text} must close at the end of its line")
         if name in entries:
             raise InputError(f"{where}: {name} is given twice")
         entries[name] = re.sub(r"\s+\(", "(", text.replace("\\\\", "\\"), count=1)
@@ -33,10 +36,14 @@ def read_priors(path: PathLike, names: Collection[str]) -> dict[str, Prior]:
             priors = PriorDict(dict(entries))
         except Exception as error:
             raise InputError(f"{where}: bilby cannot read {text}: {error}") from error
-        if name in priors and not isinstance(priors[name], Prior):
+        if name in priors and not _is_usable(priors[name]):
             raise InputError(f"{where}: {text} is neither a number nor a prior")
         if name in priors and name not in names:
             raise InputError(f"{where}: {name} is not one of {', '.join(names)}")
     if not priors:
         raise InputError(f"{path}: holds no priors")
     return dict(priors)
+
+
+def _is_usable(prior: object) -> bool:
+    return isinstance(prior, Prior) and math.isfinite(getattr(prior, "peak", 0))

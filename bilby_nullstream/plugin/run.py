@@ -22,23 +22,18 @@ from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
 from bilby_nullstream.plugin.marginalisation import Marginalisation
 from bilby_nullstream.plugin.prior_adapter import is_free
 
-_CHECKPOINTS = {"check_point_delta_t": 60, "check_point_plot": False}
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "dynesty": {"nlive": 1000, "sample": "acceptance-walk", "naccept": 10, **_CHECKPOINTS},
-    "bilby_mcmc": {"nsamples": 2000, "L1steps": 10, "printdt": 10, **_CHECKPOINTS},
+    "dynesty": {
+        "nlive": 1000,
+        "sample": "acceptance-walk",
+        "naccept": 10,
+        "print_method": "interval-5",
+        "check_point_plot": False,
+    },
+    "bilby_mcmc": {"nsamples": 2000, "L1steps": 10, "printdt": 10, "check_point_plot": False},
     "emcee": {"nwalkers": 32, "iterations": 3000},
 }
-_NOT_OPTIONS = {
-    "self",
-    "kwargs",
-    "likelihood",
-    "priors",
-    "outdir",
-    "label",
-    "seed",
-    "npool",
-    "rstate",
-}
+_SET_HERE = {"likelihood", "priors", "outdir", "label", "seed", "npool", "rstate"}
 
 
 def sample(
@@ -124,12 +119,18 @@ def check_sampler(sampler: str, options: Mapping[str, Any]) -> None:
     """Refuse an unknown sampler, and options that bilby would only drop with a warning."""
     kind = _sampler_class(sampler)
     try:
-        known = set(kind.__new__(kind).default_kwargs)
+        defaults = dict(kind.__new__(kind).default_kwargs)
     except (AttributeError, ImportError):  # it lists them only once it is set up
         return
-    known = (known | inspect.signature(kind.__init__).parameters.keys()) - _NOT_OPTIONS - {"args"}
-    for name in options.keys() - known:
-        raise InputError(f"{sampler} has no option {name}; it has {', '.join(sorted(known))}")
+    for argument in inspect.signature(kind).parameters.values():
+        if argument.default is not argument.empty:
+            defaults[argument.name] = argument.default
+    known = sorted(defaults.keys() - _SET_HERE)
+    for name, value in options.items():
+        if name not in known:
+            raise InputError(f"{sampler} has no option {name}; it has {', '.join(known)}")
+        if type(defaults[name]) in (int, float) and isinstance(value, str):
+            raise InputError(f"{sampler}: {name} must be a number, not {value!r}")
 
 
 def _sampler_class(sampler: str) -> Any:

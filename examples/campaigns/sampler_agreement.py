@@ -14,7 +14,8 @@ from scipy import spatial, stats
 
 import bilby_nullstream as bn
 
-sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parents[1] / "benchmarks")]
+sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 from compare_samplers import NAMES, SOURCE, compare, run_samplers, simulated_array
 from timing import data_folder
 

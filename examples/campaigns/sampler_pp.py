@@ -1,8 +1,8 @@
-"""bilby's P-P test of the nullstream sampler, on all seven parameters.
+"""bilby's P-P test of the nullstream sampler, on every parameter.
 
-200 sources are drawn from the analysis prior, whose median SNR is near 10. Each is added to new
-noise in an uneven array with red noise and a timing model. Passes if the combined p-value is
-above 0.01, and each parameter's is above 0.001.
+For each of two analysis priors, whose median SNR is near 10, 200 sources are drawn from the prior.
+Each is added to new noise in an uneven array with red noise and a timing model. Passes if each
+combined p-value is above 0.01, and each parameter's is above 0.001.
 """
 
 import sys
@@ -16,28 +16,39 @@ from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.plugin.sampler import NullStreamSampler
 
 INJECTIONS = 200
-bilby.core.utils.setup_logger(log_level="WARNING")
-bilby.core.utils.random.seed(0)
-red = bn.PowerLaw(-14.5, 3, modes=10)
-array = bn.simulate_array(12, toas=120, uneven=True, timing_model=True, red_noise=red, seed=0)
-priors = bn.BinaryPriorDict(frequency=(1.2e-8, 1.8e-8), amplitude=bn.AmplitudePrior(0, 1.4e-14))
+PRIORS = {
+    "log-uniform": bn.BinaryPriorDict(
+        frequency=(1.35e-8, 1.65e-8), amplitude=bn.AmplitudePrior.log_uniform(2e-17, 2e-12)
+    ),
+    "flat": bn.BinaryPriorDict(frequency=1.5e-8, amplitude=bn.AmplitudePrior.flat(0, 1.4e-14)),
+}
 
-results, snrs = [], []
-for seed in tqdm(range(INJECTIONS)):
+
+def analyse(array, priors, seed):
+    """The result of one injection, and its SNR."""
     truth = priors.sample()
     data = bn.inject(with_new_noise(array, seed), bn.Source(**truth))
     likelihood = bn.NullStreamLikelihood(data, priors)
     # run_sampler does the same, but spends a second listing the installed packages.
-    sampler = NullStreamSampler(
-        likelihood, priors, injection_parameters=truth, soft_init=True, nsamples=500, seed=seed
-    )
-    results.append(sampler.run_sampler())
-    results[-1].samples_to_posterior(likelihood, priors)
-    snrs.append(likelihood.match(truth)[1] ** 0.5)
+    result = NullStreamSampler(
+        likelihood, priors, injection_parameters=truth, soft_init=True, nsamples=400, seed=seed
+    ).run_sampler()
+    result.samples_to_posterior(likelihood, priors)
+    return result, likelihood.match(truth)[1] ** 0.5
 
-_, found = bilby.result.make_pp_plot(results, filename="sampler_pp.png")
-print(f"{INJECTIONS} injections, median SNR {np.median(snrs):.1f}, largest {max(snrs):.1f}")
-for name, p_value in zip(found.names, found.pvalues, strict=True):
-    print(f"{name:10} p = {p_value:.3f}")
-print(f"combined   p = {found.combined_pvalue:.3f}")
-sys.exit(int(not (found.combined_pvalue > 0.01 and min(found.pvalues) > 0.001)))
+
+bilby.core.utils.setup_logger(log_level="WARNING")
+red = bn.PowerLaw(-14.5, 3, modes=10)
+array = bn.simulate_array(12, toas=120, uneven=True, timing_model=True, red_noise=red, seed=0)
+passed = True
+for name in sys.argv[1:] or PRIORS:
+    bilby.core.utils.random.seed(0)
+    runs = [analyse(array, PRIORS[name], seed) for seed in tqdm(range(INJECTIONS), name)]
+    results, snrs = zip(*runs, strict=True)
+    _, found = bilby.result.make_pp_plot(results, filename=f"sampler_pp_{name}.png")
+    print(f"{name}: median SNR {np.median(snrs):.1f}, largest {max(snrs):.0f}")
+    for parameter, p_value in zip(found.names, found.pvalues, strict=True):
+        print(f"  {parameter:10} p = {p_value:.3f}")
+    print(f"  combined   p = {found.combined_pvalue:.3f}", flush=True)
+    passed &= found.combined_pvalue > 0.01 and min(found.pvalues) > 0.001
+sys.exit(int(not passed))

@@ -28,7 +28,7 @@ def _interpolate(edges: Array, series: Array, frequency: float) -> Array:
 
 
 @kernel
-def _response(positions: Array, ra: float, dec: float, omega: float, offset: float) -> Array:
+def unit_responses(positions: Array, ra: float, dec: float, omega: float, offset: float) -> Array:
     """4 × 2N: each pulsar's sine and cosine in seconds, for a unit of each strain amplitude."""
     sin_ra, cos_ra, sin_dec, cos_dec = math.sin(ra), math.cos(ra), math.sin(dec), math.cos(dec)
     cos, sin = math.cos(omega * offset) / omega, math.sin(omega * offset) / omega
@@ -61,7 +61,7 @@ def statistics(
     size = 2 * len(positions)
     row = _interpolate(edges, series, frequency)
     x, y = row[:size], row[size:]
-    response = _response(positions, ra, dec, 2 * np.pi * frequency, offset)
+    response = unit_responses(positions, ra, dec, 2 * np.pi * frequency, offset)
     v, gram, weighted = np.empty(4), np.empty((4, 4)), np.empty(size)
     for i in range(4):
         own = response[i]
@@ -103,7 +103,8 @@ def many_statistics(
 
 
 @kernel
-def _amplitudes(amplitude: float, cos_iota: float, psi: float, phase: float) -> Array:
+def amplitudes(amplitude: float, cos_iota: float, psi: float, phase: float) -> Array:
+    """The four amplitudes a."""
     right, left = amplitude * (1 + cos_iota) ** 2 / 4, amplitude * (1 - cos_iota) ** 2 / 4
     r0, r1 = right * math.cos(phase + 2 * psi), right * math.sin(phase + 2 * psi)
     l0, l1 = left * math.cos(phase - 2 * psi), left * math.sin(phase - 2 * psi)
@@ -123,7 +124,7 @@ def match(
     v: Array, gram: Array, amplitude: float, cos_iota: float, psi: float, phase: float
 ) -> tuple[float, float]:
     """(d|s) and (s|s)."""
-    a = _amplitudes(amplitude, cos_iota, psi, phase)
+    a = amplitudes(amplitude, cos_iota, psi, phase)
     return _dot(a, v), _form(a, gram, a)
 
 
@@ -131,8 +132,8 @@ def match(
 def phase_terms(v: Array, gram: Array, amplitude: float, cos_iota: float, psi: float) -> Array:
     """The coefficients in ln L of 1, cos φ, sin φ, cos 2φ and sin 2φ."""
     a, b = (
-        _amplitudes(amplitude, cos_iota, psi, 0.0),
-        _amplitudes(amplitude, cos_iota, psi, np.pi / 2),
+        amplitudes(amplitude, cos_iota, psi, 0.0),
+        amplitudes(amplitude, cos_iota, psi, np.pi / 2),
     )
     aa, ab, bb = _form(a, gram, a), _form(a, gram, b), _form(b, gram, b)
     return np.array((-(aa + bb) / 4, _dot(a, v), _dot(b, v), (bb - aa) / 4, -ab / 2))

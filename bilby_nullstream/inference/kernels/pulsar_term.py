@@ -184,8 +184,8 @@ def log_ratios(
     matches, terms = np.empty((2, len(lengths))), np.empty((7, GAUSS_ORDER * _MOST_PANELS + 8))
     for k in range(len(sources)):
         ra, dec, frequency, mass = sources[k, 0], sources[k, 1], sources[k, 2], sources[k, 7]
-        a = point._amplitudes(sources[k, 3], sources[k, 4], sources[k, 5], sources[k, 6])
-        response = point._response(positions, ra, dec, 2 * np.pi * frequency, offset)
+        a = point.amplitudes(sources[k, 3], sources[k, 4], sources[k, 5], sources[k, 6])
+        response = point.unit_responses(positions, ra, dec, 2 * np.pi * frequency, offset)
         n0, n1, n2 = math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)
         rate = 256 / 5 * (mass * SOLAR_MASS) ** (5 / 3) * (np.pi * frequency) ** (8 / 3)
         first, w = _lagrange(frequency / step)

@@ -1,0 +1,125 @@
+import json
+import signal
+import subprocess
+import sys
+
+import bilby
+import numpy as np
+import pytest
+from bilby_fixtures import quick_bilby  # noqa: F401
+
+import bilby_nullstream as bn
+from bilby_nullstream.cli.main import main
+from bilby_nullstream.noise.simulation import with_snr
+from bilby_nullstream.physics.binary import binary_chirp_mass
+from bilby_nullstream.plugin.result_summary import summarise_result
+
+pytestmark = pytest.mark.usefixtures("quick_bilby")
+NOISE = bn.simulate_array(8, toas=60)
+SOURCE = with_snr(NOISE, bn.Source(1.2, 0.4, 2e-8, cos_iota=0.4), 12)
+ARRAY = bn.inject(NOISE, SOURCE)
+POSITION = ["--position", str(np.degrees(1.2)), str(np.degrees(0.4))]
+
+
+@pytest.fixture
+def sample(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bn.write_array(ARRAY, "data")
+    return lambda *options: main(["sample", "data", *options])
+
+
+def outputs(folder):
+    summary = json.loads((folder / "out/summary.json").read_text())
+    (path,) = (folder / "out").glob("*_result.json")
+    return summary, bilby.read_in_result(str(path))
+
+
+def test_sample_agrees_with_localise(sample, tmp_path, capsys):
+    assert sample("--frequency", "20nHz", "--sampler-option", "nsamples=2000") == 0
+    assert "2,000 samples" in capsys.readouterr().out
+    summary, result = outputs(tmp_path)
+    grid = bn.localise(ARRAY, 2e-8).summary
+    assert summary["area_90"] == pytest.approx(grid.area_90, rel=0.1)
+    for name in ("log_bayes_factor", "log_bayes_factor_log_uniform"):
+        assert summary[name] == pytest.approx(getattr(grid, name), abs=0.1)
+    assert result.posterior.optimal_snr.median() == pytest.approx(12, abs=3)
+    assert bn.SkyMap.read("out/skymap.fits").credible_area() == pytest.approx(summary["area_90"])
+    assert {"corner.png", "skymap.png"} < {path.name for path in (tmp_path / "out").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("options", "sampled"), [([], "chirp_mass"), (["--amplitude-prior", "flat"], "amplitude")]
+)
+def test_a_known_galaxy(sample, options, sampled, tmp_path):
+    (tmp_path / "own.prior").write_text("frequency = Uniform(1.9e-8, 2.1e-8)\nra = 5\n")
+    few = ["--sampler-option", "nsamples=200", "--prior-file", "own.prior"]
+    assert sample(*POSITION, "--distance", "100", *few, *options) == 0
+    summary, result = outputs(tmp_path)
+    assert set(result.search_parameter_keys) == {"frequency", sampled, "cos_iota", "psi", "phase"}
+    assert result.posterior.ra[0] == pytest.approx(1.2)
+    mass = binary_chirp_mass(SOURCE.amplitude, 100, 2e-8)
+    assert result.posterior.chirp_mass.median() == pytest.approx(mass, rel=0.3)
+    assert summary["area_90"] is None
+    assert not (tmp_path / "out/skymap.fits").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("", "give --frequency"),
+        ("--frequency-range 9nHz 3nHz", "lower frequency first"),
+        ("--frequency 9nHz --sampler dinesty", "no sampler 'dinesty'"),
+        ("--frequency 9nHz --sampler dynesty --sampler-option nlvie=9", "no option nlvie"),
+        (
+            "--frequency 9nHz --sampler dynesty --sampler-option nlive=many",
+            "nlive must be a number",
+        ),
+        ("--frequency 9nHz --sampler-option nsamples=0", "nsamples must be"),
+        ("--frequency 9nHz --sampler-option nsamples", "NAME=VALUE"),
+        ("--prior-file missing.prior", "missing.prior: cannot be read"),
+        ("--frequency 9nHz --background free", "one fixed noise model"),
+    ],
+)
+def test_mistakes_end_in_one_line(sample, options, cause, capsys):
+    assert sample(*options.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:emcee")
+@pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
+def test_a_chain_with_stuck_walkers_is_flagged(tmp_path):
+    priors = bn.BinaryPriorDict(frequency=2e-8)
+    sky = priors.copy()
+    likelihood = bn.NullStreamLikelihood(ARRAY, sky, "amplitudes")
+    options = {"nwalkers": 8, "iterations": 160, "nburn": 50}
+    result = bn.sample(likelihood, sky, "emcee", outdir=tmp_path, **options)
+
+    def doubts():
+        return " ".join(summarise_result(result, likelihood, priors)[1].warnings)
+
+    assert "not converged" not in doubts()
+    result.posterior.loc[:110, "ra"] += 2
+    assert "not converged" in doubts()
+
+
+def test_an_interrupted_run_resumes(sample, tmp_path, capsys):
+    options = ["--frequency", "20nHz", "--sampler", "dynesty"]
+    for option in ("nlive=60", "naccept=3", "print_method=interval-0"):
+        options += ["--sampler-option", option]
+    command = [sys.executable, "-u", "-m", "bilby_nullstream", "sample", "data", *options]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        progress = (line for line in process.stderr if "it [" in line)
+        next(line for line in progress if int(line.split("it")[0]) >= 150)
+        process.send_signal(signal.SIGINT)
+        process.communicate()
+    assert process.returncode == 130
+    assert not list(tmp_path.glob("out/*_result.json"))
+
+    assert sample(*options) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[0].startswith("Resuming")
+    assert min(int(line.split("it")[0]) for line in lines if "it [" in line) >= 149
+    _, result = outputs(tmp_path)
+    error = result.log_bayes_factor - bn.localise(ARRAY, 2e-8).log_bayes_factor
+    assert abs(error) < 3 * result.log_evidence_err
