@@ -1,5 +1,6 @@
 """The program's entry point: parse, run one subcommand, and report a mistake in one line."""
 
+import io
 import os
 import shlex
 import sys
@@ -19,6 +20,8 @@ def warn(message: object, *_: Any, **__: Any) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal has χ² and °
     try:
         args = build_parser().parse_args(argv)
         args.command_line = shlex.join([PROGRAM, *argv])
