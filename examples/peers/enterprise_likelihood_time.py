@@ -13,6 +13,6 @@ noise = pta.get_lnlikelihood({**sources[0], "cw_log10_h": -40})
 seconds, ratios = [], []
 for source in sources:
     start = time.perf_counter()
-    ratios.append(pta.get_lnlikelihood(source) - noise)
+    ratios.append(float(pta.get_lnlikelihood(source) - noise))
     seconds.append(time.perf_counter() - start)
 print(json.dumps({"seconds": min(seconds), "ratios": ratios}))
