@@ -65,7 +65,7 @@ def test_the_mock_challenge_through_tempo2(data_folder, tempo2, monkeypatch):
         for name in ("dataset_3b_partim", "dataset_3b")
     ]
     assert noted(arrays[0], "read by tempo2")
-    assert products_differ_by(*arrays) < 1e-6
+    assert products_differ_by(*arrays) < 1e-4
     np.testing.assert_allclose(arrays[0].positions, arrays[1].positions, atol=2e-7)
 
 

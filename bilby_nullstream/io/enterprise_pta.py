@@ -75,7 +75,9 @@ def _refuse_correlations(pta: Any, values: Mapping[str, Any]) -> None:
 
 def _their_rows(pulsar: Pulsar, residuals: Array) -> Array:
     """The PTA's row for each of our TOAs. enterprise sorts them, and a file need not."""
-    if residuals.shape == pulsar.residuals.shape:
+    if np.array_equal(residuals, pulsar.residuals):
+        return np.arange(len(residuals))
+    if len(np.unique(residuals)) == len(residuals) == len(pulsar.residuals):
         rows = np.empty(len(residuals), int)
         rows[np.argsort(pulsar.residuals, kind="stable")] = np.argsort(residuals, kind="stable")
         if np.array_equal(residuals[rows], pulsar.residuals):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import bilby_nullstream as bn
+from bilby_nullstream.noise.draws import draw_noise
 
 PULSARS, TOAS, PARAMETERS, CHANNELS = 67, 700_000, 200, 32
 DAY = 86400.0
@@ -26,14 +27,13 @@ def make_pulsar(name, count, rng):
     dmx = (np.arange(count)[:, None] * windows // count == np.arange(windows)) / radio[:, None] ** 2
     design = np.hstack([np.vander(toas / 5e8 - 9.7, 3), smooth, dmx])
     errors = rng.uniform(0.5e-6, 3e-6, count)
-    residuals = errors * rng.standard_normal(count) + rng.normal(0, 2e-7, epochs)[epoch_of]
     noise = bn.NoiseModel(
         dict.fromkeys(["low", "high"], bn.WhiteNoise(1.0, 3e-8, ecorr=2e-7)),
         (bn.PowerLaw(-14.5, 3),),
     )
     position = rng.uniform(0, 2 * np.pi), np.arcsin(rng.uniform(-1, 1))
     backends = np.where(epoch_of % 2, "low", "high")
-    return bn.Pulsar(name, *position, toas, residuals, errors, radio, backends, design, noise)
+    return bn.Pulsar(name, *position, toas, 0 * toas, errors, radio, backends, design, noise)
 
 
 def write_files(folder):
@@ -41,7 +41,8 @@ def write_files(folder):
     sizes = np.geomspace(1, 60, PULSARS)  # the largest has 43,000 TOAs
     counts = np.diff(np.round(np.cumsum([0, *sizes]) * TOAS / sizes.sum())).astype(int)
     pulsars = [make_pulsar(f"SIM{index:02}", count, rng) for index, count in enumerate(counts)]
-    bn.write_array(bn.PulsarArray(pulsars, simulated=True), folder)
+    array = bn.PulsarArray(pulsars, simulated=True)
+    bn.write_array(array.with_residuals(draw_noise(array, rng)), folder)
 
 
 def measure(*words):
