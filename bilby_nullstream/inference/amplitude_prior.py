@@ -64,8 +64,8 @@ class AmplitudePrior:
     def log_evidence(self, v: Array, gram: Array) -> Array:
         """ln B: the likelihood ratio, averaged over amplitude, inclination, ψ and phase."""
         stats = circular.pack(v, gram, self.maximum)
-        log_b = general_path.refined(lambda effort, which: self._estimate(stats[:, which], effort))
-        return log_b.reshape(v.shape[:-1])
+        rows = general_path.refined(lambda effort, which: self._estimate(stats[:, which], effort))
+        return rows[0].reshape(v.shape[:-1])
 
     def _estimate(self, stats: Array, effort: int) -> Array:
         """Rows of ln B and of its error, which is zero wherever the closed form serves."""

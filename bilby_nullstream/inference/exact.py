@@ -107,7 +107,7 @@ def exact_draws(
             chunks = np.array_split(points[which], 1 + len(points[which]) // _CHUNK)
             return np.concatenate(thread_map(of_chunk, chunks), axis=-1) / [[1], [leniency]]
 
-        return general_path.refined(estimate)
+        return general_path.refined(estimate)[0]
 
     sky_step = np.pi / (12 if "frequency" in free else 24)
     steps = {"ra": sky_step, "dec": sky_step, "frequency": 1 / span / _CELLS_PER_FOURIER_BIN}

@@ -55,7 +55,7 @@ def fitted_null_test(
 ) -> FittedNullTest:
     """Compare with Earth terms from the posterior, each put in new noise and fitted again."""
     products, positions = posterior.products, posterior.positions
-    skymap = adaptive_map(posterior.log_bayes_factor, first_order=3)
+    skymap = adaptive_map(posterior.estimate, first_order=3)
     sky = SkySearch(positions, *skymap.pixel_centres)
     two_fe, ra, dec = (float(part[0]) for part in sky.over_frequencies([products]))
     observed = null_test(products, antenna_patterns(ra, dec, positions))

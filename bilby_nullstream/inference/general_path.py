@@ -18,6 +18,7 @@ EFFORTS = tuple(_LATTICES)
 _EVIDENCE_TOLERANCE = 0.035
 _DRAW_TOLERANCE = 0.1
 _RELEVANT = 9.0  # directions this far below the best in ln B are not redone
+_MOST_POINTS = 2**23  # in one pass, so that a prior far from the data cannot take for ever
 _DRAWS_PER_SAMPLE = 16
 
 
@@ -46,17 +47,18 @@ def log_evidence(stats: Array, minimum: float, index: float, effort: int) -> Arr
 
 
 def refined(estimate: Callable[[int, Array | slice], Array]) -> Array:
-    """ln B, redone with more effort in the directions that matter and are not yet accurate.
+    """Rows of ln B and of its error, redone with more effort where that matters most.
 
-    ``estimate(effort, which)`` gives rows of ln B and of its error, in the chosen directions.
+    ``estimate(effort, which)`` gives the same two rows, in the chosen directions.
     """
-    log_b, error = estimate(EFFORTS[0], slice(None))
+    log_b, error = rows = estimate(EFFORTS[0], slice(None))
     for effort in EFFORTS[1:]:
         relevant = log_b + 5 * error > log_b.max(initial=-np.inf) - _RELEVANT
         pending = np.flatnonzero(relevant & (error > _EVIDENCE_TOLERANCE))
+        pending = pending[np.argsort(-log_b[pending], kind="stable")[: _MOST_POINTS // effort]]
         if len(pending):
-            log_b[pending], error[pending] = estimate(effort, pending)
-    return log_b
+            rows[:, pending] = estimate(effort, pending)
+    return rows
 
 
 def draw(stats: Array, minimum: float, index: float, rng: np.random.Generator) -> Array:

@@ -26,18 +26,22 @@ class Posterior(ABC):
     """A posterior over the sky, under an isotropic prior."""
 
     @abstractmethod
+    def estimate(self, ra: Numbers, dec: Numbers) -> Array:
+        """ln B in each direction, above a cautious estimate of its numerical error."""
+
     def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
         """ln B, against noise alone, of a source in each direction."""
+        return self.estimate(ra, dec)[0]
 
     def skymap(self, nside: int | None = None) -> SkyMap:
         """The map, with the whole sky's ln B: flat at ``nside``, or else adaptive."""
         if nside is None:
-            return adaptive_map(self.log_bayes_factor)
-        return flat_map(self.log_bayes_factor, nside)
+            return adaptive_map(self.estimate)
+        return flat_map(self.estimate, nside)
 
     def whole_sky(self) -> float:
         """ln B of a source anywhere, to about 0.002, in a fraction of a map's time."""
-        log_b = adaptive_map(self.log_bayes_factor, first_order=3, tolerance=3e-4).log_bayes_factor
+        log_b = adaptive_map(self.estimate, first_order=3, tolerance=3e-4).log_bayes_factor
         assert log_b is not None
         return log_b
 
@@ -66,16 +70,16 @@ class SkyPosterior(Posterior):
         """v and G in each direction, for amplitudes in strain."""
         return self._per_strain.project(antenna_patterns(ra, dec, self.positions))
 
-    def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
+    def estimate(self, ra: Numbers, dec: Numbers) -> Array:
         directions = np.array(np.broadcast_arrays(ra, dec), float)
 
-        def estimate(effort: int, which: Array | slice) -> Array:
+        def at_effort(effort: int, which: Array | slice) -> Array:
             def of_chunk(v: Array, gram: Array) -> Array:
                 return self.prior._estimate(pack(v, gram, self.prior.maximum), effort)
 
             return self._in_chunks(of_chunk, *directions.reshape(2, -1)[:, which])
 
-        return general_path.refined(estimate).reshape(directions.shape[1:])
+        return general_path.refined(at_effort).reshape(directions.shape)
 
     def two_fe(self, ra: Numbers, dec: Numbers) -> Array:
         """The 2Fe statistic in each direction, whatever the temperature."""
@@ -103,8 +107,10 @@ class MixturePosterior(Posterior):
         given = np.zeros(len(components)) if log_weights is None else np.asarray(log_weights)
         self.log_weights: Array = given - special.logsumexp(given)
 
-    def log_bayes_factor(self, ra: Numbers, dec: Numbers) -> Array:
-        total = np.full(np.broadcast(ra, dec).shape, -math.inf)
+    def estimate(self, ra: Numbers, dec: Numbers) -> Array:
+        total, error = np.full(np.broadcast(ra, dec).shape, -math.inf), 0.0
         for component, log_weight in zip(self.components, self.log_weights, strict=True):
-            total = np.logaddexp(total, log_weight + component.log_bayes_factor(ra, dec))
-        return total
+            log_b, own_error = component.estimate(ra, dec)
+            total = np.logaddexp(total, log_weight + log_b)
+            error += (own_error - error) * np.exp(log_weight + log_b - total)
+        return np.array([total, error])

@@ -1,39 +1,48 @@
 """Turning a function on the sky into a map, flat or refined where it matters."""
 
-import warnings
 from collections.abc import Callable
 
 import healpy
 import numpy as np
 
-from bilby_nullstream._errors import InputError, ResultWarning
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.sky.skymap import SkyMap
 
+#: ln B in each direction, or else two rows: that, and a cautious estimate of its error.
 LogBayesFactor = Callable[[Array, Array], Array]
 
-UNRESOLVED = "the map has more fine structure than refinement can resolve, so its areas are rough"
+UNRESOLVED = (
+    "the map could not be computed accurately, so its areas are rough: "
+    "check that the amplitude prior reaches the signal"
+)
 MAX_FLAT_ORDER = 11
 _PIXELS_PER_CALL = 2**18
 _LAST_ORDER = 20
 _SPLITS_PER_ROUND = 1024
 _MAX_ROUNDS = 100
+_ROUGH = 0.25  # an error in ln B
+_LAST_ROUGH_ORDER = 6
 
 
 def _evaluate(function: LogBayesFactor, orders: Array | int, pixels: Array) -> Array:
     colatitude, ra = healpy.pix2ang(2**orders, pixels, nest=True)
-    return function(ra, np.pi / 2 - colatitude)
+    rows = function(ra, np.pi / 2 - colatitude)
+    return rows if rows.ndim == 2 else np.array([rows, np.zeros(len(rows))])
 
 
 def _log_sky_fraction(orders: Array | int) -> Array:
     return -np.log(12) - np.log(4) * np.asarray(orders)
 
 
-def _to_map(orders: Array | int, pixels: Array, values: Array) -> SkyMap:
-    peak = values.max()
-    density = np.exp(values - peak)
-    log_b = peak + np.log(np.sum(density * np.exp(_log_sky_fraction(orders))))
-    return SkyMap(4 * 4**orders + pixels, density, log_bayes_factor=float(log_b))
+def _to_map(orders: Array | int, pixels: Array, rows: Array, converged: bool = True) -> SkyMap:
+    values, noise = rows
+    density = np.exp(values - values.max())
+    mass = density * np.exp(_log_sky_fraction(orders))
+    skymap = SkyMap(4 * 4**orders + pixels, density, float(values.max() + np.log(mass.sum())))
+    if not converged or mass @ noise > _ROUGH * mass.sum():
+        skymap.meta["unresolved"] = True
+    return skymap
 
 
 def check_nside(nside: int) -> int:
@@ -49,8 +58,7 @@ def flat_map(function: LogBayesFactor, nside: int) -> SkyMap:
     order = check_nside(nside)
     pixels = np.arange(12 * 4**order)
     parts = np.array_split(pixels, 1 + len(pixels) // _PIXELS_PER_CALL)
-    values = np.concatenate([_evaluate(function, order, part) for part in parts])
-    return _to_map(order, pixels, values)
+    return _to_map(order, pixels, np.hstack([_evaluate(function, order, part) for part in parts]))
 
 
 def adaptive_map(
@@ -65,32 +73,37 @@ def adaptive_map(
     """
     pixels = np.arange(12 * 4**first_order)
     orders = np.full(len(pixels), first_order)
-    values = _evaluate(function, first_order, pixels)
+    rows = _evaluate(function, first_order, pixels)
     log_error = np.zeros(len(pixels))
     split = np.arange(len(pixels))
     for _ in range(_MAX_ROUNDS):
         new_orders = (orders[split] + 1).repeat(4)
         new_pixels = (4 * pixels[split, None] + np.arange(4)).ravel()
-        new_values = _evaluate(function, new_orders, new_pixels)
-        change = np.abs(new_values.reshape(-1, 4) - values[split, None]).max(axis=1).repeat(4)
-        new_error = new_values + 2 * change + 2 * np.log(np.clip(change, 1e-30, 1))
-        new_error += np.where(new_orders < _LAST_ORDER, _log_sky_fraction(new_orders), -np.inf)
-        orders, pixels, values, log_error = (
-            np.concatenate([np.delete(old, split), new])
+        new_rows = _evaluate(function, new_orders, new_pixels)
+        new_error = _log_misplaced(new_orders, new_rows, rows[:, split])
+        orders, pixels, rows, log_error = (
+            np.hstack([np.delete(old, split, axis=-1), new])
             for old, new in [
                 (orders, new_orders),
                 (pixels, new_pixels),
-                (values, new_values),
+                (rows, new_rows),
                 (log_error, new_error),
             ]
         )
-        log_mass = values + _log_sky_fraction(orders)
+        log_mass = rows[0] + _log_sky_fraction(orders)
         log_total = log_mass.max() + np.log(np.exp(log_mass - log_mass.max()).sum())
         split = np.flatnonzero(log_error > log_total + np.log(tolerance))
         if not len(split):
-            return _to_map(orders, pixels, values)
+            break
         split = split[np.argsort(-log_error[split], kind="stable")[:_SPLITS_PER_ROUND]]
-    warnings.warn(UNRESOLVED, ResultWarning, stacklevel=2)
-    skymap = _to_map(orders, pixels, values)
-    skymap.meta["unresolved"] = True
-    return skymap
+    return _to_map(orders, pixels, rows, converged=not len(split))
+
+
+def _log_misplaced(orders: Array, children: Array, parents: Array) -> Array:
+    """ln of the probability that each new pixel may hide. No split can remove numerical noise."""
+    (values, noise), (before, noise_before) = children, parents.repeat(4, axis=1)
+    change = np.abs(values - before) - (noise + noise_before) / 2
+    change = np.maximum(change.reshape(-1, 4).max(axis=1).repeat(4), 1e-30)
+    log_misplaced = values + 2 * change + 2 * np.log(np.minimum(change, 1))
+    last = np.where(noise > _ROUGH, _LAST_ROUGH_ORDER, _LAST_ORDER)
+    return log_misplaced + np.where(orders < last, _log_sky_fraction(orders), -np.inf)

@@ -41,7 +41,7 @@ def frequency_maps(
         if blind[index] or nside:
             skymap = posterior.skymap(_BLIND_NSIDE if blind[index] else nside)
         else:
-            skymap = resolved_map(posterior.log_bayes_factor, first_nside)
+            skymap = resolved_map(posterior.estimate, first_nside)
         bar.update()
         return skymap
 
