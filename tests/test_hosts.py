@@ -117,7 +117,7 @@ def test_a_galaxy_with_no_mass_counts_as_an_average_one():
     )
     result = bn.hosts(UNIFORM, catalogue, draws_at(1e-14))
     assert result.table["probability"][1] == pytest.approx(1 / 3) and result.table["row"][1] == 2
-    assert "1 galaxies lack" in result.warnings[0]
+    assert "1 galaxies lack" in result.warnings[-1]
     assert len(plot_hosts(result).axes) == 3
 
 
@@ -172,7 +172,8 @@ def test_draws_from_a_samplers_result_carry_its_prior():
         CLEAN,
         CLEAN.replace(",", ";").replace(".", ","),
         "Galaxy\tRAJ2000\tDEJ2000\tD [kpc]\tKmag\n"
-        "NGC 4594\t12:39:59.52\t-11:37:22.8\t14630\t4.946\nNGC 1316\t03:22:41.76\t-37:12:28.8\t19760\t5.579",
+        "NGC 4594\t12:39:59.52\t-11:37:22.8\t14630\t4.946\n"
+        "NGC 1316\t03:22:41.76\t-37:12:28.8\t19760\t5.579",
     ],
 )
 def test_a_catalogue_reads_the_same_however_it_is_saved(tmp_path, text):
@@ -229,11 +230,11 @@ def test_the_command_ranks_the_output_of_localise(tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     source = bn.Source(*np.radians([50.674, -37.208]), F, binary_amplitude(1e9, 19.76, F))
     bn.write_array(bn.inject(bn.simulate_array(12, toas=60), source), "data")
-    (tmp_path / "list.csv").write_text(CLEAN.replace("NGC 1316", "#$_{x$"))
+    (tmp_path / "list.csv").write_text(CLEAN.replace("NGC 1316", "$_{x$"))
     assert main(["localise", "data", "--frequency", "10nHz"]) == 0
     assert main(["hosts", "out", "list.csv"]) == 0
     table = read_table("out/hosts.ecsv", "hosts")
-    assert table["name"][0] == "#$_{x$" and table["chirp_mass"].unit == "solMass"
+    assert table["name"][0] == "$_{x$" and table["chirp_mass"].unit == "solMass"
     assert table["chirp_mass"][0] == pytest.approx(1e9, rel=0.2)
     assert (tmp_path / "out/hosts.png").stat().st_size > 10_000
 

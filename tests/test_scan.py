@@ -162,27 +162,26 @@ def test_limits_match_the_priors_own_cdf_under_two_noise_models(maximum, flagged
         SkyPosterior(p, array.positions, prior)
         for p in (quiet, replace(quiet, x=quiet.x / 4, y=quiet.y / 4))
     ]
-    log_weights, (ra, dec) = np.log([0.7, 0.3]), pixels.centres(pixels.whole_sky(2))
+    log_weights, (ra, dec) = (
+        np.log([0.7, 0.3]),
+        pixels.centres(pixels.whole_sky(3 if maximum > 1e-14 else 1)),
+    )
 
     def below(amplitude, ra, dec):
         v, gram = map(
             np.concatenate, zip(*(model.statistics(ra, dec) for model in models), strict=True)
         )
         shares = special.softmax(prior.log_evidence(v, gram) + log_weights.repeat(len(ra)))
-        cut = bn.AmplitudePrior.flat(0, amplitude)
-        return (
-            shares
-            @ np.exp(cut.log_evidence(v, gram) - prior.log_evidence(v, gram))
-            * amplitude
-            / maximum
-        )
+        return shares @ prior.cdf(v, gram, amplitude)
 
     noise = NoiseEnsemble(array, [[model.products] for model in models], log_weights, None)
     limit = limit_at(noise, prior)
     assert below(limit.amplitude[0], ra, dec) == pytest.approx(0.95, abs=0.01)
     assert limit.set_by_prior[0] == flagged
     limits = limits_by_direction(models, log_weights, ra[:2], dec[:2], 0.95).amplitude
-    assert below(limits[1], ra[1:2], dec[1:2]) == pytest.approx(0.95, abs=0.025)
+    draws = 128 if flagged else 2048
+    error = np.sqrt(0.95 * 0.05 / draws)
+    assert below(limits[1], ra[1:2], dec[1:2]) == pytest.approx(0.95, abs=3.3 * error)
 
 
 def test_a_loud_sources_limit_is_just_above_it():

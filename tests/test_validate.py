@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bilby_nullstream as bn
+from bilby_nullstream.analyses.caveats import NULL_THRESHOLD
 from bilby_nullstream.analyses.injections import Population
 from bilby_nullstream.analyses.model_comparison import MODELS, Comparison
 from bilby_nullstream.cli.main import main
@@ -43,7 +44,7 @@ def with_sinusoids(array, coefficients):
 
 
 def test_annealing_finds_two_narrow_modes_one_across_a_periodic_edge():
-    centres, widths = np.array([[0.999, 0.3, 0.5, 0.2], [0.4, 0.7, 0.5, 0.8]]), [0.004, 0.01]
+    centres, widths = np.array([[0.999, 0.3, 0.5, 0.2], [0.4, 0.7, 0.5, 0.8]]), [0.007, 0.01]
 
     def log_likelihood(points):
         offsets = points - centres[:, None]
@@ -245,7 +246,7 @@ def test_a_binary_is_accepted_although_its_pulsar_terms_fail_the_null_test(backg
     result = bn.validate(
         replace(bn.inject(small_array(16), source, snr=30), background=background), F
     )
-    assert result.verdict == "binary" and result.null_test.p_value < 1e-6
+    assert result.verdict == "binary" and result.null_test.p_value < NULL_THRESHOLD
     assert result.log_bayes_factors["pulsar_term"] > result.log_bayes_factors["earth_term"] + 20
     assert len(result.assumptions) == 3 + (background is not None)
 

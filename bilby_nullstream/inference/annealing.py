@@ -62,7 +62,8 @@ def annealed_evidence(
     """``log_likelihood`` takes rows of points, and ``periodic`` flags the axes that wrap round.
 
     It stops when the error is below ``tolerance``, or gives up and reports a larger one. A mode
-    that is never found is missing from both the value and the error.
+    that is never found is missing from both the value and the error. That befalls one with a
+    thirtieth of the volume of another.
     """
     points = rng.random((2 * _DRAWS_PER_ROUND, len(periodic)))
     rounds = [_Round(points, log_likelihood(points), np.zeros(len(points)))]
