@@ -58,8 +58,8 @@ class Hosts:
 
     def count(self, probability: float = 0.9) -> int:
         """How many galaxies, from the top, hold this probability."""
-        needed = np.searchsorted(self.table["cumulative_probability"], probability) + 1
-        return int(min(needed, len(self.table)))
+        needed = int(np.searchsorted(self.table["cumulative_probability"], probability)) + 1
+        return min(needed, len(self.table))
 
     def __repr__(self) -> str:
         return f"<Hosts: {self.count():,} of {len(self.table):,} galaxies hold 90%>"
@@ -87,6 +87,8 @@ def hosts(
     what chirp mass each galaxy would need. Unless ``use_masses`` is false, the ranking then folds
     in how likely each galaxy's black hole is to be such a binary.
     """
+    if not isinstance(skymap, SkyMap) or not isinstance(catalogue, Catalogue):
+        raise InputError("hosts takes a SkyMap and a Catalogue; see SkyMap.read and read_catalogue")
     match = skymap.crossmatch(catalogue.ra, catalogue.dec)
     if not match.density.any():
         raise InputError("the map gives no probability to any galaxy of the catalogue")

@@ -28,6 +28,8 @@ _FEWEST_PIXELS = 10
 class Localisation(SkyMap):
     """A sky map with its ``summary``, whose figure shows the array's pulsars."""
 
+    draws: Any = None  # for `hosts`, where drawing from the posterior afresh would be slow
+
     def __init__(
         self, skymap: SkyMap, summary: Summary, array: PulsarArray, posterior: Posterior
     ) -> None:

@@ -60,7 +60,9 @@ class SourceDraws:
         table = result.posterior
         if len(table) > DRAWS:
             table = table.sample(DRAWS, random_state=0)
-        known = {name: np.asarray(table[name], float) for name in _SAMPLED if name in table}
+        known: dict[str, Any] = {
+            name: np.asarray(table[name], float) for name in _SAMPLED if name in table
+        }
         if "amplitude" not in known and {*_SIZES[1:], "frequency"} <= set(known):
             known["amplitude"] = binary_amplitude(*(known[n] for n in (*_SIZES[1:], "frequency")))
         if not {"ra", "dec", "frequency", "amplitude"} <= set(known):

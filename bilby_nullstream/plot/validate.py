@@ -24,14 +24,15 @@ _MOST_CYCLES = 3
 def plot_validation(validation: Validation, span: float | None = None) -> Figure:
     """The Bayes factors, the streams over ``span`` seconds or a few cycles, and the pulsars."""
     figure = Figure(figsize=(13, 8), dpi=110, layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[1.1, 1])
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[1.1, 1])[0]
     models, signal, null = left.subplots(3, height_ratios=[1.1, 1, 1])
     duration = min(span or np.inf, _MOST_CYCLES / validation.frequency)
     times = np.linspace(-duration / 2, duration / 2, 200)
     _draw_models(models, validation)
     _draw_signal(signal, validation, times)
     _draw_null(null, validation, times)
-    _draw_pulsars(*right.subplots(1, 2, sharey=True), validation)
+    shares, left_out = right.subplots(1, 2, sharey=True)
+    _draw_pulsars(shares, left_out, validation)
     title = f"{validation.frequency * 1e9:.4g} nHz: {validation.verdict.upper()}"
     figure.suptitle(f"{title}\n{textwrap.fill(validation.reason, 130)}", parse_math=False)
     return figure
