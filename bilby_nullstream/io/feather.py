@@ -33,6 +33,7 @@ from bilby_nullstream.io.timing_data import (
 from bilby_nullstream.physics.antenna import unit_vector
 
 FORMAT_VERSION = 1
+_ROWS_PER_BLOCK = 1024
 _OUR_KEY = b"bilby_nullstream"
 _REQUIRED = ("toas", "residuals", "toaerrs")
 _FIELDS = {
@@ -77,7 +78,7 @@ def _read_columns(file: pa.NativeFile, names: Sequence[str], path: Path) -> pa.T
     return table
 
 
-def _numbers(column: pa.ChunkedArray) -> Array:
+def _numbers(column: pa.ChunkedArray, copy: bool = True) -> Array:
     if column.null_count or column.type != pa.float64():
         return np.array(column.to_pylist(), float)
     # Arrow's own conversion imports pandas, which takes longer than reading an array.
@@ -86,14 +87,18 @@ def _numbers(column: pa.ChunkedArray) -> Array:
         for chunk in column.chunks
         if len(chunk)
     ]
-    return np.concatenate([np.empty(0), *pieces])
+    return np.concatenate([np.empty(0), *pieces]) if copy or len(pieces) != 1 else pieces[0]
 
 
 def _matrix(table: pa.Table, prefix: str) -> Array:
     names = [name for name in table.column_names if name.startswith(f"{prefix}_")]
-    matrix = np.empty((table.num_rows, len(names)), order="F")
-    for place, name in enumerate(sorted(names, key=lambda name: int(name.rpartition("_")[2]))):
-        matrix[:, place] = _numbers(table[name])
+    names.sort(key=lambda name: int(name.rpartition("_")[2]))
+    columns = [_numbers(table[name], copy=False) for name in names]
+    # Noise weighting is quicker with rows contiguous, and a few rows transpose within the cache.
+    matrix = np.empty((table.num_rows, len(names)))
+    for start in range(0, table.num_rows if names else 0, _ROWS_PER_BLOCK):
+        rows = slice(start, start + _ROWS_PER_BLOCK)
+        matrix[rows] = np.array([column[rows] for column in columns]).T
     return matrix
 
 

@@ -1,0 +1,175 @@
+"""Noise posteriors as tables, bilby results and PTMCMC chains."""
+
+import gzip
+
+import numpy as np
+import pytest
+from timing_files import make_psr, make_psrs, noted, refusal
+
+import bilby_nullstream as bn
+from bilby_nullstream.cli import data_options
+from bilby_nullstream.cli.parser import build_parser
+
+NAME = "J1857+0943"
+TEMPONEST = -1.6375
+BASE = {NAME: {"efac": 1.3, "red_noise_log10_A": -14, "red_noise_gamma": 3, "red_components": 7}}
+SAMPLES = {
+    "B1855+09_red_noise_log10_A": np.linspace(-15, -13.01, 200),
+    "B1855+09_B_efac": np.linspace(1, 2.99, 200),
+}
+
+
+def save_table(path, columns, **options):
+    options = {"delimiter": ",", "comments": "", **options}
+    header = options["delimiter"].join(columns)
+    np.savetxt(path, np.transpose(list(columns.values())), header=header, **options)
+    return path
+
+
+def save_chain(folder, columns):
+    folder.mkdir()
+    (folder / "pars.txt").write_text("\n".join(columns) + "\n")
+    values = np.transpose(list(columns.values()))
+    np.savetxt(folder / "chain_1.txt", np.pad(values, [(0, 0), (0, 4)]), delimiter="\t")
+    return folder
+
+
+def save_result(folder, extension, **options):
+    import bilby
+    import pandas as pd
+
+    posterior = pd.DataFrame({**SAMPLES, "log_likelihood": np.zeros(200)})
+    result = bilby.result.Result(
+        "noise", str(folder), posterior=posterior, priors={}, search_parameter_keys=[]
+    )
+    result.save_to_file(extension=extension, **options)
+    return next(folder.glob("noise_result*"))
+
+
+SAVERS = {
+    "csv": lambda folder: save_table(folder / "s.csv", SAMPLES),
+    "savetxt": lambda folder: save_table(folder / "s.txt", SAMPLES, delimiter=" ", comments="# "),
+    "json": lambda folder: save_result(folder, "json"),
+    "json.gz": lambda folder: save_result(folder, "json", gzip=True),
+    "hdf5": lambda folder: save_result(folder, "hdf5"),
+}
+
+
+@pytest.mark.parametrize("kind", SAVERS)
+def test_each_draw_is_one_row_laid_over_the_base_model(tmp_path, kind):
+    array = bn.read_array(make_psrs(), BASE, noise_samples=SAVERS[kind](tmp_path), noise_draws=4)
+    assert len(array.noise_draws) == 4
+    for row, (first, drawn, _) in zip([25, 75, 125, 175], array.noise_draws, strict=True):
+        (law,) = drawn.power_laws
+        assert (law.log10_amplitude, law.gamma, law.modes) == pytest.approx((row / 100 - 15, 3, 7))
+        assert [x.efac for x in drawn.white.values()] == pytest.approx([1.3, 1 + row / 100])
+        assert first == array.pulsars[0].noise
+    assert noted(array, "stays fixed", "J0030+0451")
+    assert not noted(array, "NOT used")
+
+
+def amplitudes(array, place=0):
+    return [draw[place].power_laws[-1].log10_amplitude for draw in array.noise_draws]
+
+
+def test_a_chain_loses_its_burn_in_and_its_unfinished_line(tmp_path):
+    chain = save_chain(tmp_path / "run", SAMPLES)
+    with (chain / "chain_1.txt").open("a") as file:
+        file.write("-1")
+    array = bn.read_array(make_psr(), BASE, noise_samples=chain)
+    assert amplitudes(array) == pytest.approx(SAMPLES["B1855+09_red_noise_log10_A"][50:])
+    assert noted(array, "25%", "burn-in") and noted(array, "only 150")
+    (chain / "pars.txt").write_text(f"{NAME}_efac\n")
+    assert "names 1 parameters" in refusal(make_psr(), noise_samples=chain)
+    (chain / "chain_1.txt").rename(chain / "chain_2.5.txt")
+    assert "hot chain" in refusal(make_psr(), noise_samples=chain / "chain_2.5.txt")
+
+
+def test_pulsars_that_were_fitted_apart_are_drawn_independently(tmp_path):
+    for name in (NAME, "J0030+0451"):
+        keys = {f"{name}_rn_log10_A": np.linspace(-15, -13, 400), f"{name}_rn_gamma": np.ones(400)}
+        save_chain(tmp_path / name, keys)
+    array = bn.read_array(make_psrs(), noise_samples=tmp_path)
+    assert sorted(amplitudes(array, 0)) == sorted(amplitudes(array, 1))
+    assert abs(np.corrcoef(amplitudes(array, 0), amplitudes(array, 1))[0, 1]) < 0.25
+
+
+def test_weighted_samples(tmp_path):
+    columns = {f"{NAME}_rn_log10_A": [-15, -14, -13], "weight": [3, 0, 1]}
+    path = save_table(tmp_path / "s.csv", columns)
+    array = bn.read_array(make_psr(), BASE, noise_samples=path, noise_draws=4)
+    assert amplitudes(array) == [-15, -15, -15, -13]
+
+
+@pytest.mark.parametrize("offset", [0, -TEMPONEST])
+def test_the_samples_dm_convention_is_judged_against_the_base_model(tmp_path, offset):
+    base = {NAME: {"dm_gp_log10_A": -13, "dm_gp_gamma": 2}}
+    path = save_table(tmp_path / "s.csv", {f"{NAME}_dm_gp_log10_A": np.add([-13.2, -12.9], offset)})
+    array = bn.read_array(make_psr(), base, noise_samples=path)
+    assert amplitudes(array) == pytest.approx([-13.2, -12.9], abs=1e-4)
+    assert noted(array, "noise samples' DM", "temponest" if offset else "enterprise")
+
+
+def test_a_sampled_common_process_is_counted_once(tmp_path):
+    path = save_table(tmp_path / "s.csv", {f"{NAME}_efac": [1, 2], "gw_log10_A": [-15, -14]})
+    array = bn.read_array(make_psrs(), noise_samples=path)
+    assert array.noise_draws[1][2].power_laws == (bn.PowerLaw(-14, 13 / 3, span=array.span),)
+    array = bn.read_array(make_psrs(), noise_samples=path, background=-14.5)
+    assert array.noise_draws[1][2].power_laws == ()
+    assert noted(array, "NOT used", "gw_log10_A")
+
+
+def test_dates_and_left_out_noise_apply_to_the_draws(tmp_path):
+    psr = make_psr()
+    extra = {NAME: bn.BasisNoise("x", np.ones((60, 1)), [1e-12])}
+    options = {"noise_samples": SAVERS["csv"](tmp_path), "extra_noise": extra}
+    array = bn.read_array(psr, BASE, from_mjd=54000, without="efac", **options)
+    (drawn,) = array.noise_draws[0]
+    assert drawn.power_laws[0].span == np.ptp(psr.toas)
+    assert drawn.extra == array.pulsars[0].noise.extra
+    assert drawn.white["B"].efac == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,2\n3,4", "no header of noise keys"),
+        ("@_efac,x\n1,2\nnan,2", "line 3"),
+        ("@_efac,@_efac\n1,2", "two columns"),
+        ("@_efac,nmodel\n1,0.1\n1,0.9", "several models"),
+        ("J2322+2057_efac,x\n1,2", "no column starts with"),
+        ("@_dm_gp_log10_A,x\n-13,2", "both"),
+        ('{"@_efac": 1}', "--noise"),
+    ],
+)
+def test_bad_samples(tmp_path, text, cause):
+    (tmp_path / "s.txt").write_text(text.replace("@", NAME))
+    message = refusal(make_psr(), noise_samples=tmp_path / "s.txt")
+    assert cause in message and "s.txt" in message
+
+
+def test_a_truncated_zipped_result(tmp_path):
+    (tmp_path / "r.json.gz").write_bytes(gzip.compress(b'{"posterior": {}}' * 9)[:-9])
+    assert "truncated" in refusal(make_psr(), noise_samples=tmp_path / "r.json.gz")
+
+
+def test_the_options_reach_the_reader(tmp_path):
+    bn.write_array(bn.read_array(make_psrs(), BASE), tmp_path / "data")
+    (tmp_path / "d.txt").write_text("B1855+09 1.2 0.2\n")
+    words = ["inspect", tmp_path / "data", "--exclude", "J0030+0451", "--to-mjd", 56000]
+    words += ["--distances", tmp_path / "d.txt", "--noise-draws", 5]
+    with pytest.raises(bn.InputError, match="needs --noise-samples"):
+        data_options.read_data(build_parser().parse_args(map(str, words)))
+    words += ["--noise-samples", SAVERS["csv"](tmp_path)]
+    array = data_options.read_data(build_parser().parse_args(map(str, words)))
+    assert (len(array), len(array.noise_draws), array.pulsars[0].distance) == (2, 5, (1.2, 0.2))
+    assert array.start + array.span < 56000 * 86400
+
+
+def test_ecorr_in_extra_columns_is_never_counted_twice(tmp_path):
+    extra = {NAME: bn.BasisNoise("ecorr", np.ones((60, 1)), [1e-12])}
+    samples = SAVERS["csv"](tmp_path)
+    assert "cannot be laid over" in refusal(
+        make_psr(), BASE, extra_noise=extra, noise_samples=samples
+    )
+    assert not bn.read_array(make_psr(), extra_noise=extra, without="ecorr").pulsars[0].noise.extra
