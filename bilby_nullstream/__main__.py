@@ -1,6 +1,6 @@
 import sys
 
-from bilby_nullstream.cli.main import main
+from bilby_nullstream.cli.main import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

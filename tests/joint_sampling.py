@@ -10,7 +10,7 @@ import bilby_nullstream as bn
 from bilby_nullstream.physics.binary import strain_amplitudes
 
 FREQUENCY, RMS, MODES = 7e-9, 1e-7, 5
-PRIOR = bn.AmplitudePrior.log_uniform(2e-15, 4e-14)
+PRIOR = bn.AmplitudePrior.log_uniform(2e-17, 2e-12)
 BOUNDS = (-15.5, -13.5)
 
 

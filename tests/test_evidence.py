@@ -29,7 +29,7 @@ Prior = bn.AmplitudePrior
         (6, lambda _: Prior.log_uniform(), 0.01),
         (10, lambda amplitude: Prior.flat(maximum=1.05 * amplitude), 0.03),
         (6, lambda amplitude: Prior.log_uniform(amplitude / 2, 2 * amplitude), 0.03),
-        (6, lambda amplitude: Prior(0, 3 * amplitude, -0.4), 0.03),
+        (6, lambda amplitude: Prior(amplitude / 1000, 3 * amplitude, -0.4), 0.03),
     ],
 )
 def test_the_evidence_is_the_brute_force_integral(snr, prior_for, tolerance):

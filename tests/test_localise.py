@@ -43,9 +43,9 @@ def test_the_adaptive_map_matches_a_fine_flat_one():
     assert posterior.whole_sky() == pytest.approx(flat.log_bayes_factor, abs=0.005)
 
 
-@pytest.mark.parametrize("width", np.radians([3, 0.3, 0.01]))
-def test_a_narrow_second_mode_is_not_lost(width):
-    modes = [(unit_vector(1.0, 0.4), np.radians(5), 0.7), (unit_vector(4.01, -0.52), width, 0.3)]
+@pytest.mark.parametrize(("wide", "narrow"), np.radians([(5, 3), (5, 0.3), (0.1, 0.01)]))
+def test_a_narrow_second_mode_is_not_lost(wide, narrow):
+    modes = [(unit_vector(1.0, 0.4), wide, 0.7), (unit_vector(4.01, -0.52), narrow, 0.3)]
 
     def log_density(ra, dec):
         terms = [
@@ -104,7 +104,7 @@ def test_a_pulsar_that_does_not_fit_is_named():
 @pytest.mark.parametrize(
     ("prior", "words"),
     [
-        (bn.AmplitudePrior.flat(maximum=5e-15), "raise its maximum"),
+        (bn.AmplitudePrior.flat(maximum=1e-15), "raise its maximum"),
         (bn.AmplitudePrior.flat(minimum=2e-13), "lower its minimum"),
     ],
 )

@@ -19,12 +19,14 @@ def test_a_free_background_matches_joint_draws_of_source_and_noise():
     values = np.concatenate([model.log_likelihood(part) for part in np.split(cube, 60)])
     weights, skymap = special.softmax(values), model.localise()
     expected = special.logsumexp(values, b=1 / len(cube)) - model.noise_alone()[2]
-    assert skymap.log_bayes_factor == pytest.approx(expected, abs=0.06)
+    allowed = 3.3 * np.sqrt(weights @ weights)  # the 99.9% range of the plain average
+    assert allowed < 0.25
+    assert skymap.log_bayes_factor == pytest.approx(expected, abs=allowed)
     levels = skymap.crossmatch(*model.directions(cube)).searched_probability
-    assert weights[levels < 0.5].sum() == pytest.approx(0.5, abs=0.04)
+    assert weights[levels < 0.5].sum() == pytest.approx(0.5, abs=allowed / 2)
     median = skymap.summary.details["background_posterior"]["log10_amplitude"].with_binary.median
     assert weights[BOUNDS[0] + np.ptp(BOUNDS) * cube[:, 6] < median].sum() == pytest.approx(
-        0.5, abs=0.04
+        0.5, abs=allowed / 2
     )
 
 

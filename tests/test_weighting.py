@@ -174,3 +174,15 @@ def test_bad_numbers_are_refused(field, value, message):
     values[2] = value
     with pytest.raises(bn.InputError, match=f"SIM0000: .*{message}"):
         replace(pulsar, **{field: values})
+
+
+@pytest.mark.parametrize("smallest", [1e-3, 1e-7, 1e-9, 1e-11, 0.0])
+def test_a_nearly_redundant_timing_parameter_is_still_marginalised(smallest):
+    rng, pulsar = np.random.default_rng(0), bn.simulate_array(1, toas=5000).pulsars[0]
+    basis = np.linalg.qr(rng.normal(size=(5000, 30)))[0]
+    mixing = np.linalg.qr(rng.normal(size=(30, 30)))[0]
+    design = basis * [*np.geomspace(1, 1e-2, 29), smallest] @ mixing
+    (fit,) = NoiseWeighting(bn.PulsarArray([replace(pulsar, design_matrix=design)])).fits
+    fitted, data = basis[:, : 30 if smallest else 29], pulsar.residuals / 1e-7
+    assert fit.dof == 5000 - fitted.shape[1]
+    assert fit.chi2 == pytest.approx(data @ data - np.sum((data @ fitted) ** 2), abs=1e-2)

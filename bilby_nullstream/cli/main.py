@@ -1,5 +1,6 @@
 """The program's entry point: parse, run one subcommand, and report a mistake in one line."""
 
+import gc
 import io
 import os
 import shlex
@@ -15,6 +16,15 @@ from bilby_nullstream.cli.parser import PROGRAM, build_parser
 def warn(message: object, *_: Any, **__: Any) -> None:
     """Print one warning on standard error."""
     print(f"warning: {message}", file=sys.stderr)
+
+
+def program() -> int:
+    """The installed command. Collecting garbage during imports and exit would cost a fifth of it."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,7 +1,5 @@
 """The costly, reusable part of noise weighting: white noise, ECORR and the timing model."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -80,10 +78,23 @@ class WhiteStage:
         norms = np.sqrt(np.einsum("ij,ij->j", design, design))
         norms[norms == 0] = 1
         whitened = self.scale(design)
-        triangle: Any = np.empty((0, design.shape[1]))
-        for start in range(0, len(design), _ROWS_PER_BLOCK):
-            block = whitened[start : start + _ROWS_PER_BLOCK] / norms
-            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
-        _, singular_values, directions = np.linalg.svd(triangle, full_matrices=False)
+        whitened /= norms
+        _, singular_values, directions = np.linalg.svd(_square_factor(whitened))
         kept = singular_values > _RANK_TOLERANCE * singular_values[0]
         return directions[kept].T / singular_values[kept] / norms[:, None], singular_values[kept]
+
+
+def _square_factor(tall: Array) -> Array:
+    """R with Rᵀ R = Aᵀ A, as accurate as a QR decomposition's and several times faster.
+
+    A Gram matrix loses the directions that are 1e-8 of the largest. So the first one only serves to
+    stretch those, and the second is taken of the stretched columns.
+    """
+    values, vectors = np.linalg.eigh(tall.T @ tall)
+    sizes = np.sqrt(np.maximum(values, 1e-14 * values[-1] or 1.0))
+    gram = np.zeros_like(vectors)
+    for start in range(0, len(tall), _ROWS_PER_BLOCK):
+        stretched = tall[start : start + _ROWS_PER_BLOCK] @ (vectors / sizes)
+        gram += stretched.T @ stretched
+    values, again = np.linalg.eigh(gram)
+    return (again * np.sqrt(np.maximum(values, 0))).T @ (vectors * sizes).T

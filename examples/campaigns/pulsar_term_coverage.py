@@ -43,6 +43,7 @@ def recover(array, _, rng):
         earth.summary.null_p_value,
         np.mean(result.posterior["chirp_mass"] < source.chirp_mass),
         len(result.posterior),
+        likelihood.log_likelihood_ratio(vars(source)) - result.posterior["log_likelihood"].max(),
     ]
 
 
@@ -55,7 +56,7 @@ rows = run_campaign(
     workers=workers,
     progress="injections",
 )
-snr, full, earth, full_area, earth_area, null_p, mass_level, samples = np.transpose(rows)
+snr, full, earth, full_area, earth_area, null_p, mass_level, samples, excess = np.transpose(rows)
 for low, high in [(0, 8), (8, 15), (15, 100), (0, 100)]:
     these = (low <= snr) & (snr < high)
     counts = [these, these & (full < 0.9), these & (earth < 0.9), these & (null_p < NULL_THRESHOLD)]
@@ -68,6 +69,9 @@ verdicts = {
 }
 for name, found in verdicts.items():
     print(f"{name}: {found}, KS p = {found.ks_p_value:.2g}", *found.coverages, sep="\n  ")
+print(
+    f"ln L at the truth exceeds a run's best by {excess.max():.1f} at most: much more is a lost mode"
+)
 print(f"{np.sum(samples < 1000)} runs ended with fewer samples than were asked for", flush=True)
 
 epta = bn.read_array(bn.fetch("epta-dr2"))
