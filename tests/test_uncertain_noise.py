@@ -9,18 +9,18 @@ from scipy import special
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.background_grid import BackgroundGrid
+from bilby_nullstream.inference.annealing import annealed_evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
 
 def test_a_free_background_matches_joint_draws_of_source_and_noise():
     model = JointModel(common=True)
-    cube = np.random.default_rng(0).random((600_000, 7))
-    values = np.concatenate([model.log_likelihood(part) for part in np.split(cube, 60)])
-    weights, skymap = special.softmax(values), model.localise()
-    expected = special.logsumexp(values, b=1 / len(cube)) - model.noise_alone()[2]
-    allowed = 3.3 * np.sqrt(weights @ weights)  # the 99.9% range of the plain average
-    assert allowed < 0.25
+    periodic = np.array([True, False, False, False, True, True, False])
+    joint = annealed_evidence(model.log_likelihood, periodic, np.random.default_rng(0), 0.02)
+    cube, weights, skymap = joint.points, special.softmax(joint.log_weights), model.localise()
+    expected, allowed = joint.log_evidence - model.noise_alone()[2], 3.3 * joint.error
+    assert allowed < 0.15
     assert skymap.log_bayes_factor == pytest.approx(expected, abs=allowed)
     levels = skymap.crossmatch(*model.directions(cube)).searched_probability
     assert weights[levels < 0.5].sum() == pytest.approx(0.5, abs=allowed / 2)

@@ -19,7 +19,7 @@ def warn(message: object, *_: Any, **__: Any) -> None:
 
 
 def program() -> int:
-    """The installed command. Collecting garbage during imports and exit would cost a fifth of it."""
+    """The installed command. Frequent garbage collection would slow its imports and its exit."""
     gc.set_threshold(200_000)
     try:
         return main()

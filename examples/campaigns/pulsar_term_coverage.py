@@ -70,7 +70,7 @@ verdicts = {
 for name, found in verdicts.items():
     print(f"{name}: {found}, KS p = {found.ks_p_value:.2g}", *found.coverages, sep="\n  ")
 print(
-    f"ln L at the truth exceeds a run's best by {excess.max():.1f} at most: much more is a lost mode"
+    f"ln L at the truth exceeds a run's best by {excess.max():.1f} at most: over 10 is a lost mode"
 )
 print(f"{np.sum(samples < 1000)} runs ended with fewer samples than were asked for", flush=True)
 
