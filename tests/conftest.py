@@ -6,6 +6,8 @@ from hypothesis import settings
 
 os.environ["BILBY_ALLOW_PARAMETERS_AS_STATE"] = "FALSE"
 os.environ["MPLBACKEND"] = "Agg"
+if os.environ.get("BILBY_NULLSTREAM_DATA"):  # some tests run in other folders
+    os.environ["BILBY_NULLSTREAM_DATA"] = str(Path(os.environ["BILBY_NULLSTREAM_DATA"]).resolve())
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)

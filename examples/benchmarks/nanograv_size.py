@@ -1,13 +1,11 @@
 """From feather files to a map for an array of NANOGrav's size. The target is 30 s and 3 GB."""
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from timing import measure
 
 import bilby_nullstream as bn
 from bilby_nullstream.noise.draws import draw_noise
@@ -43,16 +41,6 @@ def write_files(folder):
     pulsars = [make_pulsar(f"SIM{index:02}", count, rng) for index, count in enumerate(counts)]
     array = bn.PulsarArray(pulsars, simulated=True)
     bn.write_array(array.with_residuals(draw_noise(array, rng)), folder)
-
-
-def measure(*words):
-    """Wall seconds, CPU seconds and peak gigabytes of one Python process."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, words)])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{words} failed")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
 
 
 if len(sys.argv) > 1:

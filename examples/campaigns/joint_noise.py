@@ -14,9 +14,9 @@ from joint_sampling import JointModel
 
 warnings.simplefilter("ignore", bn.ResultWarning)
 missed = False
-for name, common in [("a free background", True), ("600 noise draws", False)]:
+for name, common in [("a free background", True), ("400 noise draws", False)]:
     model = JointModel(common)
-    skymap = model.localise(draws=600)
+    skymap = model.localise(draws=400)
     sampler = dynesty.NestedSampler(
         lambda point, model=model: model.log_likelihood(point[None])[0],
         lambda point: point,

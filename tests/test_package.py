@@ -1,0 +1,45 @@
+"""The public surface, which every later release must keep."""
+
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import bilby_nullstream as bn
+from bilby_nullstream.cli.main import main
+from bilby_nullstream.cli.parser import build_parser
+
+PUBLIC = """
+AmplitudePrior Background BasisNoise BinaryPriorDict Catalogue FreeBackground InputError
+NoiseModel NullStreamLikelihood PaperLikelihood PowerLaw Pulsar PulsarArray PulsarTermLikelihood
+ResultWarning SkyMap Source WaveformLikelihood WhiteNoise antenna_patterns calibrate
+circular_binary evolving_binary fetch forecast from_enterprise generate_all_parameters hosts
+inject inspect localise null_stream_matrix place_pulsar read_array read_array_table
+read_catalogue sample scan simulate_array to_enterprise validate write_array
+"""
+COMMANDS = """
+calibrate demo fetch forecast hosts inspect localise localize reproduce sample scan simulate validate
+"""
+
+
+def test_the_public_names():
+    assert bn.__all__ == PUBLIC.split()
+    for name in bn.__all__:
+        assert getattr(bn, name).__doc__, name
+
+
+@pytest.mark.parametrize("command", COMMANDS.split())
+def test_each_commands_help_ends_in_an_example_that_parses(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    example = capsys.readouterr().out.split("example:")[1]
+    assert callable(build_parser().parse_args(shlex.split(example)[1:]).run)
+
+
+def test_importing_and_help_load_nothing_heavy():
+    script = (
+        "import sys, bilby_nullstream.cli.parser as parser; parser.build_parser().format_help(); "
+        "print(*{'numpy', 'scipy', 'astropy', 'bilby', 'matplotlib', 'numba'} & set(sys.modules))"
+    )
+    assert not subprocess.check_output([sys.executable, "-c", script]).strip()
