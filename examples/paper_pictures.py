@@ -12,6 +12,7 @@ from PIL import Image
 import bilby_nullstream as bn
 
 EXAMPLES = Path(__file__).resolve().parent
+PICTURES = EXAMPLES.parent / "docs" / "pictures"
 FROM_THE_PAPER = [
     *("examples_3_pulsars", "examples_30_pulsars", "orientation", "fisher", "spread"),
     *("area_against_snr", "area_against_pulsars", "arrays_snr", "arrays_area_t1", "arrays_area_t2"),
@@ -24,9 +25,12 @@ def run(*arguments):
 
 
 def keep(source, name):
-    """Copy a figure to the docs, with a palette that makes it a third of the size."""
-    image = Image.open(source).convert("RGB").quantize(200, dither=Image.Dither.NONE)
-    image.save(EXAMPLES.parent / "docs" / "pictures" / f"{name}.png", optimize=True)
+    """Copy a figure to the docs, with as many colours as fit in 150 kB."""
+    image, target = Image.open(source).convert("RGB"), PICTURES / f"{name}.png"
+    for colours in (200, 100, 50, 25):
+        image.quantize(colours, dither=Image.Dither.NONE).save(target, optimize=True)
+        if target.stat().st_size < 150_000:
+            break
 
 
 pages = sys.argv[1:] or ["paper", "forecast", "calibration"]

@@ -120,12 +120,14 @@ def plot_against_pulsars(tables: Tables) -> Figure:
 
 def plot_fisher(tables: Tables) -> Figure:
     """How far the Fisher matrix underestimates the area."""
-    figure, axes = _panels("Median Ω90 over the Fisher matrix's median", "Ratio")
-    for key, rows in groups(tables["fisher"], "temperature", "pulsars"):
+    few, many = _counts(tables)
+    title = f"Median Ω90 over the Fisher matrix's, in {few} arrays (solid) and in {many} (dashed)"
+    figure, axes = _panels(title, "Ratio")
+    for key, rows in groups(tables["fisher"], "temperature", "arrays", "pulsars"):
         panel = axes[0, published.TEMPERATURES.index(key["temperature"])]
-        style = {"color": _COLOURS[key["pulsars"]], "label": f"{key['pulsars']} pulsars"}
-        panel.plot(rows["snr"], rows["ratio"], ".-", **style)
+        line, label = ("-", f"{key['pulsars']} pulsars") if key["arrays"] == few else ("--", None)
+        panel.plot(rows["snr"], rows["ratio"], line, color=_COLOURS[key["pulsars"]], label=label)
     for panel, temperature in zip(axes[0], published.TEMPERATURES, strict=True):
-        panel.axhline(temperature, color="black", linewidth=0.7, label=f"{temperature} × Fisher")
+        panel.axhline(temperature, color="black", linewidth=0.7)
     axes[0, 0].legend(fontsize="small", ncols=2, loc="lower right")
     return figure

@@ -38,8 +38,12 @@ for row in Table.read(folder / "table1.ecsv"):
         check(f"{name}, area", row["area_90"], row["paper_area_90"], 0.4 * row["paper_area_90"])
 
 for row in Table.read(folder / "snr_power_laws.ecsv"):
-    if row["pulsars"] >= 5 and row["temperature"] == 1:
-        check(f"slope in SNR, {row['arrays']} arrays of {row['pulsars']}", row["slope"], -2, 0.2)
+    if row["pulsars"] >= 5:
+        what = "slope in SNR, {arrays} arrays of {pulsars}, temperature {temperature}".format(**row)
+        if row["arrays"] == 100:
+            check(what, row["slope"], -2, 0.2)
+        else:  # the slope of ten arrays scatters by 0.1 to 0.3 from one ten to the next
+            print(f"{what}: {row['slope']:.3g}")
 
 for row in Table.read(folder / "pulsar_power_laws.ecsv"):
     if row["arrays"] == 100 and row["snr"] >= 10:

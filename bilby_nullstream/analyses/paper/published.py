@@ -18,7 +18,7 @@ EXAMPLE_SNR = 7
 EXAMPLE_RANGES = {3: (0.143, 0.469), 30: (0.0083, 0.240)}  # fractions of the sky
 
 ORIENTATION_PULSARS = 10
-ORIENTATION_SNR = 10  # not stated; its face-on area suits this
+ORIENTATION_SNR = 10  # the paper does not state it
 ORIENTATION = {
     "face_on_area_90": 0.028 * WHOLE_SKY,
     "worst_ratio": 1.6,

@@ -91,15 +91,11 @@ def _power_laws(statistics: Table, variable: str, fixed: str, paper_slope: float
 
 
 def fisher_comparison(statistics: Table) -> Table:
-    """The median Ω90 over the Fisher matrix's, from the most arrays that were run."""
-    rows = []
-    for key, group in groups(statistics, "temperature", "pulsars", "snr"):
-        best = group[np.argmax(group["arrays"])]
-        kept = {name: best[name] for name in ("arrays", "median_area_90", "median_fisher_area_90")}
-        rows.append(
-            {**key, **kept, "ratio": best["median_area_90"] / best["median_fisher_area_90"]}
-        )
-    return as_table(rows)
+    """The median Ω90 over the median of the Fisher matrix's."""
+    areas = ("median_area_90", "median_fisher_area_90")
+    table = statistics["temperature", "arrays", "pulsars", "snr", *areas].copy()
+    table["ratio"] = np.asarray(table[areas[0]]) / np.asarray(table[areas[1]])
+    return table
 
 
 def orientation_summary(areas: Table) -> Table:
