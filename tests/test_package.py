@@ -19,7 +19,8 @@ inject inspect localise null_stream_matrix place_pulsar read_array read_array_ta
 read_catalogue sample scan simulate_array to_enterprise validate write_array
 """
 COMMANDS = """
-calibrate demo fetch forecast hosts inspect localise localize reproduce sample scan simulate validate
+calibrate demo fetch forecast hosts inspect localise localize reproduce sample scan
+simulate validate
 """
 
 

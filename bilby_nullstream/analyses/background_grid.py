@@ -77,7 +77,7 @@ class BackgroundGrid:
         posteriors, nodes = special.softmax(self.log_masses, axis=0).T, np.array(list(self._known))
         marginals = {}
         for axis, (name, bounds) in enumerate(self._bounds.items()):
-            values = np.linspace(*bounds, self._cells[axis] + 1)
+            values = np.linspace(bounds[0], bounds[1], self._cells[axis] + 1)
             widths = np.gradient(values)
             widths[[0, -1]] /= 2
             alone, both = (np.bincount(nodes[:, axis], p, len(values)) / widths for p in posteriors)

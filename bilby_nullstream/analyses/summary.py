@@ -132,8 +132,8 @@ def _largest_two_fe(
     uniq = np.empty(0, np.int64) if skymap is None else skymap.uniq
     if len(uniq) > 12 * 4**_FINEST_SEARCH_ORDER:
         uniq = pixels.whole_sky(_FINEST_SEARCH_ORDER)
-    centres = pixels.centres(uniq) if len(uniq) else ([], [])
-    ra, dec = np.column_stack([centres, direction])
+    centres = np.array(pixels.centres(uniq)) if len(uniq) else np.empty((2, 0))
+    ra, dec = np.column_stack([centres, np.array(direction)])
     two_fe = posterior.two_fe(ra, dec)
     best = two_fe.argmax()
     return float(two_fe[best]), (float(ra[best]), float(dec[best]))

@@ -6,6 +6,7 @@ Both come from annealed importance sampling, in coordinates in which the posteri
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class BinaryCube:
             prior = self.priors[name]
             return prior(levels[name]) if callable(prior) else np.full(len(points), prior)
 
-        known = {name: values(name) for name in self.priors if name != "amplitude"}
+        known: dict[str, Any] = {name: values(name) for name in self.priors if name != "amplitude"}
         v, gram = self.earth_term(known["ra"], known["dec"], known["frequency"])
         right, left = (np.angle((v @ circular.C).view(complex)) + 2 * np.pi * points[:, 1:3]).T
         cos_iota = 2 * points[:, 0] - 1
@@ -65,13 +66,13 @@ class BinaryCube:
             gain = np.maximum(np.einsum("ni,nij,nj->n", unit, gram, unit), 1e-300)
             shift = 0.5 * np.log(gain) / self.log_amplitude_range
             levels["amplitude"] = (levels["amplitude"] - shift) % 1
-        rest = known.get("luminosity_distance"), known["frequency"]
+        rest = known.get("luminosity_distance", math.nan), known["frequency"]
         if "amplitude" in self.priors:
             known["amplitude"] = values("amplitude")
         else:
-            known["amplitude"] = binary_amplitude(known["chirp_mass"], *rest)  # type: ignore[arg-type]
+            known["amplitude"] = binary_amplitude(known["chirp_mass"], *rest)
         if "chirp_mass" not in known:
-            known["chirp_mass"] = binary_chirp_mass(known["amplitude"], *rest)  # type: ignore[arg-type]
+            known["chirp_mass"] = binary_chirp_mass(known["amplitude"], *rest)
         return known
 
     def sources(self, points: Array) -> Array:
@@ -163,5 +164,7 @@ def _favouring(
         cell = np.searchsorted(stretched[1:-1], points[:, axis])
         return -np.log(_FREQUENCY_CELLS * np.diff(stretched)[cell])
 
-    frequency = {"frequency": lambda levels: quantile(np.interp(levels, stretched, edges))}
+    frequency = {
+        "frequency": lambda levels: quantile(np.asarray(np.interp(levels, stretched, edges)))
+    }
     return replace(cube, priors={**cube.priors, **frequency}), log_jacobian

@@ -92,7 +92,7 @@ def exact_draws(
     def located(points: Array) -> list[Array]:
         values = {name: free[name].quantile(points[:, k]) for k, name in enumerate(free)}
         ra, dec, frequency = (
-            np.broadcast_to(values.get(name, coordinates[name]), len(points))
+            values[name] if name in free else np.full(len(points), coordinates[name])
             for name in COORDINATES
         )
         # A quantile function can round to just outside its own bounds.

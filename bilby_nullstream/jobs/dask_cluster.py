@@ -24,7 +24,7 @@ def dask_cluster(job: Callable[[Any], Any], scheduler: Any) -> Iterator[Callable
             f"workers must be a number, a Dask scheduler's address or a client, not {scheduler!r}"
         )
     with ExitStack() as stack:
-        client = scheduler
+        client: Any = scheduler
         if isinstance(scheduler, str):
             client = stack.enter_context(_connect(scheduler))
         address = client.scheduler.address

@@ -24,7 +24,7 @@ _SPECK_AREA = 20.0  # deg²
 _CLOSE_UP_REACH = np.radians(30)
 _COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.03, 1, 256)))
 _GREY = "0.86"
-_LINES = {0.9: "solid", 0.5: "dashed"}
+_LINES: dict[float, Any] = {0.9: "solid", 0.5: "dashed"}
 
 
 def plot_skymap(skymap: SkyMap, pulsars: Any = None, source: Any = None) -> Figure:

@@ -118,7 +118,8 @@ def into_ranges(
     psi: Array, phase: Array, priors: Priors, rng: np.random.Generator
 ) -> dict[str, Array]:
     """Angles for the same signals inside the priors: (ψ + π/2, phase + π) changes nothing."""
-    if is_free(prior := priors.get("psi")):
+    if is_free(priors.get("psi")):
+        prior = priors["psi"]
         quarters = round((prior.maximum - prior.minimum) / (np.pi / 2))
         turns = rng.integers(quarters, size=np.shape(psi)) - (psi - prior.minimum) // (np.pi / 2)
         psi, phase = np.minimum(psi + turns * np.pi / 2, prior.maximum), phase + turns * np.pi
@@ -127,6 +128,7 @@ def into_ranges(
 
 def phase_into_range(phase: Array, priors: Priors) -> Array:
     """The same phase inside its prior, or else from 0 to 2π."""
-    if not is_free(prior := priors.get("phase")):
+    if not is_free(priors.get("phase")):
         return phase % (2 * np.pi)
+    prior = priors["phase"]
     return np.minimum(prior.minimum + (phase - prior.minimum) % (2 * np.pi), prior.maximum)
