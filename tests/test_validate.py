@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -126,9 +127,13 @@ def test_imitators_match_dense_gaussians(background):
         positions @ positions.T,
         hellings_downs(positions),
     ]
-    assert found._replace(single=found.single[2]) == pytest.approx(
-        list(map(dense, expected)), abs=0.01
-    )
+    values = [found.unrelated, found.single[2], found.clock, found.ephemeris, found.background]
+    assert values == pytest.approx(list(map(dense, expected)), abs=0.01)
+    if background is None:
+        subsets = np.array(list(product([0, 1], repeat=5)))
+        chances = np.prod(np.where(subsets, 0.4, 0.6), axis=1)
+        log_b = [dense(np.diag(subset)) for subset in subsets]
+        assert found.few == pytest.approx(special.logsumexp(log_b, b=chances), abs=0.01)
 
 
 def test_the_imitators_variance_is_what_a_binary_gives_a_pulsar():

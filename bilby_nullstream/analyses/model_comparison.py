@@ -25,7 +25,8 @@ BINARIES = {
     "pulsar_term": "a binary with pulsar terms",
 }
 IMITATORS = {
-    "unrelated": "unrelated sinusoids in the pulsars",
+    "unrelated": "unrelated sinusoids in all pulsars",
+    "few": "unrelated sinusoids in a few pulsars",
     "single": "a sinusoid in one pulsar",
     "clock": "a clock error (monopole)",
     "ephemeris": "an ephemeris error (dipole)",
@@ -80,6 +81,7 @@ def compare_models(
 
     The pulsar terms need one noise model with no correlations. Their Bayes factor against
     unrelated sinusoids is taken there, and applied to those sinusoids' own under the full noise.
+    If the noise is correlated, sinusoids in a few pulsars are treated in the same way.
     """
     positions, frequency = noise.array.positions, noise.products[0][0].frequency
     by_model = zip(
@@ -95,7 +97,10 @@ def compare_models(
     fixed = uncorrelated(noise.likeliest)
     earth_term = SkyPosterior(fixed.products(frequency), positions, prior)
     found = binary_evidence(PulsarTermModel(fixed, frequency).log_ratios, earth_term, rng)
-    bridge = averaged["unrelated"] - imitators(earth_term.products, positions, prior).unrelated
+    apart = imitators(earth_term.products, positions, prior)
+    bridge = averaged["unrelated"] - apart.unrelated
+    if fixed is not noise.likeliest:
+        averaged["few"] = apart.few + bridge
     log_bayes_factors = {
         "earth_term": noise.posterior(prior).whole_sky(),
         "pulsar_term": found.log_evidence + bridge,

@@ -23,6 +23,7 @@ class Imitators(NamedTuple):
     """ln B of each against noise. ``single`` has an entry for each pulsar."""
 
     unrelated: float
+    few: float
     single: Array
     clock: float
     ephemeris: float
@@ -30,9 +31,10 @@ class Imitators(NamedTuple):
 
 
 def imitators(products: Products, positions: Array, prior: AmplitudePrior) -> Imitators:
-    """Unrelated sinusoids in all pulsars, one in one pulsar, a monopole and a dipole.
+    """Unrelated sinusoids in all pulsars, in a few or in one; a monopole and a dipole.
 
     The background is a sinusoid with Hellings-Downs correlations: many faint binaries, not one.
+    ``few`` is right only if noise is not correlated between pulsars.
     """
     products, count = products.per_strain(), len(positions)
     x, y = products.x, products.dense_y
@@ -40,6 +42,7 @@ def imitators(products: Products, positions: Array, prior: AmplitudePrior) -> Im
     mixing = np.kron(np.linalg.cholesky(hellings_downs(positions)), np.eye(2))
     return Imitators(
         float(_log_evidence(x.ravel(), y, prior)),
+        _in_a_few(x, own, prior),
         _log_evidence(x, own, prior),
         float(_log_evidence(*products.project(np.ones((count, 1))), prior)),
         float(_log_evidence(*products.project(positions), prior)),
@@ -49,12 +52,26 @@ def imitators(products: Products, positions: Array, prior: AmplitudePrior) -> Im
 
 def _log_evidence(v: Array, gram: Array, prior: AmplitudePrior) -> Array:
     """For independent Gaussian amplitudes of one variance, averaged over that variance."""
-    values, vectors = np.linalg.eigh(gram)
-    values, squares = np.maximum(values, 0), np.einsum("...i,...ij->...j", v, vectors) ** 2
     amplitudes, log_weights = _amplitude_nodes(prior, v.shape[-1])
-    variances = (_VARIANCE_PER_AMPLITUDE * amplitudes**2).reshape(-1, *[1] * v.ndim)
-    terms = squares * variances / (1 + variances * values) - np.log1p(variances * values)
-    return special.logsumexp(0.5 * terms.sum(axis=-1).T + log_weights, axis=-1)
+    return special.logsumexp(_at_amplitudes(v, gram, amplitudes) + log_weights, axis=-1)
+
+
+def _in_a_few(x: Array, own: Array, prior: AmplitudePrior) -> float:
+    """Each pulsar has a sinusoid by chance. 2, 4, 8… are expected, up to half of the array."""
+    amplitudes, log_weights = _amplitude_nodes(prior, x.size)
+    each = _at_amplitudes(x, own, amplitudes)
+    chances = 2.0 ** np.arange(1, max(2, int(np.log2(len(x))))) / max(len(x), 4)
+    log_b = [np.logaddexp(np.log1p(-q), np.log(q) + each).sum(axis=0) for q in chances]
+    return float(special.logsumexp(np.array(log_b) + log_weights) - np.log(len(chances)))
+
+
+def _at_amplitudes(v: Array, gram: Array, amplitudes: Array) -> Array:
+    """ln B given A, along a new last axis."""
+    values, vectors = np.linalg.eigh(gram)
+    squares = np.einsum("...i,...ij->...j", v, vectors)[..., None] ** 2
+    variances = _VARIANCE_PER_AMPLITUDE * amplitudes**2
+    gains = variances * np.maximum(values, 0)[..., None]
+    return 0.5 * np.sum(squares * variances / (1 + gains) - np.log1p(gains), axis=-2)
 
 
 def _amplitude_nodes(prior: AmplitudePrior, parameters: int) -> tuple[Array, Array]:

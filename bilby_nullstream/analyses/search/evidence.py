@@ -19,7 +19,8 @@ from bilby_nullstream.sky.skymap import SkyMap
 # Where the data are blind a map is smooth, never ranked, and fifty times as dear.
 _BLIND_NSIDE = 4
 _MANY_MODELS = 4
-_SHAPES_THE_MAP = 0.03  # a frequency with this share of the posterior gets a fine map
+# A frequency with this share of the posterior gets a fine map, if its region is under so many deg².
+_SHAPES_THE_MAP, _COMPACT = 0.03, 10_000
 
 
 def frequency_maps(
@@ -49,7 +50,8 @@ def frequency_maps(
         maps = thread_map(make, range(len(blind)))
     shares = special.softmax(log_weights + [skymap.log_bayes_factor for skymap in maps])
     for index in np.flatnonzero(shares > _SHAPES_THE_MAP) if nside is None else ():
-        maps[index] = noise.posterior(prior, frequency_index=int(index)).skymap()
+        if maps[index].credible_area(0.9) < _COMPACT:
+            maps[index] = noise.posterior(prior, frequency_index=int(index)).skymap()
     return maps
 
 
