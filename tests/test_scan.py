@@ -99,7 +99,7 @@ def test_peaks_share_out_the_spectrum_and_are_never_blind(seed, count):
 @pytest.fixture(scope="module")
 def loud():
     array = bn.inject(small_array(), SOURCE, snr=40)
-    return array, bn.scan(array, 6e-9, 2e-8, simulations=20, scrambles=0, limits=False)
+    return array, bn.scan(array, (6e-9, 2e-8), simulations=20, scrambles=0, limits=False)
 
 
 def test_a_narrow_peak_is_resolved(loud):
@@ -131,7 +131,7 @@ def test_one_source_makes_one_significant_candidate(loud):
 
 
 def test_a_source_beyond_the_band_is_flagged(loud):
-    result = bn.scan(loud[0], 1e-8, 1.2e-8, nside=4, **BARE)
+    result = bn.scan(loud[0], (1e-8, 1.2e-8), nside=4, **BARE)
     assert result.candidates["note"][0] == "edge"
     assert "edge of what was searched" in " ".join(result.summary.warnings)
     assert "too coarse" in " ".join(result.summary.warnings)
@@ -222,9 +222,10 @@ def test_uncertain_noise_agrees_with_localise(kind):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"min_frequency": 2e-7}, "must be below"),
-        ({"max_frequency": 50}, "did you mean"),
-        ({"max_frequency": 1e-4}, "20,000 frequencies"),
+        ({"frequency_range": (2e-8, 1e-8)}, "must be below"),
+        ({"frequency_range": (2, 50)}, "did you mean"),
+        ({"frequency_range": 1e-8}, "a pair"),
+        ({"frequency_range": (1e-9, 1e-4)}, "20,000 frequencies"),
         ({"frequencies": []}, "not 0"),
         ({"frequencies": [1e-10]}, "blind"),
         ({"nside": 2048}, "too fine"),
@@ -242,7 +243,7 @@ def test_bad_requests_are_refused(options, message):
 def test_the_command_writes_what_hosts_needs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     bn.write_array(bn.inject(small_array(), SOURCE, snr=10), "data")
-    band = ["--min-frequency", "10nHz", "--max-frequency", "15nHz"]
+    band = ["--frequency-range", "10nHz", "15nHz"]
     assert main(["scan", "data", *band, "--scrambles", "5", "--limit-frequency", "15nHz"]) == 0
     assert "run `validate`" in capsys.readouterr().out
     summary = json.loads((tmp_path / "out/summary.json").read_text())
@@ -277,7 +278,7 @@ def test_epta_dr2_agrees_with_the_reference_and_is_blind_at_one_a_year(epta):
 
 
 def test_epta_dr2_holds_no_detection(epta):
-    result = bn.scan(epta, 2e-9, 4e-8, **BARE)
+    result = bn.scan(epta, (2e-9, 4e-8), **BARE)
     found = result.candidates
     assert not result.detected and result.log_bayes_factor < 0
     assert np.abs(found["frequency"] - 31.7e-9).min() > 2e-9
@@ -291,5 +292,5 @@ def test_the_mock_challenges_binary_is_found(data_folder):
     array = bn.read_array(
         data_folder / "mdc2/dataset_3b", data_folder / "mdc2/group1_psr_noise.json"
     )
-    result = bn.scan(array, 4e-9, 8e-9, **BARE)
+    result = bn.scan(array, (4e-9, 8e-9), **BARE)
     assert result.detected and 5.8e-9 < result.frequency < 6.1e-9

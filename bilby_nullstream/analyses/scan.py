@@ -93,8 +93,7 @@ class Scan:
 
 def scan(
     array: PulsarArray,
-    min_frequency: float | None = None,
-    max_frequency: float = 1e-7,
+    frequency_range: tuple[float, float] | None = None,
     *,
     frequencies: Sequence[float] | Array | None = None,
     nside: int | None = None,
@@ -108,7 +107,7 @@ def scan(
     workers: Workers = 1,
     progress: bool = False,
 ) -> Scan:
-    """Search for a binary's Earth term from ``min_frequency`` (by default 1/span) upward, in Hz.
+    """Search for a binary's Earth term in ``frequency_range`` (Hz): by default 1/span to 1e-7.
 
     The grids adapt to the data, unless ``frequencies`` or ``nside`` fix them. The amplitude
     ``prior`` is log-uniform by default. ``simulations`` of the noise and sky ``scrambles`` give
@@ -121,7 +120,9 @@ def scan(
     array.check_can_localise()
     prior = prior or AmplitudePrior.log_uniform()
     if frequencies is None:
-        even = grid.even_frequencies(array.span, min_frequency, max_frequency)
+        even = grid.even_frequencies(array.span, frequency_range)
+    elif frequency_range is not None:
+        raise InputError("give a frequency_range or frequencies, not both")
     else:
         even = grid.given_frequencies(frequencies)
     _check_sizes(array, len(even), nside, simulations, scrambles)
@@ -160,8 +161,7 @@ def scan(
         array=array,
         warnings=[*noise.warnings, *_warnings(spectrum, found, log_b, detected, coarse)],
         settings={
-            "min_frequency": even[0],
-            "max_frequency": even[-1],
+            "frequency_range": (even[0], even[-1]),
             "frequencies": len(searched),
             "nside": nside,
             "seed": seed,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from typing import TYPE_CHECKING
 
 from bilby_nullstream._errors import InputError
@@ -34,6 +34,12 @@ def add_frequency(parser: ArgumentParser, default: str | None = None) -> None:
         metavar="F",
         help="the wave's frequency, as 4.5nHz or 4.5e-9"
         + (f" (default: {default})" if default else ""),
+    )
+
+
+def add_frequency_range(parser: ArgumentParser | _ArgumentGroup, help: str) -> None:
+    parser.add_argument(
+        "--frequency-range", type=values.frequency, nargs=2, metavar=("LOW", "HIGH"), help=help
     )
 
 

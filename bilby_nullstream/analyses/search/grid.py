@@ -58,14 +58,13 @@ def shares(frequencies: Array) -> list[Array]:
     return np.array_split(frequencies, -(-len(frequencies) // _FREQUENCIES_PER_PART))
 
 
-def even_frequencies(span: float, lowest: float | None, highest: float) -> Array:
-    """From ``lowest``, or else 1/span, to ``highest``."""
+def even_frequencies(span: float, bounds: tuple[float, float] | None) -> Array:
+    """Between the bounds, or else from 1/span to 100 nHz."""
     if not span > 0:
         raise InputError("all the TOAs are at one time, so there are no frequencies to search")
-    lowest, highest = (
-        check_frequency(1 / span if lowest is None else lowest),
-        check_frequency(highest),
-    )
+    if bounds is not None and np.shape(bounds) != (2,):
+        raise InputError(f"a frequency range is a pair, (low, high) in Hz, not {bounds}")
+    lowest, highest = map(check_frequency, (1 / span, 1e-7) if bounds is None else bounds)
     if not lowest < highest:
         raise InputError(
             f"the lowest frequency, {lowest * 1e9:.4g} nHz, must be below the highest, "

@@ -49,13 +49,7 @@ def configure(parser: ArgumentParser) -> None:
     frequency.add_argument(
         "--frequency", type=values.frequency, metavar="F", help="fix the frequency, as 4.5nHz"
     )
-    frequency.add_argument(
-        "--frequency-range",
-        type=values.frequency,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="leave the frequency free, log-uniform between these",
-    )
+    options.add_frequency_range(frequency, "leave the frequency free, log-uniform between these")
     options.add_position(parser, "fix the source's position")
     parser.add_argument(
         "--distance",

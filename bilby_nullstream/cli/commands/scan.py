@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bilby_nullstream.data.array import PulsarArray
 
 HELP = "search over frequency, and set upper limits"
-EXAMPLE = "scan epta_dr2 --min-frequency 2nHz --outdir out"
+EXAMPLE = "scan epta_dr2 --frequency-range 2nHz 100nHz --outdir out"
 
 _PRINTED_ROWS = 5
 _PRINTED = {
@@ -36,16 +36,7 @@ _LIMIT_FILES = ("limits.ecsv", "sky_limits.ecsv", "limits.png")
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--min-frequency", type=values.frequency, metavar="F", help="as 2nHz (default: 1/span)"
-    )
-    parser.add_argument(
-        "--max-frequency",
-        type=values.frequency,
-        default=1e-7,
-        metavar="F",
-        help="(default: 100nHz)",
-    )
+    options.add_frequency_range(parser, "the band to search (default: 1/span to 100nHz)")
     options.add_outdir(parser)
     options.add_nside(parser)
     options.add_amplitude_prior(parser, "log-uniform")
@@ -85,8 +76,7 @@ def run(args: Namespace) -> None:
 
     result = scan(
         array,
-        args.min_frequency,
-        args.max_frequency,
+        args.frequency_range,
         nside=args.nside,
         prior=prior,
         simulations=args.simulations,
