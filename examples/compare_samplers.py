@@ -1,7 +1,7 @@
 """Four samplers and grid mode, on one simulated source of SNR 12.
 
-Prints a table, and writes overlaid corner plots and sky contours to outdir/. Takes four minutes,
-or less than one with --small.
+Prints a table, and writes overlaid corner plots and sky contours to outdir/. Takes several
+minutes, or about one with --small.
 """
 
 import sys
@@ -29,16 +29,19 @@ SAMPLERS = {
 }
 
 
-def run_samplers(array, outdir, small=False):
+def run_samplers(array, outdir, small=False, **changes):
     """Each sampler's result, with its posterior cut down to independent samples."""
     results = {}
-    for sampler, (marginalise, *options) in SAMPLERS.items():
+    for sampler, (marginalise, *options) in (SAMPLERS | changes).items():
         priors = bn.BinaryPriorDict(frequency=SOURCE.frequency)
         likelihood = bn.NullStreamLikelihood(array, priors, marginalise)
         result = bn.sample(likelihood, priors, sampler, outdir=outdir, **options[small])
         if sampler == "emcee":
             chains = np.swapaxes(result.walkers, 0, 1)[result.nburn :]
             step = int(np.ceil(emcee.autocorr.integrated_time(chains, tol=0).max()))
+            result.posterior = result.posterior[::step]
+        if sampler == "bilby_mcmc":  # it keeps more samples than the independent ones asked for
+            step = max(1, len(result.posterior) // options[small]["nsamples"])
             result.posterior = result.posterior[::step]
         results[sampler] = result
     return results

@@ -2,6 +2,7 @@
 
 Passes if every pair's marginals are within 0.01 bit at 2,000 independent samples or more,
 dynesty's ln B is within three of its error bars of grid mode's, and areas agree to 15%.
+dynesty samples all six parameters of the simulated source, and only the position of the other.
 """
 
 import sys
@@ -19,6 +20,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 from compare_samplers import NAMES, SOURCE, compare, run_samplers, simulated_array
 from timing import data_folder
 
+SKY_ONLY = ("amplitudes", {"nlive": 1000, "sample": "unif", "bootstrap": 0})
+
 
 def divergence(first, second):
     """The Jensen-Shannon divergence in bits, between kernel estimates as in bilby's reviews."""
@@ -32,7 +35,7 @@ bilby.core.utils.setup_logger(log_level="WARNING")
 epta = bn.inject(bn.read_array(data_folder() / "epta_dr2"), SOURCE, snr=12)
 passed = True
 for name, array in {"simulated": simulated_array(), "epta_dr2": epta}.items():
-    results = run_samplers(array, name)
+    results = run_samplers(array, name, **({"dynesty": SKY_ONLY} if array is epta else {}))
     print(f"\n{name}")
     grid, *maps = compare(array, results, name).values()
     worst, where = max(

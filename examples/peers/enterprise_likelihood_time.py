@@ -12,7 +12,7 @@ sources = [{f"cw_{name}": value for name, value in source.items()} for source in
 noise = pta.get_lnlikelihood({**sources[0], "cw_log10_h": -40})
 seconds, ratios = [], []
 for source in sources:
-    start = time.perf_counter()
+    start = time.process_time()
     ratios.append(float(pta.get_lnlikelihood(source) - noise))
-    seconds.append(time.perf_counter() - start)
+    seconds.append(time.process_time() - start)
 print(json.dumps({"seconds": min(seconds), "ratios": ratios}))
