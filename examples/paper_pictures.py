@@ -1,4 +1,4 @@
-"""Make the pictures of docs/paper.md, forecast.md and calibration.md.
+"""Make the pictures of docs/paper.md, forecast.md, calibration.md and the search's three pages.
 
 Run it in a scratch folder. It resumes whatever runs it finds there.
 """
@@ -33,7 +33,7 @@ def keep(source, name):
             break
 
 
-pages = sys.argv[1:] or ["paper", "forecast", "calibration"]
+pages = sys.argv[1:] or ["paper", "forecast", "calibration", "search"]
 if "paper" in pages:
     run("-m", "bilby_nullstream", "reproduce", "--outdir", "paper")
     for name in FROM_THE_PAPER:
@@ -46,3 +46,12 @@ if "forecast" in pages:
 if "calibration" in pages:
     run(EXAMPLES / "campaigns" / "calibration.py")
     keep("calibration.png", "calibration")
+if "search" in pages:
+    program, mdc2 = ("-m", "bilby_nullstream"), Path(bn.fetch("mdc2"))
+    data = mdc2 / "dataset_3b", "--noise", mdc2 / "group1_psr_noise.json", "--frequency", "6.1nHz"
+    run(*program, "scan", bn.fetch("epta-dr2"), "--frequency-range", "2nHz", "100nHz")
+    run(*program, "validate", *data)
+    run(*program, "sample", *data, "--pulsar-term")
+    run(*program, "hosts", "out", bn.fetch("2mass-galaxies"))
+    for name, page in [("spectrum", "scan"), ("validation", "validate"), ("hosts", "hosts")]:
+        keep(f"out/{name}.png", page)
