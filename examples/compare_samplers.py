@@ -86,7 +86,7 @@ def sky_contours(maps):
     axes.plot(*np.degrees([SOURCE.ra, SOURCE.dec]), "ko", fillstyle="none", label="source")
     axes.set_title("50% and 90% regions")
     axes.invert_xaxis()
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

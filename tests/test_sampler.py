@@ -7,6 +7,8 @@ from dataclasses import replace
 import bilby
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
 from bilby.core import prior as bp
 from bilby_fixtures import quick_bilby  # noqa: F401
 from scipy import special, stats
@@ -71,6 +73,28 @@ def test_draws_follow_grid_modes_map(snr, background, maximum, tmp_path):
     assert len(set(ra)) == len(set(dec)) == 2000
     area = bn.SkyMap.from_result(result).credible_area(0.9)
     assert area == pytest.approx(grid.credible_area(0.9), rel=0.1)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-3])
+def test_a_loud_source_beside_a_pulsar(offset, tmp_path):
+    noise = bn.simulate_array(12, toas=60)
+    source = replace(SOURCE, ra=noise.pulsars[0].ra + offset, dec=noise.pulsars[0].dec + offset)
+    prior = bn.AmplitudePrior.flat(0, 1e-10)
+    likelihood = bn.NullStreamLikelihood(bn.inject(noise, source, snr=300))
+    priors = bn.BinaryPriorDict(frequency=SOURCE.frequency, amplitude=prior)
+    result = run(likelihood, priors, tmp_path)
+
+    # In polar coordinates about the pulsar, the integrand is smooth.
+    products = likelihood.weighting.products(SOURCE.frequency)
+    posterior = SkyPosterior(products, noise.positions, prior)
+    radius = np.hypot(offset, offset) + 0.03 * np.linspace(-1, 1, 240)
+    radius, angle = np.meshgrid(radius[radius > 0], np.linspace(0, 360, 2000, endpoint=False))
+    centre = SkyCoord(noise.pulsars[0].ra, noise.pulsars[0].dec, unit="rad")
+    points = centre.directional_offset_by(angle * units.deg, radius * units.rad)
+    values = posterior.log_bayes_factor(points.ra.rad, points.dec.rad)
+    log_b = special.logsumexp(values, b=np.sin(radius) * (0.06 / 239) / 2000 / 2)
+    assert result.log_bayes_factor == pytest.approx(log_b, rel=0, abs=0.1)
+    assert result.num_likelihood_evaluations < 400_000
 
 
 CASES = {

@@ -20,6 +20,8 @@ LogDensity = Callable[[Array], Array]
 _TARGET_ACCEPTANCE = 0.6
 _LEAST_ACCEPTANCE = 0.1
 _HEADROOM = 0.1  # in ln density, above what a cell's neighbours suggest
+_ABOVE_BEST, _FAR_BELOW = 10.0, 30.0  # in ln density
+_HALVINGS_PAST_BEST = 2.5
 _CLIPPED_SHARE = 1e-4  # the most probability that may lie above the ceiling
 _SMALLEST_WIDTH = 1e-13
 _MOST_CELLS = 1_000_000
@@ -44,6 +46,20 @@ class _Cells(NamedTuple):
     def take(self, index: Array) -> "_Cells":
         return _Cells(*(part[index] for part in self))
 
+    @property
+    def highest(self) -> Array:
+        """How high ln density may reach in each cell.
+
+        At a jump, as in the direction of a pulsar, no halving shrinks the spread. So a cell that is
+        far smaller than the best one, and still far below it, is taken to hide nothing.
+        """
+        best = self.values.argmax()
+        smaller = np.log2(self.widths[best] / self.widths).mean(axis=1) > _HALVINGS_PAST_BEST
+        empty = smaller & (self.values < self.values[best] - _FAR_BELOW)
+        cap = self.values[best] + np.where(empty, -_FAR_BELOW, _ABOVE_BEST)
+        # A steep cell is not yet resolved, and may hold a ridge that all its family missed.
+        return np.minimum(self.values + np.maximum(self.spreads, 3 * self.spreads - 6), cap)
+
     def log_masses(self, values: Array) -> Array:
         return values + np.log(self.widths).sum(axis=1)
 
@@ -62,7 +78,7 @@ def draw_from_cube(
     if not edges:
         return CubeDraws(np.empty((count, 0)), float(log_density(np.empty((1, 0)))[0]), 0.0, 1)
     cells, evaluations = _refined_cells(rough or log_density, edges, count)
-    ceilings = cells.values + cells.spreads + _HEADROOM
+    ceilings = cells.highest + _HEADROOM
     log_total = logsumexp(cells.log_masses(ceilings))
     chances = np.exp(cells.log_masses(ceilings) - log_total)
 
@@ -107,7 +123,7 @@ def _refined_cells(
     evaluations = len(cells.values)
     while len(cells.values) < _MOST_CELLS:
         # A ceiling stands high above a steep cell, so a peak between centres draws attention.
-        log_upper = cells.log_masses(cells.values + cells.spreads)
+        log_upper = cells.log_masses(cells.highest)
         upper = np.exp(log_upper - log_upper.max())
         waste = upper * -np.expm1(-cells.spreads) * (cells.widths.min(axis=1) > _SMALLEST_WIDTH)
         acceptance = 1 - waste.sum() / upper.sum() - _HEADROOM
