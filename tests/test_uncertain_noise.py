@@ -9,7 +9,7 @@ from scipy import special
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.background_grid import BackgroundGrid
-from bilby_nullstream.inference.annealing import annealed_evidence
+from bilby_nullstream.inference.tempering import tempered_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -17,17 +17,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning"
 def test_a_free_background_matches_joint_draws_of_source_and_noise():
     model = JointModel(common=True)
     periodic = np.array([True, False, False, False, True, True, False])
-    joint = annealed_evidence(model.log_likelihood, periodic, np.random.default_rng(0), 0.02)
-    cube, weights, skymap = joint.points, special.softmax(joint.log_weights), model.localise()
+    joint = tempered_draws(model.log_likelihood, periodic, 6000, np.random.default_rng(0))
+    cube, skymap = joint.points, model.localise()
     expected, allowed = joint.log_evidence - model.noise_alone()[2], 3.3 * joint.error
-    assert allowed < 0.15
+    assert allowed < 0.3
     assert skymap.log_bayes_factor == pytest.approx(expected, abs=allowed)
     levels = skymap.crossmatch(*model.directions(cube)).searched_probability
-    assert weights[levels < 0.5].sum() == pytest.approx(0.5, abs=allowed / 2)
+    assert np.mean(levels < 0.5) == pytest.approx(0.5, abs=0.04)
     median = skymap.summary.details["background_posterior"]["log10_amplitude"].with_binary.median
-    assert weights[BOUNDS[0] + np.ptp(BOUNDS) * cube[:, 6] < median].sum() == pytest.approx(
-        0.5, abs=allowed / 2
-    )
+    assert np.mean(BOUNDS[0] + np.ptp(BOUNDS) * cube[:, 6] < median) == pytest.approx(0.5, abs=0.04)
 
 
 @pytest.mark.parametrize("width", [0.3, 0.02])

@@ -22,26 +22,15 @@ _FEWEST_EFFECTIVE = 100
 _ROUNDS_POOLED = 3
 _SETTLING_ROUNDS, _FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 3, 24
 _MOST_STEPS = 200
-_MOST_DRAWS_EACH = 50  # for each effective one that the tolerance asks for
 
 
 class Evidence(NamedTuple):
-    """ln of the likelihood's mean over the cube, its standard error, and the best point seen.
-
-    ``points`` and ``log_weights`` are the weighted posterior sample that the mean comes from.
-    """
+    """ln of the likelihood's mean over the cube, its standard error, and the best point seen."""
 
     log_evidence: float
     error: float
     best: Array
     evaluations: int
-    points: Array
-    log_weights: Array
-
-    @property
-    def effective_size(self) -> float:
-        """How many independent draws the sample is worth."""
-        return _effective(self.log_weights)
 
 
 class _Round(NamedTuple):
@@ -70,7 +59,7 @@ def annealed_evidence(
 
     def add_round(exponent: float) -> _Round:
         points, log_weights, _ = _pooled(rounds, exponent)
-        proposal = _Mixture(points, _flattened(log_weights), periodic, rng)
+        proposal = KernelMixture(points, _flattened(log_weights), periodic, rng)
         points, drawn = proposal.draw(rng)
         # Dividing by the fraction that fell inside the cube normalises the density there.
         log_proposal = proposal.log_density(points) + math.log(drawn / len(points))
@@ -79,26 +68,27 @@ def annealed_evidence(
 
     exponent = 0.0
     while exponent < 1:
-        exponent = _next_exponent(rounds, exponent) if len(rounds) < _MOST_STEPS else 1.0
+        _, log_weights, values = _pooled(rounds, exponent)
+        exponent = next_exponent(_flattened(log_weights), values, exponent, _OVERLAP)
+        exponent = exponent if len(rounds) < _MOST_STEPS else 1.0
         add_round(exponent)
     for _ in range(_SETTLING_ROUNDS - 1):
         add_round(1.0)
     final = []
-    most = max(_MOST_FINAL_ROUNDS, round(_MOST_DRAWS_EACH / tolerance**2 / _DRAWS_PER_ROUND))
-    for count in range(1, most + 1):
+    for count in range(1, _MOST_FINAL_ROUNDS + 1):
         final.append(add_round(1.0).log_weights(1.0))
         # The first rounds have the worst proposals, so a growing share of them is left out.
         log_weights = np.concatenate(final[count // 4 :])
-        error = math.sqrt(max(1 / _effective(log_weights) - 1 / len(log_weights), 0.0))
+        error = math.sqrt(max(1 / effective_size(log_weights) - 1 / len(log_weights), 0.0))
         if count >= _FEWEST_FINAL_ROUNDS and error < tolerance:
             break
     points, values, _ = map(np.concatenate, zip(*rounds, strict=True))
     log_mean = special.logsumexp(log_weights) - math.log(len(log_weights))
-    best, kept = points[values.argmax()], points[-len(log_weights) :]
-    return Evidence(float(log_mean), error, best, len(points), kept, log_weights)
+    return Evidence(float(log_mean), error, points[values.argmax()], len(points))
 
 
-def _effective(log_weights: Array) -> float:
+def effective_size(log_weights: Array) -> float:
+    """How many independent draws a weighted sample is worth."""
     weights = np.exp(log_weights - log_weights.max())
     return float(weights.sum() ** 2 / (weights @ weights))
 
@@ -107,20 +97,26 @@ def _pooled(rounds: list[_Round], exponent: float) -> tuple[Array, Array, Array]
     """The last rounds' points, ln weights and ln L. Each round counts by its effective size."""
     recent = rounds[-_ROUNDS_POOLED:]
     parts = [one.log_weights(exponent) for one in recent]
-    parts = [special.log_softmax(part) + math.log(_effective(part)) for part in parts]
+    parts = [special.log_softmax(part) + math.log(effective_size(part)) for part in parts]
     points, values, _ = map(np.concatenate, zip(*recent, strict=True))
     return points, np.concatenate(parts), values
 
 
-def _next_exponent(rounds: list[_Round], exponent: float) -> float:
-    _, log_weights, values = _pooled(rounds, exponent)
-    log_weights, values = _flattened(log_weights), values - values.max()
+def systematic_choice(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Indices in proportion to their weights, with the least possible scatter."""
+    levels = (np.arange(count) + rng.random()) / count
+    return np.searchsorted(np.cumsum(special.softmax(log_weights))[:-1], levels)
+
+
+def next_exponent(log_weights: Array, values: Array, exponent: float, overlap: float) -> float:
+    """The highest that leaves this fraction of a sample effective. Its weights sum to one."""
+    values = values - values.max()
 
     def excess(log_step: float) -> float:
         once, twice = (
             special.logsumexp(log_weights + n * math.exp(log_step) * values) for n in (1, 2)
         )
-        return float(2 * once - twice - math.log(_OVERLAP))
+        return float(2 * once - twice - math.log(overlap))
 
     if excess(math.log(1 - exponent)) >= 0:
         return 1.0
@@ -132,20 +128,19 @@ def _flattened(log_weights: Array) -> Array:
     ranked = np.sort(log_weights)[::-1]
     for rank in (0, 2, 5, 10, 20, 40, _FEWEST_EFFECTIVE):
         clipped = np.minimum(log_weights, ranked[rank])
-        if _effective(clipped) >= _FEWEST_EFFECTIVE:
+        if effective_size(clipped) >= _FEWEST_EFFECTIVE:
             break
     return special.log_softmax(clipped)
 
 
-class _Mixture:
+class KernelMixture:
     """Kernels at weighted points, each with the covariance of its neighbours, and some prior."""
 
     def __init__(
         self, points: Array, log_weights: Array, periodic: Array, rng: np.random.Generator
     ) -> None:
         self._periodic = periodic
-        levels = (np.arange(_FITTED_POINTS) + rng.random()) / _FITTED_POINTS
-        chosen = np.searchsorted(np.cumsum(np.exp(log_weights))[:-1], levels)
+        chosen = systematic_choice(log_weights, _FITTED_POINTS, rng)
         centres, points = points[rng.permutation(chosen)[:_KERNELS]], points[np.unique(chosen)]
         offsets = self._wrapped(points - centres[:, None])
         scale = np.median(np.abs(offsets), axis=(0, 1)) + 1e-12

@@ -1,11 +1,12 @@
 """The Bayes factor of a binary with pulsar terms, and draws from its posterior.
 
-Both come from annealed importance sampling, in coordinates in which the posterior is compact.
+Both are found in coordinates in which the posterior is compact.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bilby_nullstream.inference import circular
 from bilby_nullstream.inference.annealing import Evidence, annealed_evidence
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.pulsar_term import CHIRP_MASSES, PARAMETERS
+from bilby_nullstream.inference.tempering import Particles, tempered_draws
 from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
 
 LogRatios = Callable[[Array], Array]
@@ -80,22 +82,15 @@ class BinaryCube:
         columns = self.columns(points)
         return np.column_stack([columns[name] for name in PARAMETERS])
 
-    def evidence(
-        self,
-        log_ratios: LogRatios,
-        rng: np.random.Generator,
-        tolerance: float,
-        log_correction: Callable[[Array], Array] | None = None,
-    ) -> Evidence:
-        """ln B, with points in the cube. ``log_correction(points)`` is added to ln L."""
+    @property
+    def periodic(self) -> Array:
+        """Which axes wrap round."""
+        return np.array([*_ANGLES_PERIODIC, *(name in _PERIODIC for name in self.free)])
 
-        def log_likelihood(points: Array) -> Array:
-            parts = np.array_split(self.sources(points), 4 * thread_count())
-            values = np.concatenate(thread_map(log_ratios, parts))
-            return values + log_correction(points) if log_correction else values
-
-        periodic = np.array([*_ANGLES_PERIODIC, *(name in _PERIODIC for name in self.free)])
-        return annealed_evidence(log_likelihood, periodic, rng, tolerance)
+    def evaluate(self, log_ratios: LogRatios, points: Array) -> Array:
+        """A likelihood ratio that takes rows of ``PARAMETERS``, at points of the cube."""
+        parts = np.array_split(self.sources(points), 2 * thread_count())
+        return np.concatenate(thread_map(log_ratios, parts))
 
 
 def binary_evidence(
@@ -121,7 +116,7 @@ def binary_evidence(
         lambda ra, dec, _: earth_term.statistics(ra, dec),
         math.log(prior.maximum / prior.minimum) if prior.index == -1 else math.inf,
     )
-    found = cube.evidence(log_ratios, rng, tolerance)
+    found = annealed_evidence(partial(cube.evaluate, log_ratios), cube.periodic, rng, tolerance)
     return found._replace(best=cube.sources(found.best[None])[0])
 
 
@@ -131,20 +126,21 @@ def binary_draws(
     count: int,
     rng: np.random.Generator,
     likely_frequencies: tuple[Array, Array] | None = None,
-) -> tuple[dict[str, Array], Evidence]:
-    """Up to ``count`` draws of equal weight, and the evidence that comes with them.
+) -> tuple[dict[str, Array], Particles]:
+    """``count`` draws of equal weight, and the evidence that comes with them.
 
     ``likely_frequencies`` holds intervals, as their lower and upper levels of the frequency's
     prior. Half of the search starts in them, so that a narrow peak in a wide range is not missed.
     """
-    log_correction = None
+    log_jacobian = None
     if likely_frequencies is not None:
-        cube, log_correction = _favouring(cube, *likely_frequencies)
-    found = cube.evidence(log_ratios, rng, count**-0.5, log_correction)
-    count = min(count, math.ceil(2 * found.effective_size))
-    running = np.cumsum(np.exp(found.log_weights - found.log_weights.max()))
-    chosen = np.searchsorted(running[:-1], running[-1] * (np.arange(count) + rng.random()) / count)
-    return cube.columns(found.points[rng.permutation(chosen)]), found
+        cube, log_jacobian = _favouring(cube, *likely_frequencies)
+
+    def log_likelihood(points: Array) -> Array:
+        return cube.evaluate(log_ratios, points) + (log_jacobian(points) if log_jacobian else 0)
+
+    found = tempered_draws(log_likelihood, cube.periodic, count, rng)
+    return cube.columns(found.points), found
 
 
 def _favouring(

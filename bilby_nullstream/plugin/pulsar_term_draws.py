@@ -29,7 +29,7 @@ _SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
 
 
 class PulsarTermDraws:
-    """Importance sampling. The angles are isotropic, and the rest have any independent priors."""
+    """Sequential Monte Carlo. The angles are isotropic, and the rest have any independent priors."""
 
     def __init__(self, likelihood: PulsarTermLikelihood, priors: Any) -> None:
         sizes = [name for name in _SIZES if name in priors]
@@ -64,10 +64,10 @@ class PulsarTermDraws:
         cube = BinaryCube(quantiles, earth_term, self._range)
         likely = self._likely_frequencies(rng)
         samples, found = binary_draws(self._model.log_ratios, cube, count, rng, likely)
-        if found.effective_size < count / 4:
+        if found.mixing < 1:
             warnings.warn(
-                f"the posterior is hard to sample, and the draws are worth only "
-                f"{found.effective_size:.0f} independent ones: compare them with dynesty's",
+                "the posterior is hard to sample, and its draws are not independent: compare them "
+                "with those of another seed, or of dynesty",
                 ResultWarning,
                 stacklevel=2,
             )

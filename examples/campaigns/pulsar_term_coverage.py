@@ -33,7 +33,7 @@ def recover(array, _, rng):
     likelihood = bn.PulsarTermLikelihood(data, priors)
     with tempfile.TemporaryDirectory() as outdir:
         result = bilby.run_sampler(
-            likelihood, priors, sampler="nullstream", nsamples=1000, outdir=outdir, save=False
+            likelihood, priors, sampler="nullstream", nsamples=2000, outdir=outdir, save=False
         )
     full, earth = bn.SkyMap.from_result(result), bn.localise(data, FREQUENCY, prior=AMPLITUDES)
     return [
@@ -42,7 +42,6 @@ def recover(array, _, rng):
         *(one.credible_area(0.9) for one in (full, earth)),
         earth.summary.null_p_value,
         np.mean(result.posterior["chirp_mass"] < source.chirp_mass),
-        len(result.posterior),
         likelihood.log_likelihood_ratio(vars(source)) - result.posterior["log_likelihood"].max(),
     ]
 
@@ -56,7 +55,7 @@ rows = run_campaign(
     workers=workers,
     progress="injections",
 )
-snr, full, earth, full_area, earth_area, null_p, mass_level, samples, excess = np.transpose(rows)
+snr, full, earth, full_area, earth_area, null_p, mass_level, excess = np.transpose(rows)
 for low, high in [(0, 8), (8, 15), (15, 100), (0, 100)]:
     these = (low <= snr) & (snr < high)
     counts = [these, these & (full < 0.9), these & (earth < 0.9), these & (null_p < NULL_THRESHOLD)]
@@ -72,7 +71,6 @@ for name, found in verdicts.items():
 print(
     f"ln L at the truth exceeds a run's best by {excess.max():.1f} at most: over 10 is a lost mode"
 )
-print(f"{np.sum(samples < 1000)} runs ended with fewer samples than were asked for", flush=True)
 
 epta = bn.read_array(bn.fetch("epta-dr2"))
 for level in (5, 8, 12, 20):
