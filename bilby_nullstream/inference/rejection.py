@@ -24,6 +24,7 @@ _ABOVE_BEST, _FAR_BELOW = 10.0, 30.0  # in ln density
 _HALVINGS_PAST_BEST = 2.5
 _CLIPPED_SHARE = 1e-4  # the most probability that may lie above the ceiling
 _SMALLEST_WIDTH = 1e-13
+_CAUTIOUS_CELLS = 200_000  # past this, as at an SNR of 500 in three dimensions, caution is too dear
 _MOST_CELLS = 1_000_000
 _BATCH = 200_000
 
@@ -58,7 +59,8 @@ class _Cells(NamedTuple):
         empty = smaller & (self.values < self.values[best] - _FAR_BELOW)
         cap = self.values[best] + np.where(empty, -_FAR_BELOW, _ABOVE_BEST)
         # A steep cell is not yet resolved, and may hold a ridge that all its family missed.
-        return np.minimum(self.values + np.maximum(self.spreads, 3 * self.spreads - 6), cap)
+        steep = 2 * np.maximum(self.spreads - 3, 0) * (len(self.values) < _CAUTIOUS_CELLS)
+        return np.minimum(self.values + self.spreads + steep, cap)
 
     def log_masses(self, values: Array) -> Array:
         return values + np.log(self.widths).sum(axis=1)

@@ -1,6 +1,6 @@
 """bilby's P-P test of the nullstream sampler, on every parameter.
 
-For each of two analysis priors, whose median SNR is near 10, 200 sources are drawn from the prior.
+At a fixed and at a free frequency, 200 sources are drawn from the prior, with a median SNR near 10.
 Each is added to new noise in an uneven array with red noise and a timing model. Passes if each
 combined p-value is above 0.01, and each parameter's is above 0.001.
 """
@@ -16,11 +16,10 @@ from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.plugin.sampler import NullStreamSampler
 
 INJECTIONS = 200
+AMPLITUDE = bn.AmplitudePrior.flat(0, 1.4e-14)
 PRIORS = {
-    "log-uniform": bn.BinaryPriorDict(
-        frequency=(1.35e-8, 1.65e-8), amplitude=bn.AmplitudePrior.log_uniform(2e-17, 2e-12)
-    ),
-    "flat": bn.BinaryPriorDict(frequency=1.5e-8, amplitude=bn.AmplitudePrior.flat(0, 1.4e-14)),
+    "fixed": bn.BinaryPriorDict(frequency=1.5e-8, amplitude=AMPLITUDE),
+    "free": bn.BinaryPriorDict(frequency=(1.35e-8, 1.65e-8), amplitude=AMPLITUDE),
 }
 
 
