@@ -12,7 +12,7 @@ from scipy import special
 import bilby_nullstream as bn
 from bilby_nullstream.inference.kernels import circle_mean
 from bilby_nullstream.inference.pulsar_term import PARAMETERS
-from bilby_nullstream.inference.tempering import tempered_draws
+from bilby_nullstream.inference.nesting import nested_draws
 from bilby_nullstream.plugin.pulsar_term_likelihood import pulsar_term_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
@@ -133,7 +133,7 @@ def test_a_narrow_mode_keeps_its_share():
         ]
         return np.logaddexp(*modes)
 
-    found = tempered_draws(log_density, np.zeros(7, bool), 2000, np.random.default_rng(0))
+    found = nested_draws(log_density, np.zeros(7, bool), 2000, np.random.default_rng(0))
     assert np.mean(found.points[:, 0] > 0.5) == pytest.approx(0.5, abs=0.1)
     assert found.log_evidence == pytest.approx(np.log(2), abs=3.3 * found.error)
 

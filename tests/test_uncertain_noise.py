@@ -9,7 +9,7 @@ from scipy import special
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.background_grid import BackgroundGrid
-from bilby_nullstream.inference.tempering import tempered_draws
+from bilby_nullstream.inference.nesting import nested_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning"
 def test_a_free_background_matches_joint_draws_of_source_and_noise():
     model = JointModel(common=True)
     periodic = np.array([True, False, False, False, True, True, False])
-    joint = tempered_draws(model.log_likelihood, periodic, 6000, np.random.default_rng(0))
+    joint = nested_draws(model.log_likelihood, periodic, 6000, np.random.default_rng(0))
     cube, skymap = joint.points, model.localise()
     expected, allowed = joint.log_evidence - model.noise_alone()[2], 3.3 * joint.error
     assert allowed < 0.3

@@ -12,11 +12,10 @@ import numpy as np
 from scipy import optimize, special
 
 from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.kernel_mixture import KernelMixture
 
 _DRAWS_PER_ROUND = 1000
 _KERNELS, _NEIGHBOURS, _FITTED_POINTS = 48, 40, 400
-_DOF = 6.0
-_DEFENCE = 0.05  # the share of draws from the prior, which bounds every weight
 _OVERLAP = 0.4  # the effective fraction of a sample that survives one step in the exponent
 _FEWEST_EFFECTIVE = 100
 _ROUNDS_POOLED = 3
@@ -59,8 +58,10 @@ def annealed_evidence(
 
     def add_round(exponent: float) -> _Round:
         points, log_weights, _ = _pooled(rounds, exponent)
-        proposal = KernelMixture(points, _flattened(log_weights), periodic, rng)
-        points, drawn = proposal.draw(rng)
+        chosen = systematic_choice(_flattened(log_weights), _FITTED_POINTS, rng)
+        centres = points[rng.permutation(chosen)[:_KERNELS]]
+        proposal = KernelMixture(centres, points[np.unique(chosen)], _NEIGHBOURS, periodic)
+        points, drawn = proposal.draw(_DRAWS_PER_ROUND, rng)
         # Dividing by the fraction that fell inside the cube normalises the density there.
         log_proposal = proposal.log_density(points) + math.log(drawn / len(points))
         rounds.append(_Round(points, log_likelihood(points), log_proposal))
@@ -69,7 +70,7 @@ def annealed_evidence(
     exponent = 0.0
     while exponent < 1:
         _, log_weights, values = _pooled(rounds, exponent)
-        exponent = next_exponent(_flattened(log_weights), values, exponent, _OVERLAP)
+        exponent = _next_exponent(_flattened(log_weights), values, exponent)
         exponent = exponent if len(rounds) < _MOST_STEPS else 1.0
         add_round(exponent)
     for _ in range(_SETTLING_ROUNDS - 1):
@@ -108,15 +109,15 @@ def systematic_choice(log_weights: Array, count: int, rng: np.random.Generator) 
     return np.searchsorted(np.cumsum(special.softmax(log_weights))[:-1], levels)
 
 
-def next_exponent(log_weights: Array, values: Array, exponent: float, overlap: float) -> float:
-    """The highest that leaves this fraction of a sample effective. Its weights sum to one."""
+def _next_exponent(log_weights: Array, values: Array, exponent: float) -> float:
+    """The highest that leaves enough of a sample effective. Its weights sum to one."""
     values = values - values.max()
 
     def excess(log_step: float) -> float:
         once, twice = (
             special.logsumexp(log_weights + n * math.exp(log_step) * values) for n in (1, 2)
         )
-        return float(2 * once - twice - math.log(overlap))
+        return float(2 * once - twice - math.log(_OVERLAP))
 
     if excess(math.log(1 - exponent)) >= 0:
         return 1.0
@@ -131,50 +132,3 @@ def _flattened(log_weights: Array) -> Array:
         if effective_size(clipped) >= _FEWEST_EFFECTIVE:
             break
     return special.log_softmax(clipped)
-
-
-class KernelMixture:
-    """Kernels at weighted points, each with the covariance of its neighbours, and some prior."""
-
-    def __init__(
-        self, points: Array, log_weights: Array, periodic: Array, rng: np.random.Generator
-    ) -> None:
-        self._periodic = periodic
-        chosen = systematic_choice(log_weights, _FITTED_POINTS, rng)
-        centres, points = points[rng.permutation(chosen)[:_KERNELS]], points[np.unique(chosen)]
-        offsets = self._wrapped(points - centres[:, None])
-        scale = np.median(np.abs(offsets), axis=(0, 1)) + 1e-12
-        nearest = np.argsort(np.sum((offsets / scale) ** 2, axis=2), axis=1)[:, :_NEIGHBOURS]
-        offsets = np.take_along_axis(offsets, nearest[:, :, None], axis=1)
-        means = offsets.mean(axis=1)
-        offsets = offsets - means[:, None]
-        covariances = offsets.transpose(0, 2, 1) @ offsets / offsets.shape[1]
-        self._centres = centres + 0.5 * means
-        self._roots = np.linalg.cholesky(covariances + np.diag((1e-3 * scale) ** 2))
-
-    def _wrapped(self, offsets: Array) -> Array:
-        return offsets - self._periodic * np.rint(offsets)
-
-    def draw(self, rng: np.random.Generator) -> tuple[Array, int]:
-        """The points that fall in the cube and within half a turn of their kernel; the tries."""
-        count, size = 2 * _DRAWS_PER_ROUND, len(self._periodic)
-        kernel = rng.integers(len(self._centres), size=count)
-        normals = rng.normal(size=(count, size)) * np.sqrt(_DOF / rng.chisquare(_DOF, (count, 1)))
-        offsets = np.einsum("nij,nj->ni", self._roots[kernel], normals)
-        points = self._centres[kernel] + offsets
-        inside = np.where(self._periodic, np.abs(offsets), np.abs(points - 0.5)).max(axis=1) < 0.5
-        from_prior = rng.random(count) < _DEFENCE
-        points[from_prior] = rng.random((from_prior.sum(), size))
-        kept = np.flatnonzero(inside | from_prior)[:_DRAWS_PER_ROUND]
-        return points[kept] % 1, int(kept[-1] + 1) if len(kept) == _DRAWS_PER_ROUND else count
-
-    def log_density(self, points: Array) -> Array:
-        size = points.shape[1]
-        offsets = self._wrapped(points - self._centres[:, None])
-        whitened = offsets @ np.linalg.inv(self._roots).transpose(0, 2, 1)
-        log_norm = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2)
-        log_norm -= size / 2 * math.log(_DOF * math.pi)
-        log_volumes = np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        squares = np.einsum("kni,kni->kn", whitened, whitened)
-        kernels = np.exp(log_norm - log_volumes - (_DOF + size) / 2 * np.log1p(squares / _DOF))
-        return np.log(_DEFENCE + (1 - _DEFENCE) * kernels.mean(axis=0))

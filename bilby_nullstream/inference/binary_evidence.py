@@ -17,7 +17,7 @@ from bilby_nullstream.inference import circular
 from bilby_nullstream.inference.annealing import Evidence, annealed_evidence
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.pulsar_term import CHIRP_MASSES, PARAMETERS
-from bilby_nullstream.inference.tempering import Particles, tempered_draws
+from bilby_nullstream.inference.nesting import NestedDraws, nested_draws
 from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
 
 LogRatios = Callable[[Array], Array]
@@ -126,7 +126,7 @@ def binary_draws(
     count: int,
     rng: np.random.Generator,
     likely_frequencies: tuple[Array, Array] | None = None,
-) -> tuple[dict[str, Array], Particles]:
+) -> tuple[dict[str, Array], NestedDraws]:
     """``count`` draws of equal weight, and the evidence that comes with them.
 
     ``likely_frequencies`` holds intervals, as their lower and upper levels of the frequency's
@@ -139,7 +139,7 @@ def binary_draws(
     def log_likelihood(points: Array) -> Array:
         return cube.evaluate(log_ratios, points) + (log_jacobian(points) if log_jacobian else 0)
 
-    found = tempered_draws(log_likelihood, cube.periodic, count, rng)
+    found = nested_draws(log_likelihood, cube.periodic, count, rng)
     return cube.columns(found.points), found
 
 

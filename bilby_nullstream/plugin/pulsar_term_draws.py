@@ -29,7 +29,7 @@ _SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
 
 
 class PulsarTermDraws:
-    """Sequential Monte Carlo. The angles are isotropic, and the rest have any independent priors."""
+    """Nested sampling. The angles are isotropic, and the rest have any independent priors."""
 
     def __init__(self, likelihood: PulsarTermLikelihood, priors: Any) -> None:
         sizes = [name for name in _SIZES if name in priors]
@@ -64,7 +64,7 @@ class PulsarTermDraws:
         cube = BinaryCube(quantiles, earth_term, self._range)
         likely = self._likely_frequencies(rng)
         samples, found = binary_draws(self._model.log_ratios, cube, count, rng, likely)
-        if found.mixing < 1:
+        if found.mixing < 0.3:
             warnings.warn(
                 "the posterior is hard to sample, and its draws are not independent: compare them "
                 "with those of another seed, or of dynesty",
