@@ -24,7 +24,7 @@ SOURCE = bn.Source(ra=4.0, dec=-0.3, frequency=1.5e-8, cos_iota=0.5, psi=0.7, ph
 SAMPLERS = {
     "nullstream": ((), {"nsamples": 10_000}, {"nsamples": 1000}),
     "dynesty": ((), {"nlive": 800}, {"nlive": 50, "naccept": 3}),
-    "emcee": ("amplitudes", {"iterations": 3500}, {"iterations": 200, "nwalkers": 8, "nburn": 50}),
+    "emcee": ("amplitudes", {"iterations": 5000}, {"iterations": 200, "nwalkers": 8, "nburn": 50}),
     "bilby_mcmc": ("amplitudes", {"nsamples": 2000}, {"nsamples": 120}),
 }
 
