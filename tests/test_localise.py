@@ -4,9 +4,10 @@ import healpy
 import numpy as np
 import pytest
 from evidence_cases import simulated_posterior
+from scipy import special
 
 import bilby_nullstream as bn
-from bilby_nullstream.physics.antenna import unit_vector
+from bilby_nullstream.physics.antenna import sky_angles, unit_vector
 from bilby_nullstream.sky.refinement import adaptive_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
@@ -133,3 +134,18 @@ def test_real_data_say_whether_a_background_was_modelled():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(bn.InputError, match=message):
         bn.localise(**{"array": bn.simulate_array(3), "frequency": 2e-8, **options})
+
+
+@pytest.mark.parametrize("index", [2, 5])
+def test_the_thin_wedges_around_a_pulsar_are_not_lost(index):
+    """The response turns with the angle around a pulsar, so a loud source there makes wedges."""
+    array = bn.simulate_array(12, toas=60)
+    ra, dec = array.pulsars[index].ra, array.pulsars[index].dec
+    array = bn.inject(array, bn.Source(ra, dec, 2e-8, 3e-15, 0.4, 0.7, 2.1), snr=100)
+    skymap = bn.localise(array, 2e-8, prior=bn.AmplitudePrior.flat(0, 1e-10))
+    radius, angle = np.meshgrid((np.arange(100) + 0.5) * 0.0012, np.arange(1500) * 2 * np.pi / 1500)
+    axes = unit_vector(np.array([ra, ra + np.pi / 2, ra]), np.array([dec, 0, dec + np.pi / 2]))
+    polar = np.stack([np.cos(radius), *(np.sin(radius) * [np.cos(angle), np.sin(angle)])], -1)
+    values = skymap.posterior.log_bayes_factor(*sky_angles(polar @ axes))
+    expected = special.logsumexp(values, b=np.sin(radius) * 0.0012 / 1500 / 2)
+    assert skymap.log_bayes_factor == pytest.approx(expected, abs=0.01)

@@ -93,10 +93,29 @@ def adaptive_map(
         log_mass = rows[0] + _log_sky_fraction(orders)
         log_total = log_mass.max() + np.log(np.exp(log_mass - log_mass.max()).sum())
         split = np.flatnonzero(log_error > log_total + np.log(tolerance))
+        if len(split) < _SPLITS_PER_ROUND / 16:
+            shares = np.exp(log_mass - log_total) / tolerance
+            split = np.union1d(split, _abrupt_neighbours(orders, pixels, shares))
         if not len(split):
             break
         split = split[np.argsort(-log_error[split], kind="stable")[:_SPLITS_PER_ROUND]]
     return _to_map(orders, pixels, rows, converged=not len(split))
+
+
+def _abrupt_neighbours(orders: Array, pixels: Array, shares: Array) -> Array:
+    """Large pixels beside much smaller ones that matter: a thin ridge may run on into them.
+
+    ``shares`` is each pixel's probability, in units of the least that matters.
+    """
+    fine = np.flatnonzero((shares > 0.1) & (orders > orders.min() + 1))
+    if not len(fine):
+        return fine
+    starts = pixels << 2 * (_LAST_ORDER - orders)
+    nested = np.argsort(starts)
+    around = healpy.get_all_neighbours(2 ** orders[fine], pixels[fine], nest=True)
+    around = np.where(around < 0, pixels[fine], around) << 2 * (_LAST_ORDER - orders[fine])
+    holders = nested[np.searchsorted(starts[nested], around, "right") - 1]
+    return np.unique(holders[orders[holders] < orders[fine] - 1])
 
 
 def _log_misplaced(orders: Array, children: Array, parents: Array) -> Array:
