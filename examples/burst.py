@@ -20,7 +20,7 @@ def burst(times, height, centre, width, psi):
     return {"plus": pulse * np.cos(2 * psi), "cross": pulse * np.sin(2 * psi)}
 
 
-truth = {"ra": 1.2, "dec": 0.4, "height": 1.5e-7, "centre": 0.8, "width": 0.5, "psi": 0.7}
+truth = {"ra": 1.2, "dec": 0.4, "height": 4e-7, "centre": 0.8, "width": 0.5, "psi": 0.7}
 noise = bn.simulate_array(12, toas=200, uneven=True, timing_model=True, seed=0)
 signal = bn.WaveformLikelihood(noise, burst).residuals(truth)
 array = noise.with_residuals([p.residuals + s for p, s in zip(noise, signal, strict=True)])
