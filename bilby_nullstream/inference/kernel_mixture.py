@@ -16,8 +16,9 @@ class KernelMixture:
     def __init__(self, centres: Array, points: Array, neighbours: int, periodic: Array) -> None:
         self._periodic = periodic
         offsets = self._wrapped(points - centres[:, None])
-        scale = np.median(np.abs(offsets), axis=(0, 1)) + 1e-12
-        nearest = np.argsort(np.sum((offsets / scale) ** 2, axis=2), axis=1)[:, :neighbours]
+        scale = np.median(np.abs(offsets[:, ::5]), axis=(0, 1)) + 1e-12
+        last = min(neighbours, len(points)) - 1
+        nearest = np.argpartition(offsets**2 @ scale**-2, last, axis=1)[:, :neighbours]
         offsets = np.take_along_axis(offsets, nearest[:, :, None], axis=1)
         means = offsets.mean(axis=1)
         offsets = offsets - means[:, None]
@@ -43,11 +44,14 @@ class KernelMixture:
 
     def log_density(self, points: Array) -> Array:
         size = points.shape[1]
-        offsets = self._wrapped(points - self._centres[:, None])
-        whitened = offsets @ np.linalg.inv(self._roots).transpose(0, 2, 1)
+        # With the points along the last axis, numpy's loops are long and run several times faster.
+        offsets = np.ascontiguousarray(points.T) - self._centres[:, :, None]
+        for axis in np.flatnonzero(self._periodic):
+            offsets[:, axis] -= np.rint(offsets[:, axis])
+        whitened = np.linalg.inv(self._roots) @ offsets
         log_norm = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2)
         log_norm -= size / 2 * math.log(_DOF * math.pi)
         log_volumes = np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        squares = np.einsum("kni,kni->kn", whitened, whitened)
+        squares = np.einsum("kin,kin->kn", whitened, whitened)
         kernels = np.exp(log_norm - log_volumes - (_DOF + size) / 2 * np.log1p(squares / _DOF))
         return np.log(_DEFENCE + (1 - _DEFENCE) * kernels.mean(axis=0))

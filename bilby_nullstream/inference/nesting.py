@@ -117,7 +117,8 @@ class _LivePoints:
         for index in range(_KERNELS):
             choice = nearest.argmax() if 2 * index >= _KERNELS else self._rng.integers(len(guides))
             centres.append(guides[choice])
-            nearest = np.minimum(nearest, np.sum(self._apart(guides, guides[choice]) ** 2, axis=1))
+            apart = self._apart(guides, guides[choice])
+            nearest = np.minimum(nearest, np.einsum("ij,ij->i", apart, apart))
         return np.array(centres)
 
     def _local(self, moved: Array, guides: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ def recover(array, _, rng):
         result = bilby.run_sampler(
             likelihood, priors, sampler="nullstream", nsamples=2000, outdir=outdir, save=False
         )
-    full, earth = bn.SkyMap.from_result(result), bn.localise(data, FREQUENCY, prior=AMPLITUDES)
+    full, earth = bn.SkyMap.from_result(result), bn.localise(data, FREQUENCY)
     return [
         optimal_snr(NoiseWeighting(array), source, distances),
         *(one.crossmatch(source.ra, source.dec).searched_probability for one in (full, earth)),
