@@ -154,8 +154,10 @@ def test_false_alarms_are_uniform_under_noise():
     assert all(stats.kstest(values, "uniform").pvalue > 1e-3 for values in np.transpose(ranks))
 
 
-@pytest.mark.parametrize(("maximum", "flagged"), [(2e-11, False), (2e-14, True), (2e-15, True)])
-def test_limits_match_the_priors_own_cdf_under_two_noise_models(maximum, flagged):
+@pytest.mark.parametrize(
+    ("maximum", "flagged", "order"), [(2e-11, False, 4), (2e-14, True, 3), (2e-15, True, 1)]
+)
+def test_limits_match_the_priors_own_cdf_under_two_noise_models(maximum, flagged, order):
     array, prior = bn.inject(small_array(), SOURCE, snr=3), bn.AmplitudePrior.flat(0, maximum)
     quiet = NoiseWeighting(array).products(SOURCE.frequency)
     models = [
@@ -164,7 +166,7 @@ def test_limits_match_the_priors_own_cdf_under_two_noise_models(maximum, flagged
     ]
     log_weights, (ra, dec) = (
         np.log([0.7, 0.3]),
-        pixels.centres(pixels.whole_sky(3 if maximum > 1e-14 else 1)),
+        pixels.centres(pixels.whole_sky(order)),
     )
 
     def below(amplitude, ra, dec):

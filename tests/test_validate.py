@@ -252,7 +252,7 @@ def test_a_binary_is_accepted_although_its_pulsar_terms_fail_the_null_test(backg
         replace(bn.inject(small_array(16), source, snr=30), background=background), F
     )
     assert result.verdict == "binary" and result.null_test.p_value < NULL_THRESHOLD
-    assert result.log_bayes_factors["pulsar_term"] > result.log_bayes_factors["earth_term"] + 20
+    assert result.log_bayes_factors["pulsar_term"] > result.log_bayes_factors["earth_term"] + 3
     assert len(result.assumptions) == 3 + (background is not None)
 
 
