@@ -24,7 +24,7 @@ def timed(label, frequencies, simulations=0, limits=False):
 
 
 print(f"{os.cpu_count()} cores")
-timed("loading the kernels", frequencies[58:62], 2, True)
+timed("loading the kernels", frequencies[::60], 2, True)
 result, ours = timed("ln B and 2Fe at 200 frequencies", frequencies)
 rows = result.spectrum[[5, 26, 97]]
 peer = run_peer("ENTERPRISE_PYTHON", "enterprise_fe_maps.py", folder, 32, *rows["frequency"])
