@@ -87,8 +87,8 @@ def arrays(args: Namespace) -> dict[str, PulsarArray]:
         found["random"] = simulation_options.given_or_random_array(args, rng)
     elif not timing and (args.noise or args.without):
         raise InputError("--noise and --without are for timing data, not for a table of pulsars")
-    elif given := [name for name in simulation_options._ARRAY_OPTIONS if getattr(args, name)]:
-        raise InputError(f"--{given[0].replace('_', '-')} is for a random array, not for DATA")
+    else:
+        simulation_options.refuse_array_options(args)
     for place, (name, path) in enumerate(zip(_names(paths), paths, strict=True)):
         if path in tables:
             found[name] = _table(path, args)

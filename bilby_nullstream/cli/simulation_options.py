@@ -42,6 +42,13 @@ def add_array_options(parser: ArgumentParser) -> None:
     )
 
 
+def refuse_array_options(args: Namespace) -> None:
+    """Beside DATA, a random array's options would be ignored."""
+    for name in _ARRAY_OPTIONS:
+        if getattr(args, name):
+            raise InputError(f"--{name.replace('_', '-')} is for a random array, not for DATA")
+
+
 def given_or_random_array(args: Namespace, rng: np.random.Generator) -> PulsarArray:
     """DATA as it is, or else a random array whose residuals are all zero."""
     from dataclasses import replace
@@ -50,9 +57,7 @@ def given_or_random_array(args: Namespace, rng: np.random.Generator) -> PulsarAr
     from bilby_nullstream.noise.simulation import simulate_array
 
     if args.data:
-        for name in _ARRAY_OPTIONS:
-            if getattr(args, name):
-                raise InputError(f"--{name.replace('_', '-')} is for a random array, not for DATA")
+        refuse_array_options(args)
         return data_options.read_data(args)
     if args.noise:
         raise InputError("--noise needs DATA; a random array takes --rms-ns and --red-noise")

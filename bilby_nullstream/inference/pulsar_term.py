@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MIN_FREQUENCY, check_frequency
 from bilby_nullstream.data.noise_model import Background
 from bilby_nullstream.data.pulsar import Distance
@@ -15,7 +15,6 @@ from bilby_nullstream.inference.kernels.circle_mean import quarter_circle
 from bilby_nullstream.noise.band import tabulate_band
 from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
 from bilby_nullstream.noise.weighting import NoiseWeighting
-from bilby_nullstream.physics.binary import time_to_merger
 
 PARAMETERS = ("ra", "dec", "frequency", "amplitude", "cos_iota", "psi", "phase", "chirp_mass")
 CHIRP_MASSES = (1e7, 2e10)
@@ -69,11 +68,6 @@ def uncorrelated(weighting: NoiseWeighting) -> NoiseWeighting:
         return weighting
     apart = replace(weighting.array, background=replace(background, correlations="none"))
     return NoiseWeighting(apart, weighting)
-
-
-def phase_drift(chirp_mass: Numbers, frequency: Numbers, seconds: float) -> Numbers:
-    """π ḟ t²: the phase that a constant frequency misses after so long."""
-    return 3 / 8 * np.pi * frequency / time_to_merger(chirp_mass, frequency) * seconds**2
 
 
 def _distance_row(distance: Distance | None) -> tuple[float, float, float, float]:

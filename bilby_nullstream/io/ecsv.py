@@ -2,15 +2,13 @@
 
 import io
 import re
-from collections.abc import Mapping
-from pathlib import Path, PurePath
-from typing import Any
+from pathlib import Path
 
-import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, atomic_path
+from bilby_nullstream._plain import plain
 from bilby_nullstream._version import __version__
 
 FORMAT_VERSION = 1
@@ -26,7 +24,7 @@ def write_table(table: Table, path: PathLike, kind: str, command_line: str | Non
     if command_line is not None:
         stamp["command_line"] = command_line
     stamped = table.copy(copy_data=False)
-    stamped.meta = {**stamp, **_plain(table.meta), **stamp}
+    stamped.meta = {**stamp, **plain(table.meta), **stamp}
     text = io.StringIO()
     stamped.write(text, format="ascii.ecsv")
     header, rows = re.split(r"^(?=[^#])", text.getvalue(), maxsplit=1, flags=re.MULTILINE)
@@ -51,14 +49,3 @@ def read_table(path: PathLike, kind: str) -> Table:
             f"{path}: its format has version {version}, and this release reads {FORMAT_VERSION}"
         )
     return table
-
-
-def _plain(value: Any) -> Any:
-    """Built-in types only, so that any YAML parser reads the header."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, PurePath) else value

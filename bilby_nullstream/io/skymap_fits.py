@@ -12,6 +12,7 @@ from astropy.io import fits
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, atomic_path
+from bilby_nullstream._plain import plain
 from bilby_nullstream._typing import Array
 from bilby_nullstream._version import __version__
 from bilby_nullstream.sky import pixels
@@ -63,7 +64,7 @@ def _provenance(skymap: SkyMap) -> list[tuple[Any, ...]]:
             cards.append((keyword, value, comment))
         elif value is not None:
             cards.append((keyword, _printable(str(value))))
-    text = json.dumps(skymap.meta, default=_jsonable, separators=(",", ":"))
+    text = json.dumps(plain(skymap.meta), default=str, separators=(",", ":"))
     # FITS readers lose a quote, ampersand or space that falls at the end of a continued card.
     cards.append(("META", re.sub("['& \x7f]", lambda found: f"\\u{ord(found[0]):04x}", text)))
     return cards
@@ -72,10 +73,6 @@ def _provenance(skymap: SkyMap) -> list[tuple[Any, ...]]:
 def _printable(text: str) -> str:
     """Headers hold printable ASCII only."""
     return re.sub("[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), text)
-
-
-def _jsonable(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
 def read_skymap(path: PathLike) -> SkyMap:

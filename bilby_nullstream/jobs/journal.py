@@ -9,10 +9,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, writable_folder
+from bilby_nullstream._plain import plain
 
 FORMAT = "bilby_nullstream campaign"
 FORMAT_VERSION = 1
@@ -21,13 +20,7 @@ _START_AFRESH = "use another folder, or delete this file to start afresh"
 
 def to_json(value: Any) -> str:
     """Strict JSON, in which floats keep every digit and numpy's types become plain ones."""
-    return json.dumps(value, allow_nan=False, default=_from_numpy)
-
-
-def _from_numpy(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise TypeError(f"a {type(value).__name__} cannot be kept as JSON")
+    return json.dumps(plain(value), allow_nan=False)
 
 
 class Journal:

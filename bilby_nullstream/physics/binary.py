@@ -87,6 +87,11 @@ def time_to_merger(chirp_mass: Numbers, frequency: Numbers) -> Numbers:
     return 5 / 256 * (chirp_mass * SOLAR_MASS) ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3)
 
 
+def phase_drift(chirp_mass: Numbers, frequency: Numbers, seconds: float) -> Numbers:
+    """π ḟ t²: the phase that a constant frequency misses after so long."""
+    return 3 / 8 * np.pi * frequency / time_to_merger(chirp_mass, frequency) * seconds**2
+
+
 def binary_amplitude(chirp_mass: Numbers, distance: Numbers, frequency: Numbers) -> Numbers:
     """A = 4 𝓜^(5/3) (πf)^(2/3) / D, which is twice the h that collaborations publish."""
     mass = chirp_mass * SOLAR_MASS

@@ -16,9 +16,9 @@ from bilby_nullstream.inference.pulsar_term import (
     MOST_DRIFT,
     PARAMETERS,
     PulsarTermModel,
-    phase_drift,
 )
 from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
+from bilby_nullstream.physics.binary import phase_drift
 from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters, as_columns
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.likelihood import frequency_bounds

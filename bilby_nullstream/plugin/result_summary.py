@@ -19,7 +19,7 @@ from bilby_nullstream.inference.exact import (
     exact_draws,
 )
 from bilby_nullstream.inference.source_draws import SourceDraws
-from bilby_nullstream.physics.binary import time_to_merger
+from bilby_nullstream.physics.binary import phase_drift
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
@@ -144,9 +144,9 @@ def _too_few(samples: Any) -> list[str]:
 def _frequency_drifts(posterior: Any, span: float) -> list[str]:
     if "chirp_mass" not in posterior:
         return []
-    frequency = posterior["frequency"]
-    lifetime = time_to_merger(posterior["chirp_mass"], frequency)
-    drift = np.quantile(3 * np.pi / 8 * frequency / lifetime * (span / 2) ** 2, 0.95)
+    drift = np.quantile(
+        phase_drift(posterior["chirp_mass"], posterior["frequency"], span / 2), 0.95
+    )
     if drift < _LARGEST_DRIFT:
         return []
     return [
