@@ -7,6 +7,7 @@ import time
 
 import healpy
 import numpy as np
+from enterprise.signals.gp_signals import TimingModel
 from enterprise_extensions.frequentist.Fe_statistic import FeStat
 from enterprise_model import build_pta, load_pulsars
 
@@ -14,7 +15,7 @@ folder, nside, *frequencies = sys.argv[1], int(sys.argv[2]), *map(float, sys.arg
 start = time.perf_counter()
 pulsars = load_pulsars(folder)
 with contextlib.redirect_stdout(sys.stderr):
-    pta = build_pta(pulsars)
+    pta = build_pta(pulsars, timing=TimingModel)  # FeStat needs each pulsar to have a basis
     # FeStat reads the residuals themselves, so the model's dips are taken out here.
     for pulsar, delay in zip(pulsars, pta.get_delay({}), strict=True):
         pulsar.residuals = pulsar.residuals - delay

@@ -56,10 +56,10 @@ def _power_law(log10_amplitude, gamma):
     return utils.powerlaw(log10_A=_constant(log10_amplitude), gamma=_constant(gamma))
 
 
-def _pulsar_model(pulsar):
+def _pulsar_model(pulsar, timing):
     noise = {key.removeprefix(f"{pulsar.name}_"): value for key, value in pulsar.noisedict.items()}
     backends = selections.Selection(selections.by_backend)
-    model = gp_signals.MarginalizingTimingModel(use_svd=True)
+    model = timing(use_svd=True)
     model += white_signals.MeasurementNoise(
         efac=parameter.Constant(), log10_t2equad=parameter.Constant(), selection=backends
     )
@@ -82,7 +82,13 @@ def _pulsar_model(pulsar):
     return model
 
 
-def build_pta(pulsars, source=None, background=None, correlated=False):
+def build_pta(
+    pulsars,
+    source=None,
+    background=None,
+    correlated=False,
+    timing=gp_signals.MarginalizingTimingModel,
+):
     """The PTA, with a ``source`` from `earth_term`, and a ``background`` of this log10 A."""
     span = np.ptp(np.concatenate([pulsar.toas for pulsar in pulsars]))
     shared = [] if source is None else [source]
@@ -93,7 +99,9 @@ def build_pta(pulsars, source=None, background=None, correlated=False):
             if correlated
             else gp_signals.FourierBasisGP(spectrum, name="gw", **modes)
         )
-    pta = signal_base.PTA([sum(shared, _pulsar_model(pulsar))(pulsar) for pulsar in pulsars])
+    pta = signal_base.PTA(
+        [sum(shared, _pulsar_model(pulsar, timing))(pulsar) for pulsar in pulsars]
+    )
     # Only white noise: the DM amplitudes would lose their change of convention.
     noise = {key: value for pulsar in pulsars for key, value in pulsar.noisedict.items()}
     pta.set_default_params({k: v for k, v in noise.items() if k.endswith(("efac", "equad"))})
