@@ -12,7 +12,6 @@ from scipy import special
 import bilby_nullstream as bn
 from bilby_nullstream.inference.kernels import circle_mean
 from bilby_nullstream.inference.pulsar_term import PARAMETERS
-from bilby_nullstream.inference.nesting import nested_draws
 from bilby_nullstream.plugin.pulsar_term_likelihood import pulsar_term_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
@@ -114,28 +113,13 @@ def test_the_sampler_gives_the_prior_average_of_the_likelihood(options, tmp_path
         likelihood, priors, sampler="nullstream", outdir=tmp_path, nsamples=1000, seed=0, save=False
     )
     bilby.core.utils.random.seed(0)
-    draws = priors.sample(100_000)
+    draws = priors.sample(2_000_000)
     ratios = likelihood.log_likelihood_ratios(draws)
-    assert result.log_bayes_factor == pytest.approx(special.logsumexp(ratios, b=1e-5), abs=0.15)
+    assert 1 / np.sum(special.softmax(ratios) ** 2) > 1000, "the reference is too rough"
+    assert result.log_bayes_factor == pytest.approx(special.logsumexp(ratios, b=5e-7), abs=0.1)
     for name in ("frequency", "chirp_mass", "cos_iota", "phase"):
         mean, found = special.softmax(ratios) @ draws[name], result.posterior[name]
         assert found.mean() == pytest.approx(mean, abs=0.15 * found.std() + 1e-20), name
-
-
-def test_a_narrow_mode_keeps_its_share():
-    """Two Gaussians of equal mass in seven dimensions, whose volumes differ fortyfold."""
-
-    def log_density(points):
-        modes = [
-            -np.sum((points - centre) ** 2, axis=1) / sigma**2 / 2
-            - 3.5 * np.log(2 * np.pi * sigma**2)
-            for centre, sigma in [(0.3, 0.03), (0.7, 0.03 / 40 ** (1 / 7))]
-        ]
-        return np.logaddexp(*modes)
-
-    found = nested_draws(log_density, np.zeros(7, bool), 2000, np.random.default_rng(0))
-    assert np.mean(found.points[:, 0] > 0.5) == pytest.approx(0.5, abs=0.1)
-    assert found.log_evidence == pytest.approx(np.log(2), abs=3.3 * found.error)
 
 
 def test_the_mock_challenge(data_folder, tmp_path):

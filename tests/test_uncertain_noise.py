@@ -9,7 +9,7 @@ from scipy import special
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.background_grid import BackgroundGrid
-from bilby_nullstream.inference.nesting import nested_draws
+from bilby_nullstream.inference.importance import cube_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -17,10 +17,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning"
 def test_a_free_background_matches_joint_draws_of_source_and_noise():
     model = JointModel(common=True)
     periodic = np.array([True, False, False, False, True, True, False])
-    joint = nested_draws(model.log_likelihood, periodic, 6000, np.random.default_rng(0))
-    cube, skymap = joint.points, model.localise()
-    expected, allowed = joint.log_evidence - model.noise_alone()[2], 3.3 * joint.error
-    assert allowed < 0.3
+    rng = np.random.default_rng(0)
+    joint = cube_posterior(model.log_likelihood, periodic, 6000, 2000, rng)
+    cube, skymap = joint.sample.resampled(6000, rng), model.localise()
+    expected, allowed = joint.sample.log_evidence - model.noise_alone()[2], 3.3 * joint.error
+    assert allowed < 0.05
     assert skymap.log_bayes_factor == pytest.approx(expected, abs=allowed)
     levels = skymap.crossmatch(*model.directions(cube)).searched_probability
     assert np.mean(levels < 0.5) == pytest.approx(0.5, abs=0.04)

@@ -14,7 +14,6 @@ from bilby_nullstream.analyses.injections import Population
 from bilby_nullstream.analyses.model_comparison import MODELS, Comparison
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference import fitted_source
-from bilby_nullstream.inference.annealing import annealed_evidence
 from bilby_nullstream.inference.binary_evidence import binary_evidence
 from bilby_nullstream.inference.imitators import imitators
 from bilby_nullstream.inference.null_test import null_test
@@ -44,22 +43,6 @@ def with_sinusoids(array, coefficients):
     return array.with_residuals([pulsar.residuals + wave @ own for pulsar, wave, own in rows])
 
 
-def test_annealing_finds_two_narrow_modes_one_across_a_periodic_edge():
-    centres, widths = np.array([[0.999, 0.3, 0.5, 0.2], [0.4, 0.7, 0.5, 0.8]]), [0.007, 0.01]
-
-    def log_likelihood(points):
-        offsets = points - centres[:, None]
-        offsets[..., 0] -= np.rint(offsets[..., 0])
-        modes = [
-            stats.norm(0, width).logpdf(o).sum(axis=1)
-            for o, width in zip(offsets, widths, strict=True)
-        ]
-        return 500 + np.logaddexp(*modes)
-
-    found = annealed_evidence(log_likelihood, np.arange(4) == 0, np.random.default_rng(0))
-    assert found.error < 0.1 and abs(found.log_evidence - 500 - np.log(2)) < 4 * found.error
-
-
 @pytest.mark.parametrize(("snr", "prior"), [(0, PRIOR), (40, PRIOR), (8, bn.AmplitudePrior.flat())])
 def test_the_sampled_evidence_of_an_earth_term_is_the_closed_forms(snr, prior):
     array = bn.inject(small_array(), SOURCE, snr=snr)
@@ -71,7 +54,8 @@ def test_the_sampled_evidence_of_an_earth_term_is_the_closed_forms(snr, prior):
         return np.einsum("ni,ni->n", a, v) - 0.5 * np.einsum("ni,nij,nj->n", a, gram, a)
 
     found = binary_evidence(log_ratios, posterior, np.random.default_rng(0))
-    assert found.error < 0.1 and abs(found.log_evidence - posterior.whole_sky()) < 4 * found.error
+    assert found.error < 0.1
+    assert found.sample.log_evidence == pytest.approx(posterior.whole_sky(), abs=4 * found.error)
 
 
 def test_the_evidence_with_pulsar_terms_is_the_mean_over_the_prior():
@@ -96,9 +80,8 @@ def test_the_evidence_with_pulsar_terms_is_the_mean_over_the_prior():
     plain = special.logsumexp(model.log_ratios(np.column_stack(columns))) - np.log(count)
     posterior = SkyPosterior(weighting.products(F), weighting.array.positions, prior)
     assert plain > 1
-    assert binary_evidence(model.log_ratios, posterior, rng).log_evidence == pytest.approx(
-        plain, abs=0.15
-    )
+    found = binary_evidence(model.log_ratios, posterior, rng).sample.log_evidence
+    assert found == pytest.approx(plain, abs=0.15)
 
 
 @pytest.mark.parametrize("background", [None, HD])

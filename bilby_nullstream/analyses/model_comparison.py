@@ -103,7 +103,7 @@ def compare_models(
         averaged["few"] = apart.few + bridge
     log_bayes_factors = {
         "earth_term": noise.posterior(prior).whole_sky(),
-        "pulsar_term": found.log_evidence + bridge,
+        "pulsar_term": found.sample.log_evidence + bridge,
         **averaged,
     }
     return Comparison({k: float(v) for k, v in log_bayes_factors.items()}, found.error, single)

@@ -14,10 +14,9 @@ import numpy as np
 from bilby_nullstream._threads import thread_count, thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference import circular
-from bilby_nullstream.inference.annealing import Evidence, annealed_evidence
+from bilby_nullstream.inference.importance import CubePosterior, cube_posterior
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.pulsar_term import CHIRP_MASSES, PARAMETERS
-from bilby_nullstream.inference.nesting import NestedDraws, nested_draws
 from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
 
 LogRatios = Callable[[Array], Array]
@@ -26,6 +25,9 @@ Quantile = Callable[[Array], Array]
 _ANGLES_PERIODIC = [False, True, True]  # cos ι, and the phases of the two circular parts
 _PERIODIC = ("ra", "amplitude")
 _FREQUENCY_CELLS = 4096
+_LIVE = 2000
+# Only the modes that hold much of the evidence matter to it, so fewer points serve.
+_EVIDENCE_LIVE, _EVIDENCE_DRAWS = 1000, 400
 
 
 @dataclass(frozen=True)
@@ -94,15 +96,12 @@ class BinaryCube:
 
 
 def binary_evidence(
-    log_ratios: LogRatios,
-    earth_term: SkyPosterior,
-    rng: np.random.Generator,
-    tolerance: float = 0.1,
-) -> Evidence:
+    log_ratios: LogRatios, earth_term: SkyPosterior, rng: np.random.Generator
+) -> CubePosterior:
     """ln B for a likelihood ratio that takes rows of the pulsar-term model's ``PARAMETERS``.
 
     The frequency and the amplitude's prior are those of ``earth_term``, and the chirp mass is
-    log-uniform. The result's ``best`` is such a row.
+    log-uniform.
     """
     prior, (lightest, heaviest) = earth_term.prior, CHIRP_MASSES
     cube = BinaryCube(
@@ -116,8 +115,8 @@ def binary_evidence(
         lambda ra, dec, _: earth_term.statistics(ra, dec),
         math.log(prior.maximum / prior.minimum) if prior.index == -1 else math.inf,
     )
-    found = annealed_evidence(partial(cube.evaluate, log_ratios), cube.periodic, rng, tolerance)
-    return found._replace(best=cube.sources(found.best[None])[0])
+    log_likelihood = partial(cube.evaluate, log_ratios)
+    return cube_posterior(log_likelihood, cube.periodic, _EVIDENCE_DRAWS, _EVIDENCE_LIVE, rng)
 
 
 def binary_draws(
@@ -126,7 +125,7 @@ def binary_draws(
     count: int,
     rng: np.random.Generator,
     likely_frequencies: tuple[Array, Array] | None = None,
-) -> tuple[dict[str, Array], NestedDraws]:
+) -> tuple[dict[str, Array], CubePosterior]:
     """``count`` draws of equal weight, and the evidence that comes with them.
 
     ``likely_frequencies`` holds intervals, as their lower and upper levels of the frequency's
@@ -139,8 +138,8 @@ def binary_draws(
     def log_likelihood(points: Array) -> Array:
         return cube.evaluate(log_ratios, points) + (log_jacobian(points) if log_jacobian else 0)
 
-    found = nested_draws(log_likelihood, cube.periodic, count, rng)
-    return cube.columns(found.points), found
+    found = cube_posterior(log_likelihood, cube.periodic, max(count, _EVIDENCE_DRAWS), _LIVE, rng)
+    return cube.columns(found.sample.resampled(count, rng)), found
 
 
 def _favouring(

@@ -29,7 +29,7 @@ _SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
 
 
 class PulsarTermDraws:
-    """Nested sampling. The angles are isotropic, and the rest have any independent priors."""
+    """Weighted draws, resampled. Angles are isotropic, and the rest have independent priors."""
 
     def __init__(self, likelihood: PulsarTermLikelihood, priors: Any) -> None:
         sizes = [name for name in _SIZES if name in priors]
@@ -64,14 +64,14 @@ class PulsarTermDraws:
         cube = BinaryCube(quantiles, earth_term, self._range)
         likely = self._likely_frequencies(rng)
         samples, found = binary_draws(self._model.log_ratios, cube, count, rng, likely)
-        if found.mixing < 0.3:
+        if not found.converged:
             warnings.warn(
-                "the posterior is hard to sample, and its draws are not independent: compare them "
+                "the posterior is hard to sample, and these draws have not converged: compare them "
                 "with those of another seed, or of dynesty",
                 ResultWarning,
                 stacklevel=2,
             )
-        return ExactDraws(samples, found.log_evidence, found.error, found.evaluations)
+        return ExactDraws(samples, found.sample.log_evidence, found.error, found.evaluations)
 
     def _likely_frequencies(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
         """Half a Fourier bin to each side of where the Earth term alone finds a signal."""

@@ -33,7 +33,7 @@ class NullStreamSampler(Sampler):
     ra, dec and frequency are each fixed or have any prior. The amplitude, or the chirp mass at a
     fixed distance, has a Uniform, LogUniform or PowerLaw prior, and the angles are isotropic.
     Any other prior is refused by name. For a :class:`PulsarTermLikelihood` the draws come from
-    nested sampling instead.
+    nested and importance sampling instead.
     """
 
     sampler_name = "nullstream"

@@ -16,7 +16,7 @@ from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.plugin.sampler import NullStreamSampler
 
 INJECTIONS = 200
-AMPLITUDE = bn.AmplitudePrior.flat(0, 1.4e-14)
+AMPLITUDE = bn.AmplitudePrior.flat(0, 2.7e-14)
 PRIORS = {
     "fixed": bn.BinaryPriorDict(frequency=1.5e-8, amplitude=AMPLITUDE),
     "free": bn.BinaryPriorDict(frequency=(1.35e-8, 1.65e-8), amplitude=AMPLITUDE),
@@ -49,5 +49,6 @@ for name in sys.argv[1:] or PRIORS:
     for parameter, p_value in zip(found.names, found.pvalues, strict=True):
         print(f"  {parameter:10} p = {p_value:.3f}")
     print(f"  combined   p = {found.combined_pvalue:.3f}", flush=True)
+    passed &= 8 < np.median(snrs) < 12
     passed &= found.combined_pvalue > 0.01 and min(found.pvalues) > 0.001
 sys.exit(int(not passed))

@@ -1,0 +1,34 @@
+"""Points with weights, as a sampler on the unit cube returns them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._typing import Array
+
+LogLikelihood = Callable[[Array], Array]
+"""Takes rows of points."""
+
+
+class WeightedPoints(NamedTuple):
+    """Points, and ln of weights that sum to the evidence."""
+
+    points: Array
+    log_weights: Array
+
+    @property
+    def log_evidence(self) -> float:
+        return float(special.logsumexp(self.log_weights))
+
+    @property
+    def effective_size(self) -> float:
+        """How many independent draws they are worth."""
+        return float(1 / np.sum(special.softmax(self.log_weights) ** 2))
+
+    def resampled(self, count: int, rng: np.random.Generator) -> Array:
+        """Points of equal weight in random order, with as few repeats as can be."""
+        levels = (np.arange(count) + rng.random()) / count
+        chosen = np.searchsorted(np.cumsum(special.softmax(self.log_weights))[:-1], levels)
+        return self.points[rng.permutation(chosen)]
