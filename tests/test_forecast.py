@@ -105,3 +105,9 @@ def test_the_command_compares_a_table_with_timing_data(tmp_path, capsys):
     ]:
         assert main([*command, *options]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_the_command_prints_its_doubts(tmp_path, capsys):
+    words = ["forecast", "--pulsars", "5", "--frequency", "20nHz", "--snr", "3", "--workers", "1"]
+    assert main([*words, "--position", "10", "20", "--outdir", str(tmp_path)]) == 0
+    assert "warning: the SNR is below 7" in capsys.readouterr().err

@@ -316,3 +316,15 @@ def test_a_users_waveform_gets_only_its_own_arguments():
 def test_a_faulty_waveform_is_refused(function, cause):
     with pytest.raises(bn.InputError, match=cause):
         bn.WaveformLikelihood(EVEN, function).log_likelihood({"ra": 1.0, "dec": 0.0})
+
+
+def test_a_waveforms_hash_follows_what_it_uses():
+    def hash_of(width=1e7, height=1e-7, shape="np.exp(-x * x)"):
+        script = {"np": np, "__name__": "script", "HEIGHT": height}
+        exec(f"def shape(x): return HEIGHT * {shape}", script)
+        exec("def make(w): return lambda t: {'plus': shape(t / w), 'cross': 0 * t}", script)
+        return bn.WaveformLikelihood(EVEN, script["make"](width)).meta_data["source_hash"]
+
+    changed = [hash_of(width=2e7), hash_of(height=2e-7), hash_of(shape="np.cos(-x * x)")]
+    assert hash_of() == hash_of()
+    assert len({hash_of(), *changed}) == 4

@@ -11,7 +11,7 @@ from bilby_nullstream.cli.main import main
 from bilby_nullstream.cli.parser import build_parser
 
 PUBLIC = """
-AmplitudePrior Background BasisNoise BinaryPriorDict Catalogue FreeBackground InputError
+AmplitudePrior Background BasisNoise BinaryPriorDict Catalogue Dip FreeBackground InputError
 NoiseModel NullStreamLikelihood PaperLikelihood PowerLaw Pulsar PulsarArray PulsarTermLikelihood
 ResultWarning SkyMap Source WaveformLikelihood WhiteNoise antenna_patterns calibrate
 circular_binary evolving_binary fetch forecast from_enterprise generate_all_parameters hosts

@@ -123,3 +123,11 @@ def test_an_interrupted_run_resumes(sample, tmp_path, capsys):
     _, result = outputs(tmp_path)
     error = result.log_bayes_factor - bn.localise(ARRAY, 2e-8).log_bayes_factor
     assert abs(error) < 3 * result.log_evidence_err
+
+
+def test_the_samplers_own_doubt_is_printed_once_and_kept(sample, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("bilby_nullstream.inference.importance._LARGEST_GAP", 0.0)
+    options = ["--pulsar-term", "--sampler-option", "nsamples=500", *POSITION]
+    assert sample("--frequency", "20nHz", *options) == 0
+    assert capsys.readouterr().err.count("warning: the sampler has not converged") == 1
+    assert any("has not converged" in text for text in outputs(tmp_path)[0]["warnings"])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import stats
 
+import bilby_nullstream as bn
 from bilby_nullstream import InputError, SkyMap
 from bilby_nullstream.physics.antenna import random_directions, sky_angles, unit_vector
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN as DEG2
@@ -220,3 +221,12 @@ def test_samples_of_a_ring_and_of_the_whole_sky():
     assert SkyMap.from_samples(ra, dec).credible_area(0.9) == pytest.approx(0.9 * whole, rel=0.04)
     ring = SkyMap.from_samples(ra, np.arcsin(rng.normal(0.7, 0.02, 4000)))
     assert ring.credible_area(0.9) == pytest.approx(whole * 0.02 * stats.norm.ppf(0.95), rel=0.08)
+
+
+def test_the_figure_carries_its_caveats():
+    array = bn.simulate_array(5, toas=40)
+    with pytest.warns(bn.ResultWarning):
+        skymap = bn.scan(array, (1e-8, 2e-8), simulations=0, scrambles=0, limits=False).skymap
+    texts = " ".join(text.get_text() for text in skymap.plot().texts)
+    assert "10 to 20 nHz" in texts
+    assert "Earth term only. Warning: no evidence for a signal." in texts

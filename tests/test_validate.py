@@ -256,7 +256,6 @@ def test_the_command_accepts_the_mock_challenges_binary(data_folder, tmp_path, c
     saved = json.loads((tmp_path / "validation.json").read_text())
     assert saved["verdict"] == "binary" and saved["null_test"]["chi2"] == pytest.approx(699, abs=1)
     assert saved["log_bayes_factors"]["earth_term"] == pytest.approx(1063, abs=1)
-    assert read_table(tmp_path / "pulsars.ecsv", "pulsars")["signal_share"].sum() == pytest.approx(
-        1
-    )
+    pulsars = read_table(tmp_path / "validation.ecsv", "validation")
+    assert pulsars["signal_share"].sum() == pytest.approx(1)
     assert (tmp_path / "validation.png").stat().st_size > 10_000

@@ -2,50 +2,31 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from scipy import special
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.caveats import EVIDENCE_THRESHOLD
 from bilby_nullstream.analyses.localise import Localisation
-from bilby_nullstream.analyses.noise_ensemble import NoiseEnsemble, noise_ensemble
-from bilby_nullstream.analyses.search import candidates, evidence, grid, significance
+from bilby_nullstream.analyses.search import candidates, evidence, grid
 from bilby_nullstream.analyses.search.limits import Limits, upper_limits
 from bilby_nullstream.analyses.search.significance import MAX_TRIALS, FalseAlarm
+from bilby_nullstream.analyses.search.spectrum import TRIALS_NSIDE, Search
 from bilby_nullstream.analyses.summary import Summary, summarise
-from bilby_nullstream.analyses.tables import described_table
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_range
-from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.posterior import MixturePosterior
-from bilby_nullstream.inference.sky_search import SkySearch
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers
-from bilby_nullstream.noise.blindness import is_blind
-from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.sky.mixing import is_resolved, mix_maps
 from bilby_nullstream.sky.refinement import check_nside
 
 FALSE_ALARM_THRESHOLD = 0.01
 MAX_GRID_POINTS = 100_000_000  # pixels × the larger of frequencies and pulsars
-
-_SKY_NSIDE, _TRIALS_NSIDE = 32, 16
-_SPECTRUM = {
-    "frequency": ("Hz", ""),
-    "log_bayes_factor": (None, "were this frequency known beforehand"),
-    "two_fe": (None, "the largest on the sky"),
-    "ra": ("deg", "of the largest 2Fe"),
-    "dec": ("deg", ""),
-    "probability": (None, "this row's share of the posterior over frequency"),
-    "blind": (None, "the timing fit absorbs a signal of this frequency, so it is not ranked"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,13 +112,14 @@ def scan(
     if limit_frequency is not None:
         check_range("the frequency of the sky's limits in Hz", limit_frequency, even[0], even[-1])
 
-    search = _Search(array, even, prior, nside, workers, progress)
+    search = Search(array, even, prior, nside, workers, progress)
     if frequencies is None:
         search.refine()
     noise, fixed, searched, blind = search.noise, search.fixed, search.frequencies, search.blind
     log_weights = grid.log_prior_weights(searched, blind)
     maps = evidence.frequency_maps(noise, log_weights, prior, nside, progress)
     skymap = mix_maps(maps, log_weights)
+    skymap.meta["frequency_range"] = [float(even[0]), float(even[-1])]
     spectrum = search.table(np.array([each.log_bayes_factor for each in maps]), log_weights)
     peaks = candidates.find_peaks(searched, np.array(spectrum["two_fe"]), blind, array.span)
     found = candidates.candidate_table(spectrum, peaks, fixed, between=frequencies is None)
@@ -183,106 +165,12 @@ def scan(
 def _check_sizes(array: PulsarArray, count: int, nside: int | None, *trials: int) -> None:
     for name, number in zip(("simulations", "scrambles"), trials, strict=True):
         check_range(f"the number of {name}", number, 0, MAX_TRIALS)
-    pixels = 12 * 4 ** check_nside(nside) if nside is not None else 12 * _TRIALS_NSIDE**2
+    pixels = 12 * 4 ** check_nside(nside) if nside is not None else 12 * TRIALS_NSIDE**2
     if pixels * max(count, 5 * len(array)) > MAX_GRID_POINTS:
         raise InputError(
             f"nside {nside} is too fine for a search of {count:,} frequencies and {len(array)} "
             "pulsars; leave it out, and the maps are refined only where they need to be"
         )
-
-
-class _Search:
-    """The frequencies, which of them are blind, and the noise models' products there."""
-
-    def __init__(
-        self,
-        array: PulsarArray,
-        even: Array,
-        prior: AmplitudePrior,
-        nside: int | None,
-        workers: Workers,
-        progress: bool,
-    ) -> None:
-        self._array, self._prior, self._nside = array, prior, nside
-        self._workers, self._progress = workers, progress
-        self.is_fixed = not (array.noise_draws or isinstance(array.background, FreeBackground))
-        plain = array if self.is_fixed else replace(array, background=None, noise_draws=())
-        self._sky = SkySearch.flat(array.positions, nside or _SKY_NSIDE)
-        self.fixed = grid.FixedSpectrum(NoiseWeighting(plain), self._sky, zoom=nside is None)
-        blind = thread_map(partial(is_blind, self.fixed.weighting), grid.shares(even))
-        self.frequencies, self.blind = even, np.concatenate(blind)
-        if self.blind.all():
-            raise InputError(
-                f"the data are blind from {even[0] * 1e9:.4g} to {even[-1] * 1e9:.4g} nHz: "
-                "fitting the timing models absorbs any signal there"
-            )
-        # The trials keep the first grid, since a finer one would be fitted to the data alone.
-        self._trial_frequencies = even[~self.blind]
-        self.noise = self._ensemble()
-
-    def _ensemble(self) -> NoiseEnsemble:
-        array, frequencies = self._array, self.frequencies
-        if self.is_fixed:
-            products = [self.fixed.products(frequencies)]
-            return NoiseEnsemble(array, products, np.zeros(1), self.fixed.weighting)
-        log_weights = grid.log_prior_weights(frequencies, self.blind)
-        whole_search = evidence.SearchEvidence(array.positions, self._prior, log_weights)
-        noise = noise_ensemble(
-            array, frequencies, whole_search, workers=self._workers, progress=self._progress
-        )
-        self.fixed = grid.FixedSpectrum(noise.likeliest, self._sky, zoom=self._nside is None)
-        return noise
-
-    def refine(self) -> None:
-        finer, blind = grid.refined(self.frequencies, self.blind, self.fixed)
-        # Uncertain noise must be weighed all over again, which only a real peak is worth.
-        if self.is_fixed or len(finer) > len(self.frequencies) + 8:
-            self.frequencies, self.blind = finer, blind
-            self.noise = self._ensemble()
-
-    def table(self, log_b: Array, log_weights: Array) -> Table:
-        found = self.fixed.maxima(self.frequencies)
-        columns = {
-            "frequency": self.frequencies,
-            "log_bayes_factor": log_b,
-            "two_fe": found.two_fe,
-            "ra": np.degrees(found.ra),
-            "dec": np.degrees(found.dec),
-            "probability": special.softmax(log_b + log_weights),
-            "blind": self.blind,
-        }
-        return described_table(columns, _SPECTRUM, {"prior": str(self._prior)})
-
-    def false_alarms(
-        self,
-        simulations: int,
-        scrambles: int,
-        seed: int,
-        peaks: list[tuple[int, slice]],
-        found: Table,
-    ) -> tuple[FalseAlarm | None, FalseAlarm | None]:
-        """From simulations and from scrambles. Each peak's own is filled into ``found``."""
-        if not (simulations or scrambles):
-            return None, None
-        sky = self._sky if self._nside else SkySearch.flat(self._array.positions, _TRIALS_NSIDE)
-        frequencies, weighting = self._trial_frequencies, self.fixed.weighting
-        spectrum = self.fixed.products(frequencies)
-        observed = np.zeros(len(self.frequencies))
-        observed[np.isin(self.frequencies, frequencies)] = sky.over_frequencies(spectrum).two_fe
-        simulated = scrambled = None
-        if simulations:
-            trials = significance.simulated_maxima(
-                weighting, frequencies, sky, simulations, job_rng(seed, 0), self._progress
-            )
-            simulated = FalseAlarm(float(observed.max()), trials)
-            chances = [simulated.probability_of(observed[stretch].max()) for _, stretch in peaks]
-            found["false_alarm_probability"][:] = chances
-        if scrambles:
-            trials = significance.scrambled_maxima(
-                spectrum, sky, scrambles, job_rng(seed, 1), self._progress
-            )
-            scrambled = FalseAlarm(float(observed.max()), trials)
-        return simulated, scrambled
 
 
 def _details(alarms: Sequence[FalseAlarm | None], limits: Limits | None) -> dict[str, Any]:

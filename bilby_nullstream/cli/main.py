@@ -6,16 +6,30 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream.cli.parser import PROGRAM, build_parser
+from bilby_nullstream.cli.printing import print_warnings
 
 
-def warn(message: object, *_: Any, **__: Any) -> None:
-    """Print one warning on standard error."""
-    print(f"warning: {message}", file=sys.stderr)
+@contextmanager
+def _doubts_last() -> Iterator[None]:
+    """Print every ``ResultWarning`` once, after the result, and other warnings as they come."""
+    doubts: dict[str, None] = {}
+
+    def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
+        if issubclass(category, ResultWarning):
+            doubts[str(message)] = None
+        else:
+            print_warnings([message])
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("always", ResultWarning)
+        yield
+    print_warnings(doubts)
 
 
 def program() -> int:
@@ -35,11 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = build_parser().parse_args(argv)
         args.command_line = shlex.join([PROGRAM, *argv])
-        with warnings.catch_warnings():
-            warnings.showwarning = warn
-            warnings.simplefilter("ignore", ResultWarning)  # they follow the printed result
+        with _doubts_last():
             args.run(args)
-        sys.stdout.flush()
     except InputError as error:
         print(f"{PROGRAM}: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2

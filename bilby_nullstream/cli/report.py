@@ -1,16 +1,15 @@
 """Printing a summary, and writing the three files that go with it."""
 
 import math
-import sys
-import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from bilby_nullstream._files import atomic_path
+from bilby_nullstream._text import area_text, p_value_text, position_text
 from bilby_nullstream.analyses.summary import Summary
-from bilby_nullstream.cli.main import warn
+from bilby_nullstream.cli.printing import Row, print_notes, print_rows
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.inference.source_draws import draws_of
@@ -18,11 +17,6 @@ from bilby_nullstream.io.source_draws import FILE_NAME, write_draws
 from bilby_nullstream.io.summary_json import write_json
 from bilby_nullstream.plot.background import plot_background
 from bilby_nullstream.sky.skymap import SkyMap
-
-Row = tuple[str, str]
-
-_LABEL_WIDTH = 13
-_LINE_WIDTH = 100
 
 
 def write_results(
@@ -57,62 +51,35 @@ def write_results(
 
 
 def print_summary(summary: Summary, more: Sequence[Row] = ()) -> None:
-    """The result and any ``more`` rows on standard output; notes and warnings on standard error."""
-    for note in summary.notes:
-        print(f"note: {note}", file=sys.stderr)
+    """The result and any ``more`` rows on standard output, and notes on standard error."""
+    print_notes(summary.notes)
     print_rows([*_result_rows(summary), *_noise_rows(summary.details), *more])
     print_rows(
         [("" if index else "Assumed", line) for index, line in enumerate(summary.assumptions)]
     )
-    sys.stdout.flush()
-    for warning in summary.warnings:
-        warn(warning)
-
-
-def print_rows(rows: Sequence[Row]) -> None:
-    """Labels in one column, and wrapped text in another."""
-    for label, text in rows:
-        lines = textwrap.wrap(
-            text, _LINE_WIDTH - _LABEL_WIDTH, break_long_words=False, break_on_hyphens=False
-        )
-        print(label.ljust(_LABEL_WIDTH - 1), f"\n{' ' * _LABEL_WIDTH}".join(lines))
-
-
-def print_written(outdir: Path, names: Sequence[str]) -> None:
-    """The last line of a command's output."""
-    print("Wrote".ljust(_LABEL_WIDTH - 1), f"{', '.join(names)} in {outdir}")
-
-
-def area_text(area: float) -> str:
-    """An area to three figures or more, with no exponent at the sizes that occur."""
-    return f"{area:{',.0f' if area >= 100 else '.3g'}} deg²"
 
 
 def source_text(source: Source, snr: float) -> str:
     """An injected source in one line."""
     return (
-        f"{_position_text(math.degrees(source.ra), math.degrees(source.dec))}, "
+        f"{position_text(math.degrees(source.ra), math.degrees(source.dec))}, "
         f"{source.frequency * 1e9:.5g} nHz, A = {source.amplitude:.3g}, SNR {snr:.4g}"
     )
-
-
-def _position_text(ra: float, dec: float) -> str:
-    return f"RA {ra:.3f}°, Dec {dec:+.3f}°"
 
 
 def _result_rows(summary: Summary) -> Iterator[Row]:
     yield "Data", summary.settings["data"]
     yield "Frequency", f"{summary.frequency * 1e9:.5g} nHz"
     yield "Evidence", _evidence(summary)
-    position = _position_text(summary.peak_ra, summary.peak_dec)
+    yield "Largest 2Fe", f"{summary.two_fe:.1f}"
+    position = position_text(summary.peak_ra, summary.peak_dec)
     if summary.area_50 is None or summary.area_90 is None:
         yield "Position", f"{position} (fixed)"
     else:
         yield "Peak", position
         yield "Area", f"{area_text(summary.area_90)} (90%), {area_text(summary.area_50)} (50%)"
     null = f"χ² = {summary.null_chi2:.1f} for {summary.null_dof} degrees of freedom"
-    p_value = f"p = {summary.null_p_value:.2g}" if summary.null_p_value > 1e-99 else "p < 1e-99"
-    yield "Null test", f"{null}, {p_value}"
+    yield "Null test", f"{null}, {p_value_text(summary.null_p_value)}"
 
 
 def _evidence(summary: Summary) -> str:
@@ -124,9 +91,9 @@ def _evidence(summary: Summary) -> str:
         known = {"this map": summary.log_bayes_factor, **known}
     values = [f"{value:.2f} ({name})" for name, value in known.items() if value is not None]
     if not values:
-        return f"not computed; 2Fe = {summary.two_fe:.1f}"
+        return "not computed"
     verdict = "a signal is favoured" if summary.has_evidence else "no evidence for a signal"
-    return f"{verdict}: ln B = {', '.join(values)}; 2Fe = {summary.two_fe:.1f}"
+    return f"{verdict}: ln B = {', '.join(values)}"
 
 
 def _noise_rows(details: dict[str, Any]) -> Iterator[Row]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.pulsar import not_given
 
 RANGES = {
     "distance": (1e-2, 3e5),
@@ -13,10 +14,6 @@ RANGES = {
     "black_hole_mass": (1e2, 1e12),
 }
 """The values that are taken for real: Mpc, absolute magnitudes and solar masses."""
-
-
-def _not_given() -> Array:
-    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,10 +26,10 @@ class Catalogue:
 
     ra: Array
     dec: Array
-    names: Array = field(default_factory=_not_given)
-    distance: Array = field(default_factory=_not_given)
-    k_magnitude: Array = field(default_factory=_not_given)
-    black_hole_mass: Array = field(default_factory=_not_given)
+    names: Array = field(default_factory=not_given)
+    distance: Array = field(default_factory=not_given)
+    k_magnitude: Array = field(default_factory=not_given)
+    black_hole_mass: Array = field(default_factory=not_given)
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

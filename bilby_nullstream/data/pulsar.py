@@ -19,7 +19,8 @@ class Distance(NamedTuple):
     sigma: float
 
 
-def _not_given() -> Array:
+def not_given() -> Array:
+    """The default of an optional column."""
     return np.empty(0)
 
 
@@ -43,9 +44,9 @@ class Pulsar:
     toas: Array
     residuals: Array
     errors: Array
-    radio_frequencies: Array = field(default_factory=_not_given)
-    backends: Array = field(default_factory=_not_given)
-    design_matrix: Array = field(default_factory=_not_given)
+    radio_frequencies: Array = field(default_factory=not_given)
+    backends: Array = field(default_factory=not_given)
+    design_matrix: Array = field(default_factory=not_given)
     noise: NoiseModel = field(default_factory=NoiseModel)
     distance: Distance | None = None
 

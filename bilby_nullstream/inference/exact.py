@@ -76,6 +76,7 @@ class ExactDraws(NamedTuple):
     log_bayes_factor: float
     log_bayes_factor_error: float
     evaluations: int
+    warnings: tuple[str, ...] = ()
 
 
 def exact_draws(

@@ -15,7 +15,7 @@ from bilby_nullstream.inference.amplitude_prior import AmplitudePrior, two_fe
 from bilby_nullstream.inference.circular import AmplitudeDraws, pack
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
-from bilby_nullstream.sky.refinement import adaptive_map, flat_map
+from bilby_nullstream.sky.refinement import adaptive_map, flat_map, rough_map
 from bilby_nullstream.sky.skymap import SkyMap
 
 # Directions × pulsars in one chunk: its arrays stay in the processor's cache.
@@ -41,7 +41,7 @@ class Posterior(ABC):
 
     def whole_sky(self) -> float:
         """ln B of a source anywhere, to about 0.002, in a fraction of a map's time."""
-        log_b = adaptive_map(self.estimate, first_order=3, tolerance=3e-4).log_bayes_factor
+        log_b = rough_map(self.estimate).log_bayes_factor
         assert log_b is not None
         return log_b
 

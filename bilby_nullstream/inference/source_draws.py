@@ -10,10 +10,11 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.posterior import MixturePosterior, Posterior, SkyPosterior
-from bilby_nullstream.physics.binary import binary_amplitude
+from bilby_nullstream.physics.binary import SIZES, binary_amplitude
 from bilby_nullstream.sky.skymap import SkyMap
 
 DRAWS = 4000
+_SAMPLED = ("ra", "dec", "frequency", *SIZES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +64,12 @@ class SourceDraws:
         known: dict[str, Any] = {
             name: np.asarray(table[name], float) for name in _SAMPLED if name in table
         }
-        if "amplitude" not in known and {*_SIZES[1:], "frequency"} <= set(known):
-            known["amplitude"] = binary_amplitude(*(known[n] for n in (*_SIZES[1:], "frequency")))
+        if "amplitude" not in known and {*SIZES[1:], "frequency"} <= set(known):
+            known["amplitude"] = binary_amplitude(*(known[n] for n in (*SIZES[1:], "frequency")))
         if not {"ra", "dec", "frequency", "amplitude"} <= set(known):
             return None
         prior = np.ones(len(table))
-        free = [n for n in _SIZES if n in result.priors and n in known and np.ptp(known[n]) > 0]
+        free = [n for n in SIZES if n in result.priors and n in known and np.ptp(known[n]) > 0]
         free = [name for name in free if type(result.priors[name]).__name__ != "Constraint"]
         for name in free:
             prior = prior * known[name] * result.priors[name].prob(known[name])
@@ -76,10 +77,6 @@ class SourceDraws:
             return None  # it was marginalised, and the result has lost its prior
         mass = known.get("chirp_mass") if len(free) == 2 else None
         return cls(known["ra"], known["dec"], known["frequency"], known["amplitude"], prior, mass)
-
-
-_SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
-_SAMPLED = ("ra", "dec", "frequency", *_SIZES)
 
 
 def draws_of(skymap: SkyMap) -> SourceDraws | None:

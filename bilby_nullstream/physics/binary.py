@@ -11,6 +11,9 @@ import numpy as np
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.physics.constants import MEGAPARSEC, SOLAR_MASS
 
+SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
+"""At one frequency, any two of these fix the third."""
+
 
 def strain_amplitudes(amplitude: Numbers, cos_iota: Numbers, psi: Numbers, phase: Numbers) -> Array:
     """The four amplitudes (+sin, +cos, ×sin, ×cos), of shape (..., 4).

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from bilby_nullstream._text import position_text
 from bilby_nullstream.analyses.forecast import Forecast
 from bilby_nullstream.analyses.new_pulsar import Placement
 from bilby_nullstream.analyses.paper import published
@@ -52,7 +53,7 @@ def plot_placement(forecast: Forecast, placement: Placement) -> Figure:
     best, source = placement.best, forecast.source
     where = "all over the sky"
     if len(forecast.outlook.ra) == 1:
-        where = f"at RA {np.degrees(source.ra):.1f}°, Dec {np.degrees(source.dec):+.1f}°"
+        where = f"at {position_text(*np.degrees([source.ra, source.dec]), digits=1)}"
     title = (
         f"{name} ({_background(forecast, name)}) and a pulsar with {best.toas:,} TOAs of "
         f"{best.rms * 1e9:,.0f} ns in {best.span / YEAR:.1f} years\nThe circle is its best place"

@@ -1,6 +1,8 @@
 """The figure of a sky map: the whole sky, and a close-up when the region is small."""
 
-from collections.abc import Sequence
+import re
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
+from bilby_nullstream._text import area_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
@@ -32,7 +35,7 @@ def plot_skymap(skymap: SkyMap, pulsars: Any = None, source: Any = None) -> Figu
     small = skymap.credible_area(0.9) < CLOSE_UP_AREA
     # Placed by hand, since a layout engine would double the time that the figure takes.
     figure = Figure(figsize=(12.4 if small else 8.6, 5.6), dpi=130)
-    sky = AllSky(figure.add_axes((0.05, 0.24, 0.58, 0.66) if small else (0.08, 0.23, 0.87, 0.68)))
+    sky = AllSky(figure.add_axes((0.05, 0.24, 0.58, 0.66) if small else (0.08, 0.22, 0.87, 0.67)))
     panels: list[SkyPanel] = [sky]
     if small:
         close_up = CloseUp(figure.add_axes((0.70, 0.27, 0.28, 0.62)), *region_around_peak(skymap))
@@ -54,7 +57,9 @@ def plot_skymap(skymap: SkyMap, pulsars: Any = None, source: Any = None) -> Figu
     figure.legend(
         handles=handles, loc="center", bbox_to_anchor=(0.73, 0.09), ncols=2, frameon=False
     )
-    figure.suptitle(_title(skymap), y=0.97, parse_math=False)
+    figure.suptitle(_title(skymap), y=0.985, parse_math=False)
+    caveats, has_doubts = _caveats(skymap.meta)
+    figure.text(0.5, 0.915, caveats, ha="center", color="firebrick" if has_doubts else "0.3")
     return figure
 
 
@@ -132,16 +137,27 @@ def _point_to(close_up: CloseUp, sky: AllSky, skymap: SkyMap) -> None:
 def _region_handles(skymap: SkyMap) -> list[Any]:
     handles: list[Any] = []
     for level, line in _LINES.items():
-        area = skymap.credible_area(level)
-        label = f"{level:.0%}: {area:{',.0f' if area >= 100 else '.3g'}} deg²"
+        label = f"{level:.0%}: {area_text(skymap.credible_area(level))}"
         handles.append(Line2D([], [], color="0.15", linewidth=0.9, linestyle=line, label=label))
     return [*handles, Patch(color=_GREY, label="outside 90%")]
 
 
 def _title(skymap: SkyMap) -> str:
     title = "Sky position"
-    if isinstance(frequency := skymap.meta.get("frequency"), float):
+    if bounds := skymap.meta.get("frequency_range"):
+        title += f", {bounds[0] * 1e9:.4g} to {bounds[1] * 1e9:.4g} nHz"
+    elif isinstance(frequency := skymap.meta.get("frequency"), float):
         title += f" at {frequency * 1e9:.4g} nHz"
     if skymap.log_bayes_factor is not None:
         title += f",  ln B = {skymap.log_bayes_factor:,.1f}".replace("-", "−")
     return title
+
+
+def _caveats(meta: Mapping[str, Any]) -> tuple[str, bool]:
+    """A figure gets passed on without its summary, so it says what to doubt."""
+    model = {True: "With pulsar terms.", False: "Earth term only.", None: ""}
+    warnings = meta.get("warnings") or ()
+    # A warning's first clause names its kind.
+    clauses = [re.split(r" \(|[:,]", str(warning))[0] for warning in warnings]
+    doubts = f" Warning: {'; '.join(clauses)}." if clauses else ""
+    return textwrap.shorten(model[meta.get("pulsar_term")] + doubts, 110), bool(clauses)

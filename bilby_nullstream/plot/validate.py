@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bilby_nullstream._text import position_text
 from bilby_nullstream.analyses.model_comparison import BINARIES, MODELS
 from bilby_nullstream.noise.weighting import sinusoids
 from bilby_nullstream.physics.constants import YEAR
@@ -62,7 +63,7 @@ def _draw_signal(axes: Axes, validation: Validation, times: np.ndarray) -> None:
     axes.margins(x=0, y=0.25)
     axes.set_ylabel("Signal streams (ns), ±1σ")
     test = validation.null_test
-    position = f"RA {np.degrees(test.ra):.1f}°, Dec {np.degrees(test.dec):+.1f}°"
+    position = position_text(*np.degrees([test.ra, test.dec]), digits=1)
     axes.set_title(f"The best Earth term: {position}, 2Fe = {test.two_fe:,.1f}", fontsize="medium")
 
 

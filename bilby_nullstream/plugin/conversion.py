@@ -6,7 +6,12 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Seed
-from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass, binary_distance
+from bilby_nullstream.physics.binary import (
+    SIZES,
+    binary_amplitude,
+    binary_chirp_mass,
+    binary_distance,
+)
 
 _TURN = 2 * np.pi
 
@@ -27,11 +32,10 @@ _ENTERPRISE: dict[str, tuple[str, Any, Any]] = {
 def complete_parameters(sample: Any) -> Any:
     """Add whichever of amplitude, chirp mass and luminosity distance follows from the other two."""
     sample = sample.copy()
-    names = ("amplitude", "chirp_mass", "luminosity_distance")
-    missing = [name for name in names if name not in sample]
+    missing = [name for name in SIZES if name not in sample]
     if len(missing) != 1 or "frequency" not in sample:
         return sample
-    amplitude, mass, distance = (sample.get(name) for name in names)
+    amplitude, mass, distance = (sample.get(name) for name in SIZES)
     if missing == ["amplitude"]:
         sample["amplitude"] = binary_amplitude(mass, distance, sample["frequency"])
     elif missing == ["chirp_mass"]:

@@ -9,11 +9,11 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.exact import ScaledAmplitudePrior
 from bilby_nullstream.inference.phase import draw_phase
+from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.priors import BinaryPriorDict
 
 ANGLES = ("cos_iota", "psi", "phase")
-_SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
 
 
 class Marginalisation:
@@ -33,7 +33,7 @@ class Marginalisation:
                     "the priors hold no amplitude to marginalise over; a likelihood takes it out "
                     "of the priors that it is given, so give each likelihood its own"
                 )
-            prior_adapter.check_independent(priors, [*_SIZES, *ANGLES], "marginalising")
+            prior_adapter.check_independent(priors, [*SIZES, *ANGLES], "marginalising")
             self.amplitudes = prior_adapter.amplitude_prior(priors)
             self.names = ["amplitude" if "amplitude" in priors else "chirp_mass", *ANGLES]
         elif asked == {"phase"}:

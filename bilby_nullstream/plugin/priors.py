@@ -19,6 +19,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.data.limits import check_frequency, check_range
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin.conversion import complete_parameters
 
 LABELS = {
@@ -36,7 +37,6 @@ LABELS = {
 
 DEFAULT_FREQUENCIES = (1e-9, 1e-7)
 DEFAULT_MAX_CHIRP_MASS = 1e10
-_SIZE = {"amplitude", "chirp_mass", "luminosity_distance"}
 
 
 class BinaryPriorDict(PriorDict):
@@ -89,7 +89,7 @@ class BinaryPriorDict(PriorDict):
 
     def _put(self, name: str, prior: Any) -> None:
         if not isinstance(prior, Prior):
-            if name in _SIZE and not 0 < prior < math.inf:
+            if name in SIZES and not 0 < prior < math.inf:
                 raise InputError(f"{name} must be positive, not {prior}")
             prior = DeltaFunction(float(prior))
         self[name] = labelled(name, prior)
@@ -106,7 +106,7 @@ class BinaryPriorDict(PriorDict):
     def test_redundancy(self, key: str, disable_logging: bool = False) -> bool:
         """Any two of amplitude, chirp mass and distance fix the third."""
         given = {name for name, prior in self.items() if not isinstance(prior, Constraint)}
-        return key in _SIZE and _SIZE - {key} <= given
+        return key in SIZES and set(SIZES) - {key} <= given
 
     def copy(self) -> "BinaryPriorDict":
         own = self.conversion_function == self.default_conversion_function

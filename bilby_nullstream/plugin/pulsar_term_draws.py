@@ -1,13 +1,12 @@
 """What the ``nullstream`` sampler does for the pulsar-term likelihood."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 from bilby.core.prior import LogUniform
 
-from bilby_nullstream._errors import InputError, ResultWarning
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.binary_evidence import BinaryCube, binary_draws
@@ -20,21 +19,24 @@ from bilby_nullstream.inference.exact import (
 )
 from bilby_nullstream.inference.tabulated import TabulatedStatistics
 from bilby_nullstream.noise.frequency_table import FrequencyTable
+from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.likelihood import frequency_bounds
 from bilby_nullstream.plugin.marginalisation import ANGLES
 from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
 
-_SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
+_UNCONVERGED = (
+    "the sampler has not converged: compare its draws with those of another seed, or of dynesty"
+)
 
 
 class PulsarTermDraws:
     """Weighted draws, resampled. Angles are isotropic, and the rest have independent priors."""
 
     def __init__(self, likelihood: PulsarTermLikelihood, priors: Any) -> None:
-        sizes = [name for name in _SIZES if name in priors]
+        sizes = [name for name in SIZES if name in priors]
         if len(sizes) != 2:
-            raise InputError(f"the pulsar term needs priors on two of {', '.join(_SIZES)}")
+            raise InputError(f"the pulsar term needs priors on two of {', '.join(SIZES)}")
         for name in ANGLES:
             prior_adapter.check_isotropic(name, priors.get(name))
         self._priors = {
@@ -64,14 +66,9 @@ class PulsarTermDraws:
         cube = BinaryCube(quantiles, earth_term, self._range)
         likely = self._likely_frequencies(rng)
         samples, found = binary_draws(self._model.log_ratios, cube, count, rng, likely)
-        if not found.converged:
-            warnings.warn(
-                "the posterior is hard to sample, and these draws have not converged: compare them "
-                "with those of another seed, or of dynesty",
-                ResultWarning,
-                stacklevel=2,
-            )
-        return ExactDraws(samples, found.sample.log_evidence, found.error, found.evaluations)
+        doubts = () if found.converged else (_UNCONVERGED,)
+        log_b = found.sample.log_evidence
+        return ExactDraws(samples, log_b, found.error, found.evaluations, doubts)
 
     def _likely_frequencies(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
         """Half a Fourier bin to each side of where the Earth term alone finds a signal."""

@@ -19,7 +19,7 @@ from bilby_nullstream.inference.exact import (
     exact_draws,
 )
 from bilby_nullstream.inference.source_draws import SourceDraws
-from bilby_nullstream.physics.binary import phase_drift
+from bilby_nullstream.physics.binary import SIZES, phase_drift
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
@@ -52,6 +52,7 @@ def summarise_result(
         vars(skymap)["draws"] = SourceDraws.from_result(result)
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
     doubts, array = _too_few(posterior[varying]), likelihood.array
+    doubts += result.meta_data.get("sampler_warnings", [])
     explained = None
     if isinstance(likelihood, PulsarTermLikelihood):
         explained = 2 * likelihood.by_pulsar(posterior.nlargest(1, "log_likelihood"))[0]
@@ -73,6 +74,8 @@ def summarise_result(
                 )
             if result.sampler != "nullstream":
                 doubts += _unconverged(result, likelihood, priors)
+    if skymap is not None and "frequency" in varying:
+        skymap.meta["frequency_range"] = posterior["frequency"].quantile([0.05, 0.95]).tolist()
     summary = summarise(
         likelihood.weighting,
         skymap,
@@ -91,7 +94,7 @@ def summarise_result(
             "log_bayes_factor_error": None if log_b is None else float(result.log_evidence_err),
             "quantiles_5_50_95": {
                 name: np.quantile(posterior[name], [0.05, 0.5, 0.95]).tolist()
-                for name in ("frequency", "amplitude", "chirp_mass", "luminosity_distance")
+                for name in ("frequency", *SIZES)
                 if name in varying
             },
         },

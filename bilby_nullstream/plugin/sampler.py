@@ -2,6 +2,7 @@
 
 import datetime
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
@@ -10,7 +11,7 @@ import numpy as np
 from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import Sampler
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.exact import COORDINATES, ExactDraws, exact_draws
 from bilby_nullstream.plugin import prior_adapter
@@ -42,8 +43,9 @@ class NullStreamSampler(Sampler):
 
     def __init__(self, likelihood: Any, priors: Any, *args: Any, **kwargs: Any) -> None:
         count = kwargs.get("nsamples", 1)
-        if not (isinstance(count, int | float | np.integer) and 1 <= count <= MAX_SAMPLES):
-            raise InputError(f"nsamples must be a number from 1 to {MAX_SAMPLES:,}, not {count!r}")
+        most = MAX_SAMPLES // 10 if isinstance(likelihood, PulsarTermLikelihood) else MAX_SAMPLES
+        if not (isinstance(count, int | float | np.integer) and 1 <= count <= most):
+            raise InputError(f"nsamples must be a number from 1 to {most:,}, not {count!r}")
         prior_adapter.check_independent(priors, priors, _NAME)
         self._draw: Callable[[int, np.random.Generator], ExactDraws]
         if _behaves_as(likelihood, NullStreamLikelihood):
@@ -87,6 +89,9 @@ class NullStreamSampler(Sampler):
         result.log_evidence = draws.log_bayes_factor + noise
         result.log_evidence_err = draws.log_bayes_factor_error
         result.num_likelihood_evaluations = draws.evaluations
+        result.meta_data["sampler_warnings"] = list(draws.warnings)
+        for warning in draws.warnings:
+            warnings.warn(warning, ResultWarning, stacklevel=2)
         result.sampling_time = datetime.timedelta(seconds=time.perf_counter() - start)
         return result
 

@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.noise.slow_signals import SlowSignals
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.physics.binary import evolving_binary
 from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters
 from bilby_nullstream.plugin.conversion import complete_parameters
+from bilby_nullstream.plugin.function_fingerprint import function_fingerprint
 
 SourceFunction = Callable[..., Mapping[str, Array]]
 
@@ -57,7 +56,7 @@ class WaveformLikelihood(ArrayLikelihood):
             array,
             priors,
             source_function=self._name,
-            source_hash=fingerprint(_description(source_function), self.waveform_arguments),
+            source_hash=function_fingerprint(source_function, self.waveform_arguments),
             max_frequency=float(max_frequency or 0),
         )
         self._slow = None if max_frequency is None else SlowSignals(self.weighting, max_frequency)
@@ -108,13 +107,3 @@ class WaveformLikelihood(ArrayLikelihood):
             given = ", ".join(f"{name}={value}" for name, value in arguments.items())
             raise InputError(f"{self._name} is not finite for {given}")
         return both
-
-
-def _description(function: Any) -> Any:
-    """What an edit to the function would change: its text, and any arguments bound to it."""
-    if hasattr(function, "func"):
-        return _description(function.func), function.args, function.keywords
-    with suppress(OSError, TypeError):
-        return inspect.getsource(function)
-    code = getattr(function, "__code__", None)
-    return (code.co_code, code.co_consts) if code else repr(function)

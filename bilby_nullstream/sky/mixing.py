@@ -7,7 +7,7 @@ from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.sky import pixels
-from bilby_nullstream.sky.refinement import LogBayesFactor, adaptive_map, flat_map
+from bilby_nullstream.sky.refinement import LogBayesFactor, flat_map, rough_map
 from bilby_nullstream.sky.skymap import SkyMap
 
 _MOST_IN_A_PIXEL = 0.02
@@ -21,7 +21,7 @@ def is_resolved(skymap: SkyMap) -> bool:
 def resolved_map(function: LogBayesFactor, nside: int) -> SkyMap:
     """The flat map at ``nside`` if that resolves the posterior, or else a rough adaptive one."""
     skymap = flat_map(function, nside)
-    return skymap if is_resolved(skymap) else adaptive_map(function, first_order=3, tolerance=3e-4)
+    return skymap if is_resolved(skymap) else rough_map(function)
 
 
 def mix_maps(maps: Sequence[SkyMap], log_weights: Array) -> SkyMap:

@@ -5,11 +5,15 @@ random array. The noise and any background are drawn from the model that the map
 A killed run resumes when the command is repeated.
 """
 
-import sys
 from argparse import ArgumentParser, Namespace
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options, simulation_options, values
+from bilby_nullstream.cli.printing import (
+    print_notes,
+    print_rows,
+    print_written,
+)
 
 HELP = "test the maps' coverage with injections"
 EXAMPLE = "calibrate epta_dr2 --frequency 8nHz --injections 1000"
@@ -53,7 +57,6 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses import caveats
     from bilby_nullstream.analyses.calibrate import calibrate
     from bilby_nullstream.analyses.injections import SNR_WINDOW
-    from bilby_nullstream.cli import report
     from bilby_nullstream.io.ecsv import write_table
     from bilby_nullstream.io.summary_json import write_json
     from bilby_nullstream.plot.calibration import plot_pp
@@ -61,8 +64,7 @@ def run(args: Namespace) -> None:
 
     prior, outdir = options.amplitude_prior(args), writable_folder(args.outdir)
     array = simulation_options.given_or_random_array(args, np.random.default_rng(args.seed))
-    for note in array.notes:
-        print(f"note: {note}", file=sys.stderr)
+    print_notes(array.notes)
     result = calibrate(
         array,
         args.frequency,
@@ -93,7 +95,7 @@ def run(args: Namespace) -> None:
         f"warned for {result.null_warnings} of {args.injections}; of the {misses} sources outside "
         f"their 90% region, {result.silent_misses} passed it"
     )
-    report.print_rows(
+    print_rows(
         [
             ("Data", f"{array.describe()}, with new noise for each injection"),
             ("Background", caveats.assumptions(array, False)[1].partition(". ")[0]),
@@ -105,4 +107,4 @@ def run(args: Namespace) -> None:
             *(("Note", note) for note in result.notes),
         ]
     )
-    report.print_written(outdir, ["pp.png", "injections.ecsv", "calibration.json"])
+    print_written(outdir, ["pp.png", "injections.ecsv", "calibration.json"])

@@ -6,7 +6,11 @@ The array has uneven times, gaps and red noise. Writes skymap.fits, skymap.png a
 from argparse import ArgumentParser, Namespace
 
 from bilby_nullstream._files import writable_folder
+from bilby_nullstream._text import area_text
 from bilby_nullstream.cli import options, simulation_options, values
+from bilby_nullstream.cli.printing import (
+    print_written,
+)
 
 HELP = "simulate a source and localise it; needs no files"
 EXAMPLE = "demo --snr 20 --outdir out"
@@ -46,9 +50,7 @@ def run(args: Namespace) -> None:
 
     names = report.write_results(outdir, skymap, skymap.summary, array, args.command_line, source)
     found = skymap.crossmatch(source.ra, source.dec)
-    searched = (
-        f"{report.area_text(found.searched_area)}, {found.searched_probability:.0%} of the map"
-    )
+    searched = f"{area_text(found.searched_area)}, {found.searched_probability:.0%} of the map"
     rows = [("Injected", report.source_text(source, args.snr)), ("Found within", searched)]
     report.print_summary(skymap.summary, rows)
-    report.print_written(outdir, names)
+    print_written(outdir, names)

@@ -8,14 +8,19 @@ the first. With no DATA the array is random.
 from __future__ import annotations
 
 import math
-import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
+from bilby_nullstream._text import area_text, position_text
 from bilby_nullstream.cli import executor_options, forecast_options, options, values
 from bilby_nullstream.cli import simulation_options as simulation
+from bilby_nullstream.cli.printing import (
+    print_notes,
+    print_rows,
+    print_written,
+)
 from bilby_nullstream.physics.constants import YEAR
 
 if TYPE_CHECKING:
@@ -60,14 +65,12 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.forecast import forecast
     from bilby_nullstream.analyses.new_pulsar import place_pulsar
-    from bilby_nullstream.cli import report
 
     position, outdir = options.position(args), writable_folder(args.outdir)
     arrays = forecast_options.arrays(args)
     new = forecast_options.new_pulsar_settings(args, next(iter(arrays.values())))
     for name, array in arrays.items():
-        for note in array.notes:
-            print(f"note: {name}: {note}", file=sys.stderr)
+        print_notes(f"{name}: {note}" for note in array.notes)
     workers, journal = executor_options.workers(args), outdir / "forecast_jobs.jsonl"
     asked = {name: getattr(args, name) for name in _PASSED_ON}
     result = forecast(
@@ -83,8 +86,8 @@ def run(args: Namespace) -> None:
     placement = place_pulsar(result, **new, workers=workers, progress=True) if new else None
     written = _write(result, placement, outdir, args.command_line)
     journal.unlink()  # forecasts are quick, and people try one after another in the same folder
-    report.print_rows(_rows(result) + (_placement_rows(placement) if placement else []))
-    report.print_written(outdir, written)
+    print_rows(_rows(result) + (_placement_rows(placement) if placement else []))
+    print_written(outdir, written)
 
 
 def _write(result: Forecast, placement: Placement | None, outdir: Path, command: str) -> list[str]:
@@ -111,8 +114,6 @@ def _write(result: Forecast, placement: Placement | None, outdir: Path, command:
 
 
 def _rows(result: Forecast) -> list[tuple[str, str]]:
-    from bilby_nullstream.cli.report import area_text
-
     source, outlook = result.source, result.outlook
     where = f"at each of {len(outlook.ra):,} positions"
     if is_one := len(outlook.ra) == 1:
@@ -142,8 +143,6 @@ def _rows(result: Forecast) -> list[tuple[str, str]]:
 
 
 def _placement_rows(placement: Placement) -> list[tuple[str, str]]:
-    from bilby_nullstream.cli.report import area_text
-
     best, worst = placement.best, placement.table["mean_area_90"].max()
     return [
         (
@@ -157,4 +156,4 @@ def _placement_rows(placement: Placement) -> list[tuple[str, str]]:
 
 
 def _position_text(ra: float, dec: float) -> str:
-    return f"RA {math.degrees(ra):.1f}°, Dec {math.degrees(dec):+.1f}°"
+    return position_text(math.degrees(ra), math.degrees(dec), digits=1)

@@ -7,12 +7,16 @@ hosts.png.
 
 from __future__ import annotations
 
-import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilby_nullstream.cli import options, values
+from bilby_nullstream.cli.printing import (
+    print_columns,
+    print_notes,
+    print_written,
+)
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.hosts import Hosts
@@ -53,7 +57,6 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from bilby_nullstream._files import writable_folder
     from bilby_nullstream.analyses.hosts import hosts
-    from bilby_nullstream.cli.main import warn
     from bilby_nullstream.io.catalogue import read_catalogue
     from bilby_nullstream.io.ecsv import write_table
     from bilby_nullstream.io.source_draws import read_draws
@@ -65,20 +68,17 @@ def run(args: Namespace) -> None:
     path = path / "skymap.fits" if path.is_dir() else path
     skymap, catalogue = SkyMap.read(path), read_catalogue(args.catalogue)
     draws = read_draws(path.parent, skymap.meta.get("command"))
-    for note in catalogue.notes:
-        print(f"note: {note}", file=sys.stderr)
+    print_notes(catalogue.notes)
     folder = writable_folder(args.outdir)
     result = hosts(skymap, catalogue, draws, use_masses=not args.position_only)
     write_table(result.table, folder / "hosts.ecsv", "hosts", args.command_line)
     save_figure(plot_hosts(result), folder / "hosts.png")
     _print(result, args.top)
-    print(f"\nWrote hosts.ecsv and hosts.png in {folder}")
-    for warning in result.warnings:
-        warn(warning)
+    print()
+    print_written(folder, ["hosts.ecsv", "hosts.png"])
 
 
 def _print(result: Hosts, top: int) -> None:
-    from bilby_nullstream.cli.columns import print_columns
 
     table = result.table
     inside = int((table["credible_level"] <= 0.9).sum())

@@ -5,18 +5,37 @@ Writes pulsars.ecsv, array.png and residuals.png.
 
 from __future__ import annotations
 
-import sys
+import math
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, options
+from bilby_nullstream.cli.printing import (
+    print_columns,
+    print_notes,
+    print_warnings,
+    print_written,
+)
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.inspect import Inspection
 
 HELP = "show what was read and whether its noise model fits; save it as feather files"
 EXAMPLE = "inspect epta_dr2 --frequency 4.5nHz"
+
+_PRINTED = {
+    "name": ("pulsar", "s"),
+    "ra": ("RA °", ".3f"),
+    "dec": ("Dec °", "+.3f"),
+    "span": ("years", ".1f"),
+    "toas": ("TOAs", ","),
+    "median_error": ("error µs", ".3f"),
+    "ratio": ("χ²/dof", ".3g"),
+    "fits": ("fits", "s"),
+    "share": ("share", ".1%"),
+    "noise": ("noise", "s"),
+}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -32,7 +51,6 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.inspect import inspect
-    from bilby_nullstream.cli.main import warn
     from bilby_nullstream.io.ecsv import write_table
     from bilby_nullstream.io.feather import check_destination, write_array
     from bilby_nullstream.plot.inspection import plot_array, plot_whitened_residuals
@@ -45,33 +63,22 @@ def run(args: Namespace) -> None:
     # The files come first, so that nothing that follows can lose a slow reading.
     written = write_array(array, args.write) if args.write else []
     inspection = inspect(array, args.frequency)
-    for note in inspection.array.notes:
-        print(f"note: {note}", file=sys.stderr)
-    print(table_text(inspection), flush=True)
-    for warning in inspection.warnings:
-        warn(warning)
+    print_notes(inspection.array.notes)
+    _print_table(inspection)
+    print_warnings(inspection.warnings)
     write_table(inspection.table, outdir / "pulsars.ecsv", "pulsars", args.command_line)
     save_figure(plot_array(inspection), outdir / "array.png")
     save_figure(plot_whitened_residuals(inspection), outdir / "residuals.png")
-    print(f"Wrote pulsars.ecsv, array.png, residuals.png in {outdir}")
+    print_written(outdir, ["pulsars.ecsv", "array.png", "residuals.png"])
     if written:
-        print(f"Wrote {len(written)} feather files in {args.write}")
+        print_written(args.write, [f"{len(written)} feather files"])
         if array.background or array.noise_draws:
-            warn("feather files hold no background and no noise samples; give those again")
+            print_warnings(["feather files hold no background or noise samples; give those again"])
 
 
-def table_text(inspection: Inspection) -> str:
-    """The table as it is printed."""
-    width = max(map(len, ["pulsar", *inspection.array.names]))
-    lines = [
-        f"{inspection.array.describe()}; shares of SNR² at {inspection.frequency * 1e9:.5g} nHz",
-        f"{'pulsar':{width}}    RA °   Dec °  years     TOAs  error µs   χ²/dof fits  share  noise",
-    ]
-    for row in inspection.table:
-        ratio = f"{row['chi2'] / row['dof']:#.3g}".rstrip(".") if row["dof"] > 0 else "-"
-        lines.append(
-            f"{row['name']:{width}} {row['ra']:7.3f} {row['dec']:+7.3f} {row['span']:6.1f} "
-            f"{row['toas']:8,} {row['median_error']:9.3f} {ratio:>8} "
-            f"{'yes' if row['fits'] else 'NO':4} {row['share']:6.1%}  {row['noise']}"
-        )
-    return "\n".join(lines)
+def _print_table(inspection: Inspection) -> None:
+    table, nanohertz = inspection.table, inspection.frequency * 1e9
+    table["ratio"] = [fit.chi2 / fit.dof if fit.dof > 0 else math.nan for fit in inspection.fits]
+    table["fits"] = ["yes" if fit.fits else "NO" for fit in inspection.fits]
+    print(f"{inspection.array.describe()}; shares of SNR² at {nanohertz:.5g} nHz")
+    print_columns(table, _PRINTED)

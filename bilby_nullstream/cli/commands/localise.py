@@ -12,6 +12,9 @@ from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options
+from bilby_nullstream.cli.printing import (
+    print_written,
+)
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.summary import Summary
@@ -57,7 +60,7 @@ def run(args: Namespace) -> None:
 
     names = report.write_results(outdir, skymap, skymap.summary, array, args.command_line)
     report.print_summary(skymap.summary)
-    report.print_written(outdir, names)
+    print_written(outdir, names)
     if skymap.summary.has_evidence:
         command = pulsar_term_command(args.command_line, skymap.summary, outdir)
         print(f"\nBefore you point a telescope, fit the pulsar term:\n  {command}")

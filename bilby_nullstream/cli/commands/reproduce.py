@@ -12,7 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
+from bilby_nullstream._text import number_text
 from bilby_nullstream.cli import executor_options, options
+from bilby_nullstream.cli.printing import (
+    print_written,
+)
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -54,7 +58,6 @@ def run(args: Namespace) -> None:
 
     from bilby_nullstream.analyses.paper import experiments, published
     from bilby_nullstream.analyses.paper.reproduce import reproduce
-    from bilby_nullstream.cli import report
     from bilby_nullstream.io.array_table import read_pulsar_table
     from bilby_nullstream.io.ecsv import write_table
     from bilby_nullstream.io.fetch import fetch
@@ -89,7 +92,7 @@ def run(args: Namespace) -> None:
     print("Areas are in deg². Temperature 1 is exact, and 2 is the one to set beside the paper.")
     if args.quick:
         print("This was a small trial. Leave out --quick for the paper's full size.")
-    report.print_written(outdir, [f"{figures} figures", f"{len(result.tables)} tables"])
+    print_written(outdir, [f"{figures} figures", f"{len(result.tables)} tables"])
 
 
 def _lines(table: Table) -> Iterator[str]:
@@ -98,9 +101,7 @@ def _lines(table: Table) -> Iterator[str]:
         table = table[table["arrays"] == table["arrays"].max()]
 
     def text(value: object) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return number_text(value) if isinstance(value, float) else str(value)
 
     columns = []
     for name in (name for name in table.colnames if not name.startswith("paper_")):

@@ -15,6 +15,9 @@ from typing import TYPE_CHECKING, Any
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, options, values
+from bilby_nullstream.cli.printing import (
+    print_written,
+)
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.summary import Summary
@@ -124,7 +127,7 @@ def run(args: Namespace) -> None:
     figure = plot_corner({sampler: result.posterior}, varying_parameters(result))
     save_figure(figure, outdir / "corner.png")
     report.print_summary(summary, list(_rows(summary, priors)))
-    report.print_written(outdir, [*names, "corner.png", summary.details["result_file"]])
+    print_written(outdir, [*names, "corner.png", summary.details["result_file"]])
 
 
 def _priors(args: Namespace) -> Any:

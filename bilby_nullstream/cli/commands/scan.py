@@ -13,7 +13,10 @@ from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options, values
-from bilby_nullstream.cli.columns import print_columns
+from bilby_nullstream.cli.printing import (
+    print_columns,
+    print_written,
+)
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.scan import Scan
@@ -96,7 +99,7 @@ def run(args: Namespace) -> None:
     print("\nThe loudest candidates:")
     print_columns(shown, _PRINTED)
     print()
-    report.print_written(outdir, names)
+    print_written(outdir, names)
     if result.detected:
         frequency = f"--frequency {result.frequency * 1e9:.6g}nHz"
         print(f"\nNext, run `validate` with the same data and noise options and {frequency}")
@@ -144,5 +147,6 @@ def _rows(result: Scan) -> Iterator[tuple[str, str]]:
         if best["set_by_prior"]:
             text += ", which only reflects the prior's edge"
         elif best["distance"] > 0:
-            text += f": no chirp mass of {mass:.3g} solar masses within {best['distance']:.3g} Mpc"
+            reach = f"{best['distance']:.3g} Mpc"
+            text += f", which excludes a chirp mass of {mass:.3g} solar masses within {reach}"
         yield "Best limit", text

@@ -10,6 +10,10 @@ from dataclasses import replace
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, options, simulation_options
+from bilby_nullstream.cli.printing import (
+    print_rows,
+    print_written,
+)
 from bilby_nullstream.physics.constants import DAY
 
 HELP = "write a simulated array, or real data with a source added"
@@ -80,5 +84,5 @@ def run(args: Namespace) -> None:
         "seed": args.seed,
     }
     write_json(truth, outdir / "truth.json", args.command_line)
-    report.print_rows([("Data", array.describe()), ("Source", report.source_text(source, snr))])
-    report.print_written(outdir, [f"{len(files)} feather files", "truth.json"])
+    print_rows([("Data", array.describe()), ("Source", report.source_text(source, snr))])
+    print_written(outdir, [f"{len(files)} feather files", "truth.json"])

@@ -1,20 +1,25 @@
 """Test a candidate: a binary against its imitators, its null streams, and each pulsar's part.
 
 The verdict is one of: binary, not a binary, cannot tell, no signal. Writes validation.png,
-validation.json and pulsars.ecsv.
+validation.json and validation.ecsv.
 """
 
 from __future__ import annotations
 
 import math
-import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._files import writable_folder
+from bilby_nullstream._text import p_value_text
 from bilby_nullstream.cli import data_options, executor_options, options
-from bilby_nullstream.cli.columns import print_columns
+from bilby_nullstream.cli.printing import (
+    print_columns,
+    print_notes,
+    print_rows,
+    print_written,
+)
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.validate import Validation
@@ -45,8 +50,6 @@ def run(args: Namespace) -> None:
     prior, array = options.amplitude_prior(args), data_options.read_data(args)
 
     from bilby_nullstream.analyses.validate import validate
-    from bilby_nullstream.cli import report
-    from bilby_nullstream.cli.main import warn
     from bilby_nullstream.io.ecsv import write_table
     from bilby_nullstream.io.summary_json import write_json
     from bilby_nullstream.plot.saving import save_figure
@@ -57,21 +60,17 @@ def run(args: Namespace) -> None:
         array, args.frequency, prior=prior, seed=args.seed, workers=workers, progress=True
     )
     save_figure(plot_validation(result, array.span), outdir / "validation.png")
-    write_table(result.pulsars, outdir / "pulsars.ecsv", "pulsars", args.command_line)
+    write_table(result.pulsars, outdir / "validation.ecsv", "validation", args.command_line)
     settings = {"amplitude_prior": prior, "seed": args.seed, "background": array.background}
     content = {**_content(result), "notes": array.notes, "settings": settings}
     write_json(content, outdir / "validation.json", args.command_line)
 
-    for note in array.notes:
-        print(f"note: {note}", file=sys.stderr)
-    report.print_rows([("Data", array.describe()), *_rows(result)])
+    print_notes(array.notes)
+    print_rows([("Data", array.describe()), *_rows(result)])
     print()
     print_columns(result.pulsars[:_PRINTED_PULSARS], _PRINTED)
     print()
-    report.print_written(outdir, ["validation.png", "validation.json", "pulsars.ecsv"])
-    sys.stdout.flush()
-    for warning in result.warnings:
-        warn(warning)
+    print_written(outdir, ["validation.png", "validation.json", "validation.ecsv"])
 
 
 def _content(result: Validation) -> dict[str, Any]:
@@ -93,9 +92,8 @@ def _rows(result: Validation) -> Iterator[tuple[str, str]]:
         error = f" (±{result.pulsar_term_error:.2f})" if name == "pulsar_term" else ""
         yield "" if place else "ln B", f"{value:{width}.1f}  {MODELS[name]}{error}"
     test = result.null_test
-    p_value = f"p = {test.p_value:.2g}" if test.p_value > 1e-99 else "p < 1e-99"
     expected = f"a fitted Earth term leaves {test.effective_dof:.1f}"
-    text = f"χ² = {test.chi2:.1f}, where {expected}: {p_value}"
+    text = f"χ² = {test.chi2:.1f}, where {expected}: {p_value_text(test.p_value)}"
     if test.p_value < NULL_THRESHOLD:
         text += (
             ". The data are not an Earth term alone, which a real binary's pulsar terms can explain"

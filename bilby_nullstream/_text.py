@@ -1,0 +1,19 @@
+"""Quantities as people read them, in the terminal and in figures."""
+
+
+def number_text(value: float) -> str:
+    """Three figures or more, with no exponent for large values."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def area_text(area: float) -> str:
+    return f"{number_text(area)} deg²"
+
+
+def p_value_text(p_value: float) -> str:
+    return f"p = {p_value:.2g}" if p_value > 1e-99 else "p < 1e-99"
+
+
+def position_text(ra: float, dec: float, *, digits: int = 3) -> str:
+    """For angles in degrees."""
+    return f"RA {ra:.{digits}f}°, Dec {dec:+.{digits}f}°"
