@@ -1,0 +1,81 @@
+"""Files that a release wrote must open, whole, in every later one.
+
+``released/`` has a folder for each version of the formats. Never rewrite those files: when a format
+changes, add a folder.
+"""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bilby_nullstream as bn
+from bilby_nullstream.io.source_draws import read_draws
+from bilby_nullstream.jobs.journal import Journal
+
+VERSION_1 = Path(__file__).parent / "released" / "1"
+
+
+def pulsar_with_every_field(name, ra):
+    steps = np.arange(8.0)
+    noise = bn.NoiseModel(
+        {"low": bn.WhiteNoise(1.1, t2equad=2e-8, ecorr=3e-8), "high": bn.WhiteNoise(tnequad=4e-8)},
+        (bn.PowerLaw(-14.5, 3.0, modes=2), bn.PowerLaw(-13.5, 2.0, 3, 2.0, span=3e8)),
+        (bn.Dip(1e-6, 4.7e9, 5e6),),
+        (bn.BasisNoise("band", (steps % 3)[:, None], np.array([1e-14])),),
+    )
+    return bn.Pulsar(
+        name,
+        ra,
+        0.25,
+        toas=4.6e9 + 3e7 * steps,
+        residuals=1e-7 * (steps - 3),
+        errors=1e-7 * (steps + 1),
+        radio_frequencies=np.tile([800.0, 1400.0], 4),
+        backends=np.tile(["low", "high"], 4),
+        design_matrix=np.vander(steps, 2),
+        noise=noise,
+        distance=(1.5, 0.25),
+    )
+
+
+def test_feather_files():
+    array = bn.read_array(VERSION_1 / "array")
+    assert (array.simulated, array.reference_time) == (True, 4.65e9)
+    assert "kept with the array" in array.notes
+    assert len(array) == 3
+    for ra, found in enumerate(array):
+        expected = pulsar_with_every_field("ABC"[ra], float(ra))
+        np.testing.assert_equal({**vars(found), "noise": 0}, {**vars(expected), "noise": 0})
+        assert replace(found.noise, extra=()) == replace(expected.noise, extra=())
+        np.testing.assert_equal(*([vars(x) for x in p.noise.extra] for p in (found, expected)))
+
+
+@pytest.mark.parametrize(("name", "uniq"), [("flat", range(4, 16)), ("adaptive", range(5, 20))])
+def test_sky_maps(name, uniq):
+    skymap = bn.SkyMap.read(VERSION_1 / f"{name}.fits")
+    np.testing.assert_array_equal(skymap.uniq, uniq)
+    np.testing.assert_allclose(skymap.density / skymap.density[0], np.divide(uniq, uniq[0]))
+    assert skymap.log_bayes_factor == 2.5
+    assert skymap.meta == {"frequency": 4.5e-9, "command": "localise 'my data'"}
+
+
+def test_draws():
+    draws = read_draws(VERSION_1, "localise 'my data'")
+    expected = {
+        "ra": [1.0, 2.0],
+        "dec": [-0.5, 0.5],
+        "frequency": [4e-9, 5e-9],
+        "amplitude": [1e-15, 1e-14],
+        "prior": [1.0, 10.0],
+        "chirp_mass": [1e9, 2e9],
+    }
+    assert {name: values.tolist() for name, values in draws.columns().items()} == expected
+
+
+def test_journal(tmp_path):
+    journal = Journal(shutil.copy(VERSION_1 / "journal.jsonl", tmp_path), {"seed": 3})
+    journal.close()
+    assert journal.results == {0: {"area": 1.5}, 2: [1, 2]}
