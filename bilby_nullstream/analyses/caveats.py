@@ -124,10 +124,10 @@ def amplitude_outside(
     prior: AmplitudePrior, posterior: SkyPosterior, ra: float, dec: float
 ) -> list[str]:
     """A loud signal in this direction that the prior's bounds cut off."""
-    if posterior.two_fe(ra, dec) < _LOUD_TWO_FE:
+    statistics = posterior.statistics(ra, dec)
+    if posterior.two_fe(ra, dec) < _LOUD_TWO_FE or prior._is_clear_of_bounds(*statistics):
         return []
     wide = AmplitudePrior.flat(0.0, min(100 * prior.maximum, 1e-6))
-    statistics = posterior.statistics(ra, dec)
     below, above = wide.cdf(*statistics, prior.minimum), 1 - wide.cdf(*statistics, prior.maximum)
     if below + above < 0.5:
         return []

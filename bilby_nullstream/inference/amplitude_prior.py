@@ -108,6 +108,10 @@ class AmplitudePrior:
         log_odds = below.log_evidence(v, gram) - above.log_evidence(v, gram)
         return special.expit(log_odds + math.log(below._mass / above._mass))
 
+    def _is_clear_of_bounds(self, v: Array, gram: Array) -> bool:
+        """A quick test that suffices: the closed form serves only where the bounds are far."""
+        return bool(self._closed_form_range(circular.pack(v, gram, self.maximum))[0].all())
+
     @property
     def _lower(self) -> float:
         return self.minimum / self.maximum
