@@ -60,9 +60,13 @@ class WhiteStage:
         design, transform = self._pulsar.design_matrix, self._orthonormaliser
         if not transform.size:
             return self.scale(columns)
-        weighted = self._weights * self._decorrelate(self.scale(columns))
-        fit = design @ (transform @ (transform.T @ (design.T @ weighted)))
-        return self.scale(columns - fit)
+        # One buffer serves every step: fresh ones of this size cost as much as the arithmetic.
+        buffer = self._decorrelate(self.scale(columns))
+        buffer *= self._weights
+        np.matmul(design, transform @ (transform.T @ (design.T @ buffer)), out=buffer)
+        np.subtract(columns, buffer, out=buffer)
+        buffer *= self._weights
+        return self._decorrelate(buffer)
 
     def _decorrelate(self, scaled: Array) -> Array:
         if self._epochs.nnz:
