@@ -14,7 +14,7 @@ from enterprise.signals import white_signals as white
 from enterprise_extensions.chromatic import solar_wind
 from enterprise_model import earth_term, load_pulsars
 
-# The readers need only numpy, scipy, pyarrow and astropy, which enterprise has too.
+# Beyond enterprise's own dependencies, the readers need only pyarrow and lazy-loader.
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 import bilby_nullstream as bn
 
