@@ -191,6 +191,18 @@ def test_null_p_values_are_uniform_only_if_they_allow_for_the_fit():
     )
 
 
+def test_a_faint_candidate_is_compared_with_sources_and_not_with_noise():
+    array = bn.inject(small_array(12), bn.Source(1.0, 0.3, F), snr=4)
+    products = NoiseWeighting(array).products(F)
+    flat, log_uniform = (
+        fitted_source.fitted_null_test(
+            SkyPosterior(products, array.positions, shape(1e-20, 1e-12)), np.random.default_rng(0)
+        )
+        for shape in (bn.AmplitudePrior.flat, bn.AmplitudePrior.log_uniform)
+    )
+    assert log_uniform == flat
+
+
 @pytest.mark.parametrize(
     ("binary", "rival", "error", "verdict"),
     [

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.sky_search import SkySearch
@@ -54,7 +55,10 @@ def fitted_null_test(
     posterior: SkyPosterior, rng: np.random.Generator, simulations: int = 1000
 ) -> FittedNullTest:
     """Compare with Earth terms from the posterior, each put in new noise and fitted again."""
-    products, positions = posterior.products, posterior.positions
+    products, positions, prior = posterior.products, posterior.positions, posterior.prior
+    # The hypothesis is that there is a source. A log-uniform prior would mostly draw unseen ones
+    # for a faint candidate, and fits to those absorb too much noise.
+    posterior = SkyPosterior(products, positions, AmplitudePrior.flat(prior.minimum, prior.maximum))
     skymap = adaptive_map(posterior.estimate, first_order=3)
     sky = SkySearch(positions, *skymap.pixel_centres)
     two_fe, ra, dec = (float(part[0]) for part in sky.over_frequencies([products]))

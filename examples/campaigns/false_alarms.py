@@ -19,7 +19,7 @@ from bilby_nullstream.noise.blindness import is_blind
 from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
-TRIALS = 300
+TRIALS, NULL_TRIALS = 300, 1500
 rng = np.random.default_rng(7)
 warnings.filterwarnings("ignore", category=UserWarning)
 
@@ -60,7 +60,7 @@ passed.append(is_uniform("EPTA DR2, scrambles", p_values))
 
 for snr in (5, 15):
     tests = []
-    for one in islice(injections(weighting, Population(8e-9, snr=snr), rng), TRIALS):
+    for one in islice(injections(weighting, Population(8e-9, snr=snr), rng), NULL_TRIALS):
         posterior = SkyPosterior(one.products, positions, bn.AmplitudePrior.log_uniform())
         tests.append(fitted_null_test(posterior, rng, 200))
     passed.append(is_uniform(f"EPTA DR2, null test at SNR {snr}", [t.p_value for t in tests]))
