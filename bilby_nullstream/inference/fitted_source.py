@@ -58,7 +58,7 @@ def fitted_null_test(
     products, positions, prior = posterior.products, posterior.positions, posterior.prior
     # The hypothesis is that there is a source. A log-uniform prior would mostly draw unseen ones
     # for a faint candidate, and fits to those absorb too much noise.
-    posterior = SkyPosterior(products, positions, AmplitudePrior.flat(prior.minimum, prior.maximum))
+    posterior = SkyPosterior(products, positions, AmplitudePrior.flat(0.0, prior.maximum))
     skymap = adaptive_map(posterior.estimate, first_order=3)
     sky = SkySearch(positions, *skymap.pixel_centres)
     two_fe, ra, dec = (float(part[0]) for part in sky.over_frequencies([products]))

@@ -17,7 +17,7 @@ from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.noise.simulation import draw_distances, optimal_snr, with_new_noise
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
-FREQUENCY, INJECTIONS = 8e-9, 400
+FREQUENCY, INJECTIONS = 8e-9, 300
 AMPLITUDES = bn.AmplitudePrior.log_uniform(2e-15, 2e-14)
 workers = int(sys.argv[1]) if sys.argv[1:] else 2
 
