@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bilby_nullstream._text import position_text
+from bilby_nullstream._text import p_value_text, position_text
 from bilby_nullstream.analyses.model_comparison import BINARIES, MODELS
 from bilby_nullstream.noise.weighting import sinusoids
 from bilby_nullstream.physics.constants import YEAR
@@ -75,7 +75,7 @@ def _draw_null(axes: Axes, validation: Validation, times: np.ndarray) -> None:
     axes.margins(x=0, y=0.25)
     axes.set(xlabel="Years from the reference time", ylabel="Null streams (σ)")
     test = validation.null_test
-    p_value = f"p = {test.p_value:.2g}" if test.p_value > 1e-99 else "p < 1e-99"
+    p_value = p_value_text(test.p_value)
     expected = f"{test.effective_dof:.1f} expected of an Earth term"
     axes.set_title(f"χ² = {test.chi2:,.1f}, against {expected}: {p_value}", fontsize="medium")
 

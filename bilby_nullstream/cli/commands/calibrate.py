@@ -9,11 +9,7 @@ from argparse import ArgumentParser, Namespace
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options, simulation_options, values
-from bilby_nullstream.cli.printing import (
-    print_notes,
-    print_rows,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_notes, print_rows, print_written
 
 HELP = "test the maps' coverage with injections"
 EXAMPLE = "calibrate epta_dr2 --frequency 8nHz --injections 1000"

@@ -8,9 +8,7 @@ from argparse import ArgumentParser, Namespace
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream._text import area_text
 from bilby_nullstream.cli import options, simulation_options, values
-from bilby_nullstream.cli.printing import (
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_written
 
 HELP = "simulate a source and localise it; needs no files"
 EXAMPLE = "demo --snr 20 --outdir out"

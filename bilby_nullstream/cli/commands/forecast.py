@@ -16,11 +16,7 @@ from bilby_nullstream._files import writable_folder
 from bilby_nullstream._text import area_text, position_text
 from bilby_nullstream.cli import executor_options, forecast_options, options, values
 from bilby_nullstream.cli import simulation_options as simulation
-from bilby_nullstream.cli.printing import (
-    print_notes,
-    print_rows,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_notes, print_rows, print_written
 from bilby_nullstream.physics.constants import YEAR
 
 if TYPE_CHECKING:

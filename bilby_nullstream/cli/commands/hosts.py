@@ -12,11 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilby_nullstream.cli import options, values
-from bilby_nullstream.cli.printing import (
-    print_columns,
-    print_notes,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_columns, print_notes, print_written
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.hosts import Hosts
@@ -79,7 +75,6 @@ def run(args: Namespace) -> None:
 
 
 def _print(result: Hosts, top: int) -> None:
-
     table = result.table
     inside = int((table["credible_level"] <= 0.9).sum())
     print(f"{len(table):,} galaxies, {inside:,} of them inside the map's 90% region")

@@ -11,12 +11,7 @@ from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, options
-from bilby_nullstream.cli.printing import (
-    print_columns,
-    print_notes,
-    print_warnings,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_columns, print_notes, print_warnings, print_written
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.inspect import Inspection

@@ -13,10 +13,7 @@ from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options, values
-from bilby_nullstream.cli.printing import (
-    print_columns,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_columns, print_written
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.scan import Scan

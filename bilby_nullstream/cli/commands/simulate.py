@@ -10,10 +10,7 @@ from dataclasses import replace
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, options, simulation_options
-from bilby_nullstream.cli.printing import (
-    print_rows,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_rows, print_written
 from bilby_nullstream.physics.constants import DAY
 
 HELP = "write a simulated array, or real data with a source added"

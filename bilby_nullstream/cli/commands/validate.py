@@ -14,12 +14,7 @@ from typing import TYPE_CHECKING, Any
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream._text import p_value_text
 from bilby_nullstream.cli import data_options, executor_options, options
-from bilby_nullstream.cli.printing import (
-    print_columns,
-    print_notes,
-    print_rows,
-    print_written,
-)
+from bilby_nullstream.cli.printing import print_columns, print_notes, print_rows, print_written
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.validate import Validation
