@@ -19,6 +19,7 @@ from bilby_nullstream.inference.upper_limit import limits_by_direction
 from bilby_nullstream.io.ecsv import read_table
 from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.plot.scan import plot_spectrum
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.mixing import mix_maps
 
@@ -266,6 +267,15 @@ def test_the_command_writes_what_hosts_needs(tmp_path, monkeypatch, capsys):
     assert read_table("out/hosts.ecsv", "hosts")["chirp_mass"][0] > 1e8
     assert main(["scan", "data", *band, "--nside", "2", "--no-limits", "--simulations", "0"]) == 0
     assert not list(tmp_path.glob("out/*limits*"))
+
+
+def test_a_close_candidate_does_not_overprint_a_better_one():
+    result = bn.scan(small_array(), (5e-9, 6e-8), **BARE)
+    candidates = result.candidates[:3]
+    candidates["frequency"], candidates["note"] = [5.73e-8, 5.98e-8, 2e-8], ""
+    candidates["two_fe"] = result.spectrum["two_fe"].max()
+    upper = plot_spectrum(replace(result, candidates=candidates)).axes[0]
+    assert [label.get_text() for label in upper.texts] == ["57.3", "20"]
 
 
 def test_epta_dr2_agrees_with_the_reference_and_is_blind_at_one_a_year(epta):

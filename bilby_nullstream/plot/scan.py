@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _BLUE, _RED = "#0072b2", "#d55e00"
 _MARKED = 5
+_LABEL_SIZE = (0.05, 0.06)  # width and height, as fractions of the panel
 
 
 def plot_spectrum(scan: Scan) -> Figure:
@@ -33,10 +34,6 @@ def plot_spectrum(scan: Scan) -> Figure:
         _frequency_axis(axes, table)
     shown = scan.candidates[scan.candidates["note"] != "sidelobe"][:_MARKED]
     upper.plot(1e9 * shown["frequency"], shown["two_fe"], "o", color=_RED, label="candidates")
-    for row in shown:
-        place = 1e9 * row["frequency"], row["two_fe"]
-        label = f"{place[0]:.3g}"
-        upper.annotate(label, place, (0, 6), textcoords="offset points", color=_RED, ha="center")
     if scan.simulations is not None:
         for chance, line in [(0.5, ":"), (0.01, "--")]:
             if chance * len(scan.simulations.trials) >= 1:
@@ -48,6 +45,7 @@ def plot_spectrum(scan: Scan) -> Figure:
         lower.set_yscale("symlog", linthresh=1)
         lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 3 * table["two_fe"].max())
     upper.margins(y=0.12)
+    _label_candidates(upper, shown)
     upper.set_ylabel("Largest 2Fe on the sky")
     lower.axhline(0, color="0.6", linewidth=0.8)
     lower.set(xlabel="Frequency (nHz)", ylabel="ln B at a known frequency")
@@ -93,6 +91,20 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     axes["s"].set_title(f"For a known direction, at {limits.sky_frequency * 1e9:.3g} nHz")
     figure.suptitle("95% Earth-term upper limits")
     return figure
+
+
+def _label_candidates(axes: Axes, candidates: Table) -> None:
+    """Each one's frequency, unless it would overprint that of a better candidate."""
+    axes.autoscale_view()
+    to_panel = axes.transScale + axes.transLimits
+    taken: list[np.ndarray] = []
+    for row in candidates:
+        place = 1e9 * row["frequency"], row["two_fe"]
+        spot = to_panel.transform(place)
+        if not any((abs(spot - other) < _LABEL_SIZE).all() for other in taken):
+            taken.append(spot)
+            label = f"{place[0]:.3g}"
+            axes.annotate(label, place, (0, 6), textcoords="offset points", color=_RED, ha="center")
 
 
 def _frequency_axis(axes: Axes, table: Table) -> None:
