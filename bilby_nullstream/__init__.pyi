@@ -19,14 +19,12 @@ from .data.noise_model import PowerLaw as PowerLaw
 from .data.noise_model import WhiteNoise as WhiteNoise
 from .data.pulsar import Pulsar as Pulsar
 from .data.source import Source as Source
-from .inference.amplitude_prior import AmplitudePrior as AmplitudePrior
-from .io.array_table import read_array_table as read_array_table
-from .io.catalogue import read_catalogue as read_catalogue
-from .io.feather import write_array as write_array
-from .io.fetch import fetch as fetch
+from .io.public.fetch import fetch as fetch
 from .io.read import read_array as read_array
-from .noise.simulation import inject as inject
-from .noise.simulation import simulate_array as simulate_array
+from .io.tables.array_table import read_array_table as read_array_table
+from .io.tables.catalogue import read_catalogue as read_catalogue
+from .io.timing.feather import write_array as write_array
+from .model.earth_term.amplitude_prior import AmplitudePrior as AmplitudePrior
 from .physics.antenna import antenna_patterns as antenna_patterns
 from .physics.binary import circular_binary as circular_binary
 from .physics.binary import evolving_binary as evolving_binary
@@ -40,6 +38,8 @@ from .plugin.priors import BinaryPriorDict as BinaryPriorDict
 from .plugin.pulsar_term_likelihood import PulsarTermLikelihood as PulsarTermLikelihood
 from .plugin.run import sample as sample
 from .plugin.waveform_likelihood import WaveformLikelihood as WaveformLikelihood
+from .simulation.arrays import inject as inject
+from .simulation.arrays import simulate_array as simulate_array
 from .sky.skymap import SkyMap as SkyMap
 
 __version__: str

@@ -4,8 +4,8 @@ import numpy as np
 
 import bilby_nullstream as bn
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.noise.simulation import with_snr
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.arrays import with_snr
 
 
 def simulated_posterior(snr, prior_for, seed, pulsars=10):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special, stats
 
 import bilby_nullstream as bn
-from bilby_nullstream.noise.simulation import draw_distances, signal_residuals, with_snr
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
+from bilby_nullstream.simulation.arrays import draw_distances, signal_residuals, with_snr
 
 
 def case(frequency, chirp_mass, snr, seed, pulsars=6):

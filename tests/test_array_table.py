@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bilby_nullstream as bn
-from bilby_nullstream.io.array_table import is_array_table, read_pulsar_table
+from bilby_nullstream.io.tables.array_table import is_array_table, read_pulsar_table
 from bilby_nullstream.physics.constants import YEAR
 
 # RA and Dec in degrees, rms in seconds, span in years, TOAs.

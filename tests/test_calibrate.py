@@ -11,10 +11,10 @@ from scipy import stats
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.coverage import Coverage, coverage, verdict
-from bilby_nullstream.analyses.injections import Population, injections, observed_snr
 from bilby_nullstream.cli.main import main
-from bilby_nullstream.io.ecsv import read_table
+from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.injections import Population, injections, observed_snr
 
 FREQUENCY = 1.2e-8
 EVEN = (np.arange(1000) + 0.5) / 1000

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bilby_nullstream.inference import importance
-from bilby_nullstream.inference.importance import cube_posterior
-from bilby_nullstream.inference.kernel_mixture import apart
+from bilby_nullstream.sampling import importance
+from bilby_nullstream.sampling.importance import cube_posterior
+from bilby_nullstream.sampling.kernel_mixture import apart
 
 
 def gaussians(centres, widths, masses, periodic):

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from timing_files import make_psr, refusal, write_feather, write_hdf5, write_residuals
 
 import bilby_nullstream as bn
-from bilby_nullstream.io.noise_keys import Dialect
+from bilby_nullstream.io.noise.noise_keys import Dialect
+from bilby_nullstream.io.noise.par_noise import with_par_noise
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.par_file import ParFile
-from bilby_nullstream.io.par_noise import with_par_noise
-from bilby_nullstream.io.tim_file import stage_tim
-from bilby_nullstream.io.timing_data import reading
+from bilby_nullstream.io.timing.par_file import ParFile
+from bilby_nullstream.io.timing.tim_file import stage_tim
+from bilby_nullstream.io.timing.timing_data import reading
 
 PSR = make_psr(epochs=6)
 NAME = PSR.name

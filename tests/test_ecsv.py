@@ -3,7 +3,7 @@ import pytest
 from astropy.table import Table
 
 from bilby_nullstream import InputError
-from bilby_nullstream.io.ecsv import read_table, write_table
+from bilby_nullstream.io.outputs.ecsv import read_table, write_table
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import bilby_nullstream as bn
 from bilby_nullstream._threads import limit_threads
-from bilby_nullstream.inference.amplitude_prior import two_fe
 from bilby_nullstream.inference.posterior import MixturePosterior
+from bilby_nullstream.model.earth_term.amplitude_prior import two_fe
 from bilby_nullstream.physics.antenna import random_directions
 from bilby_nullstream.physics.binary import strain_amplitudes
 

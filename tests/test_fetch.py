@@ -8,9 +8,9 @@ import pytest
 
 from bilby_nullstream import InputError
 from bilby_nullstream.cli.main import main
-from bilby_nullstream.io import fetch as fetching
-from bilby_nullstream.io.datasets import DATASETS
-from bilby_nullstream.io.fetch import RemoteFile, dataset_files, fetch
+from bilby_nullstream.io.public import fetch as fetching
+from bilby_nullstream.io.public.datasets import DATASETS
+from bilby_nullstream.io.public.fetch import RemoteFile, dataset_files, fetch
 
 CONTENTS = {"J0030+0451.feather": b"first", "J1909-3744.feather": b"second" * 50_000}
 

@@ -7,10 +7,10 @@ import bilby_nullstream as bn
 from bilby_nullstream.analyses.sensitivity import Sensitivity
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.data.planned import PlannedPulsar, planned_array
-from bilby_nullstream.io.ecsv import read_table
-from bilby_nullstream.noise.simulation import optimal_snr
+from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.simulation.arrays import optimal_snr
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
 

@@ -13,7 +13,7 @@ import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference.posterior import MixturePosterior, SkyPosterior
 from bilby_nullstream.inference.source_draws import SourceDraws, draw_sources
-from bilby_nullstream.io.ecsv import read_table
+from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics import galaxies
 from bilby_nullstream.physics.antenna import random_directions

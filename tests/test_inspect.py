@@ -7,8 +7,8 @@ from timing_files import make_psrs, products_differ_by, write_residuals
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
-from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.plot.inspection import plot_array, plot_whitened_residuals
+from bilby_nullstream.simulation.noise_draws import draw_noise
 
 
 def test_shares_go_as_the_inverse_variance():
@@ -49,7 +49,7 @@ def test_the_right_convention_is_named(option, right, wrong):
     true, false = (
         bn.read_array(psrs, noise, **{f"{option}_convention": x}) for x in (right, wrong)
     )
-    residuals = NoiseWeighting(true).draw(np.random.default_rng(0))
+    residuals = draw_noise(true, np.random.default_rng(0))
     assert bn.inspect(true.with_residuals(residuals)).warnings == ()
     warnings = bn.inspect(false.with_residuals(residuals)).warnings
     assert any(f"--{option}-convention {right} " in warning for warning in warnings)

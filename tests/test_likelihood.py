@@ -11,9 +11,9 @@ from scipy import special, stats
 import bilby_nullstream as bn
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.noise.frequency_table import FrequencyTable
-from bilby_nullstream.noise.simulation import signal_residuals, with_snr
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.simulation.arrays import signal_residuals, with_snr
 
 SOURCE = bn.Source(1.2, 0.4, 2e-8, 3e-15, cos_iota=0.4, psi=0.7, phase=2.1)
 HD = bn.Background(-14.3, modes=8, correlations="hd")

@@ -8,8 +8,8 @@ from bilby_nullstream.analyses.sensitivity import Sensitivity
 from bilby_nullstream.cli.commands import reproduce as command
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.io.array_table import read_pulsar_table
-from bilby_nullstream.io.ecsv import read_table
+from bilby_nullstream.io.outputs.ecsv import read_table
+from bilby_nullstream.io.tables.array_table import read_pulsar_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
 

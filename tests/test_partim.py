@@ -16,11 +16,11 @@ from timing_files import (
 )
 
 import bilby_nullstream as bn
-from bilby_nullstream.io.find_files import find_files, pair_par_with_tim
-from bilby_nullstream.io.noise_keys import Dialect
+from bilby_nullstream.io.noise.noise_keys import Dialect
+from bilby_nullstream.io.noise.par_noise import with_par_noise
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.par_file import ParFile
-from bilby_nullstream.io.par_noise import with_par_noise
+from bilby_nullstream.io.timing.find_files import find_files, pair_par_with_tim
+from bilby_nullstream.io.timing.par_file import ParFile
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
 PAR = "PSRJ J1857+0943\nRAJ 18:57:36.39\nDECJ +09:43:17.2\nF0 186.5 1\nPEPOCH 55000\nDM 13\n"

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bilby_nullstream as bn
-from bilby_nullstream.noise.simulation import signal_residuals
 from bilby_nullstream.physics import binary
 from bilby_nullstream.physics.antenna import hellings_downs, random_directions, unit_vector
 from bilby_nullstream.physics.null_streams import split_streams
+from bilby_nullstream.simulation.arrays import signal_residuals
 
 seeds = st.integers(0, 2**32 - 1)
 

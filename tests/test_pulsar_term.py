@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import bilby_nullstream as bn
-from bilby_nullstream.inference.kernels import circle_mean
-from bilby_nullstream.inference.pulsar_term import PARAMETERS
+from bilby_nullstream.model import circle_mean
+from bilby_nullstream.model.pulsar_term.likelihood import PARAMETERS
 from bilby_nullstream.plugin.pulsar_term_likelihood import pulsar_term_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import bilby_nullstream as bn
-from bilby_nullstream.io.source_draws import read_draws
+from bilby_nullstream.io.outputs.source_draws import read_draws
 from bilby_nullstream.jobs.journal import Journal
 
 VERSION_1 = Path(__file__).parent / "released" / "1"

@@ -10,9 +10,9 @@ from bilby_fixtures import quick_bilby  # noqa: F401
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
-from bilby_nullstream.noise.simulation import with_snr
 from bilby_nullstream.physics.binary import binary_chirp_mass
 from bilby_nullstream.plugin.result_summary import summarise_result
+from bilby_nullstream.simulation.arrays import with_snr
 
 pytestmark = pytest.mark.usefixtures("quick_bilby")
 NOISE = bn.simulate_array(8, toas=60)
@@ -126,7 +126,7 @@ def test_an_interrupted_run_resumes(sample, tmp_path, capsys):
 
 
 def test_the_samplers_own_doubt_is_printed_once_and_kept(sample, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("bilby_nullstream.inference.importance._LARGEST_GAP", 0.0)
+    monkeypatch.setattr("bilby_nullstream.sampling.importance._LARGEST_GAP", 0.0)
     options = ["--pulsar-term", "--sampler-option", "nsamples=500", *POSITION]
     assert sample("--frequency", "20nHz", *options) == 0
     assert capsys.readouterr().err.count("warning: the sampler has not converged") == 1

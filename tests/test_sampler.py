@@ -16,8 +16,8 @@ from test_likelihood import HD, SOURCE, realistic
 
 import bilby_nullstream as bn
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.rejection import draw_from_cube
 from bilby_nullstream.plugin.run import quickest_likelihood
+from bilby_nullstream.sampling.rejection import draw_from_cube
 
 pytestmark = pytest.mark.usefixtures("quick_bilby")
 SMALL = bp.Uniform(0, 1e-14)

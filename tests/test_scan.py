@@ -8,18 +8,19 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.noise_ensemble import NoiseEnsemble
-from bilby_nullstream.analyses.search import significance
-from bilby_nullstream.analyses.search.candidates import find_peaks
-from bilby_nullstream.analyses.search.limits import limit_at
+from bilby_nullstream.analyses.scan import significance
+from bilby_nullstream.analyses.scan.candidates import find_peaks
+from bilby_nullstream.analyses.scan.limits import limit_at
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.sky_search import SkySearch
 from bilby_nullstream.inference.upper_limit import limits_by_direction
-from bilby_nullstream.io.ecsv import read_table
-from bilby_nullstream.noise.simulation import with_new_noise
+from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.plot.scan import plot_spectrum
+from bilby_nullstream.simulation.arrays import with_new_noise
+from bilby_nullstream.simulation.noise_draws import draw_noise
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.mixing import mix_maps
 
@@ -48,7 +49,7 @@ def test_the_fast_maxima_equal_the_plain_ones(background):
     assert list(found.ra) == [sky.ra[plain(products).argmax()] for products in spectrum]
     moved = [plain(products, array.positions[np.argsort(order)]).max() for products in spectrum]
     assert np.allclose(sky.over_frequencies(spectrum, order).two_fe, moved)
-    batch = weighting.products(9e-9, weighting.draw(np.random.default_rng(0), 5))
+    batch = weighting.products(9e-9, draw_noise(weighting.array, np.random.default_rng(0), 5))
     assert np.allclose(
         sky.over_batch(batch).two_fe, [plain(replace(batch, x=x)).max() for x in batch.x]
     )

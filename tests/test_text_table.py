@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bilby_nullstream import InputError
-from bilby_nullstream.io import table_layout, text_table
-from bilby_nullstream.io.table_positions import NAME_COLUMN, POSITION_COLUMNS, positions
-from bilby_nullstream.io.units import SECONDS
+from bilby_nullstream.io.tables import table_layout, text_table
+from bilby_nullstream.io.tables.table_positions import NAME_COLUMN, POSITION_COLUMNS, positions
+from bilby_nullstream.io.tables.units import SECONDS
 
 COLUMNS = {"rms": (), "ntoas": (), **NAME_COLUMN, **POSITION_COLUMNS}
 CLEAN = (

@@ -8,8 +8,8 @@ from joint_sampling import BOUNDS, JointModel
 from scipy import special
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.background_grid import BackgroundGrid
-from bilby_nullstream.inference.importance import cube_posterior
+from bilby_nullstream.inference.background_grid import BackgroundGrid
+from bilby_nullstream.sampling.importance import cube_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 

@@ -9,20 +9,20 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.caveats import NULL_THRESHOLD
-from bilby_nullstream.analyses.injections import Population
-from bilby_nullstream.analyses.model_comparison import MODELS, Comparison
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference import fitted_source
 from bilby_nullstream.inference.binary_evidence import binary_evidence
 from bilby_nullstream.inference.imitators import imitators
+from bilby_nullstream.inference.model_comparison import MODELS, Comparison
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.pulsar_term import PulsarTermModel
-from bilby_nullstream.io.ecsv import read_table
+from bilby_nullstream.io.outputs.ecsv import read_table
+from bilby_nullstream.model.pulsar_term.likelihood import PulsarTermModel
 from bilby_nullstream.noise.weighting import NoiseWeighting, sinusoids
 from bilby_nullstream.physics.antenna import hellings_downs, random_directions
 from bilby_nullstream.physics.binary import strain_amplitudes
+from bilby_nullstream.results.caveats import NULL_THRESHOLD
+from bilby_nullstream.simulation.injections import Population
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
 

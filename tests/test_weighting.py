@@ -13,8 +13,9 @@ import bilby_nullstream as bn
 from bilby_nullstream.data.noise_model import Dip
 from bilby_nullstream.inference.null_test import fourier_streams, null_test
 from bilby_nullstream.noise.blindness import is_blind
-from bilby_nullstream.noise.simulation import optimal_snr, with_new_noise, with_snr
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.arrays import optimal_snr, with_new_noise, with_snr
+from bilby_nullstream.simulation.noise_draws import draw_noise
 
 YEAR = dense.YEAR
 BACKGROUNDS = [None, bn.Background(-14.2, modes=8), bn.Background(-14.2, 4.0, 8, "hd")]
@@ -88,7 +89,7 @@ def test_reusing_a_weighting_changes_nothing(before, after):
 @pytest.mark.parametrize("background", BACKGROUNDS)
 def test_drawn_noise_has_the_models_covariance(background):
     array = awkward_array(background=background, pulsars=3)
-    draws = np.vstack(NoiseWeighting(array).draw(np.random.default_rng(1), 20_000))
+    draws = np.vstack(draw_noise(array, np.random.default_rng(1), 20_000))
     white = np.linalg.solve(np.linalg.cholesky(dense.covariance(array)), draws)
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 5.5 * np.sqrt(2 / 20_000)
 
@@ -127,7 +128,9 @@ def test_null_streams_cancel_a_signal_at_its_true_direction(even, background):
 def test_the_null_chi2_follows_its_distribution(background, frequency, dof):
     array = awkward_array(2, background, pulsars=6)
     weighting = NoiseWeighting(array)
-    batch = weighting.products(frequency, weighting.draw(np.random.default_rng(3), 1000))
+    batch = weighting.products(
+        frequency, draw_noise(weighting.array, np.random.default_rng(3), 1000)
+    )
     response = bn.antenna_patterns(1.0, 0.4, array.positions)
     tests = [null_test(replace(batch, x=x), response) for x in batch.x]
     assert {test.dof for test in tests} == {dof}

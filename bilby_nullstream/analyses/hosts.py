@@ -11,13 +11,13 @@ from scipy import spatial, special
 
 from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.caveats import EVIDENCE_THRESHOLD
-from bilby_nullstream.analyses.tables import described_table
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.inference.source_draws import SourceDraws, draws_of
 from bilby_nullstream.physics import galaxies
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.binary import binary_chirp_mass, binary_distance
+from bilby_nullstream.results.caveats import EVIDENCE_THRESHOLD
+from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
 
 _ANCHORS = 512

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.noise_ensemble import noise_ensemble
-from bilby_nullstream.analyses.summary import Summary, summarise
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_frequency, check_temperature
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.inference.noise_ensemble import noise_ensemble
 from bilby_nullstream.inference.posterior import Posterior, SkyPosterior
 from bilby_nullstream.jobs.executors import Workers
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.products import Products
+from bilby_nullstream.results.summary import Summary, summarise
 from bilby_nullstream.sky.refinement import check_nside
 from bilby_nullstream.sky.skymap import SkyMap
 

@@ -9,8 +9,8 @@ from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.data.source import Source
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns

@@ -10,26 +10,26 @@ from astropy.table import Table
 
 from bilby_nullstream._errors import ResultWarning
 from bilby_nullstream._threads import thread_map
-from bilby_nullstream.analyses import caveats
-from bilby_nullstream.analyses.model_comparison import (
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import check_frequency, check_range
+from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.inference import fitted_source
+from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
+from bilby_nullstream.inference.model_comparison import (
     MODELS,
     Comparison,
     Verdict,
     any_signal,
     compare_models,
 )
-from bilby_nullstream.analyses.noise_ensemble import noise_ensemble
-from bilby_nullstream.analyses.tables import described_table
-from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.limits import check_frequency, check_range
-from bilby_nullstream.data.noise_model import FreeBackground
-from bilby_nullstream.inference import fitted_source
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
-from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
+from bilby_nullstream.inference.noise_ensemble import noise_ensemble
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers, progress_bar
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.antenna import antenna_patterns
+from bilby_nullstream.results import caveats
+from bilby_nullstream.results.tables import described_table
 
 _LARGE_ERROR = 0.3
 _PULSARS = {

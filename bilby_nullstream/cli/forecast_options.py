@@ -71,8 +71,8 @@ def arrays(args: Namespace) -> dict[str, PulsarArray]:
     """The arrays by name, in the order given. All timing data in DATA make one array."""
     import numpy as np
 
-    from bilby_nullstream.io.array_table import is_array_table
     from bilby_nullstream.io.read import read_array
+    from bilby_nullstream.io.tables.array_table import is_array_table
 
     tables = [path for path in [*args.data, *args.compare] if is_array_table(path)]
     timing = [path for path in args.data if path not in tables]
@@ -103,7 +103,7 @@ def arrays(args: Namespace) -> dict[str, PulsarArray]:
 def _table(path: str, args: Namespace) -> PulsarArray:
     from dataclasses import replace
 
-    from bilby_nullstream.io.array_table import read_array_table
+    from bilby_nullstream.io.tables.array_table import read_array_table
 
     array = read_array_table(path, timing_model=args.timing_model, average=args.average)
     asked = data_options.reference_time(args)

@@ -9,7 +9,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream.cli import values
 
 if TYPE_CHECKING:
-    from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+    from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 
 
 def add_outdir(parser: ArgumentParser) -> None:
@@ -102,7 +102,7 @@ def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
 
 
 def amplitude_prior(args: Namespace) -> AmplitudePrior:
-    from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+    from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 
     given = {"minimum": args.amplitude_min, "maximum": args.amplitude_max}
     bounds = {name: value for name, value in given.items() if value is not None}

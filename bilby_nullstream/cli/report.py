@@ -8,14 +8,14 @@ from typing import Any
 
 from bilby_nullstream._files import atomic_path
 from bilby_nullstream._text import area_text, p_value_text, position_text
-from bilby_nullstream.analyses.summary import Summary
 from bilby_nullstream.cli.printing import Row, print_notes, print_rows
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.inference.source_draws import draws_of
-from bilby_nullstream.io.source_draws import FILE_NAME, write_draws
-from bilby_nullstream.io.summary_json import write_json
+from bilby_nullstream.io.outputs.source_draws import FILE_NAME, write_draws
+from bilby_nullstream.io.outputs.summary_json import write_json
 from bilby_nullstream.plot.background import plot_background
+from bilby_nullstream.results.summary import Summary
 from bilby_nullstream.sky.skymap import SkyMap
 
 

@@ -54,7 +54,7 @@ def given_or_random_array(args: Namespace, rng: np.random.Generator) -> PulsarAr
     from dataclasses import replace
 
     from bilby_nullstream.data.noise_model import PowerLaw
-    from bilby_nullstream.noise.simulation import simulate_array
+    from bilby_nullstream.simulation.arrays import simulate_array
 
     if args.data:
         refuse_array_options(args)

@@ -13,11 +13,11 @@ import numpy as np
 
 from bilby_nullstream._threads import thread_count, thread_map
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference import circular
-from bilby_nullstream.inference.importance import CubePosterior, cube_posterior
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.pulsar_term import CHIRP_MASSES, PARAMETERS
+from bilby_nullstream.model.earth_term import circular
+from bilby_nullstream.model.pulsar_term.likelihood import CHIRP_MASSES, PARAMETERS
 from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
+from bilby_nullstream.sampling.importance import CubePosterior, cube_posterior
 
 LogRatios = Callable[[Array], Array]
 Quantile = Callable[[Array], Array]

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.sky_search import SkySearch
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.physics.binary import strain_amplitudes

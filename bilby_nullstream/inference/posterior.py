@@ -10,14 +10,15 @@ from scipy import special
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.data.limits import check_temperature
-from bilby_nullstream.inference import general_path
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior, two_fe
-from bilby_nullstream.inference.circular import AmplitudeDraws, pack
+from bilby_nullstream.model.earth_term import bounded_integral
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, two_fe
+from bilby_nullstream.model.earth_term.circular import AmplitudeDraws, pack
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.sky.refinement import adaptive_map, flat_map, rough_map
 from bilby_nullstream.sky.skymap import SkyMap
 
+EVIDENCE_THRESHOLD = 3.0  # in ln B
 # Directions × pulsars in one chunk: its arrays stay in the processor's cache.
 _CHUNK_ENTRIES = 40_000
 
@@ -79,7 +80,7 @@ class SkyPosterior(Posterior):
 
             return self._in_chunks(of_chunk, *directions.reshape(2, -1)[:, which])
 
-        return general_path.refined(at_effort).reshape(directions.shape)
+        return bounded_integral.refined(at_effort).reshape(directions.shape)
 
     def two_fe(self, ra: Numbers, dec: Numbers) -> Array:
         """The 2Fe statistic in each direction, whatever the temperature."""

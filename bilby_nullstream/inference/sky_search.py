@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.kernels.search import raise_maxima
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.model.earth_term.search_kernel import raise_maxima
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns, sky_angles, unit_vector
 from bilby_nullstream.sky import pixels

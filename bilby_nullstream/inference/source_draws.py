@@ -8,8 +8,8 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.posterior import MixturePosterior, Posterior, SkyPosterior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.binary import SIZES, binary_amplitude
 from bilby_nullstream.sky.skymap import SkyMap
 

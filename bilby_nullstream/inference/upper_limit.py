@@ -8,11 +8,10 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference import circular
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
-from bilby_nullstream.inference.kernels import mixture, search
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.scale_mixture import flat_mixture
+from bilby_nullstream.model.earth_term import circular, mixture_kernel, search_kernel
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.scale_mixture import flat_mixture
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -89,10 +88,10 @@ def _draws(v: Array, gram: Array, prior: AmplitudePrior) -> tuple[Array, Array]:
     too few would be left, the general sampler takes over.
     """
     stats = circular.pack(v, gram, prior.maximum)
-    lowest = 0.2 / mixture.survey(stats)[2].max()
+    lowest = 0.2 / mixture_kernel.survey(stats)[2].max()
     # The wide margin keeps the draws right close to face-on, where one circular part vanishes.
     nodes = flat_mixture().restricted(lowest, 1e4 * (2 + circular.packed_power(stats).max()))
-    amplitudes = search.draw_amplitudes(stats, *nodes, _random_blocks())
+    amplitudes = search_kernel.draw_amplitudes(stats, *nodes, _random_blocks())
     kept = amplitudes < 1
     if (slow := np.flatnonzero(kept.mean(axis=1) < 0.25)).size:
         rows = slow.repeat(_SLOW_DRAWS)

@@ -15,14 +15,14 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io import DEFAULT_NOISE_DRAWS
-from bilby_nullstream.io.distances import with_distances
-from bilby_nullstream.io.enterprise_pta import is_pta
-from bilby_nullstream.io.extra_noise import with_extra_noise
-from bilby_nullstream.io.load import Loader
-from bilby_nullstream.io.noise_samples import drawn_models, read_noise_samples
-from bilby_nullstream.io.noise_sources import assign_noise, noise_parts, stated_dialect
+from bilby_nullstream.io.noise.enterprise_pta import is_pta
+from bilby_nullstream.io.noise.extra_noise import with_extra_noise
+from bilby_nullstream.io.noise.noise_samples import drawn_models, read_noise_samples
+from bilby_nullstream.io.noise.noise_sources import assign_noise, noise_parts, stated_dialect
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing_data import TimingData
+from bilby_nullstream.io.tables.distances import with_distances
+from bilby_nullstream.io.timing.load import Loader
+from bilby_nullstream.io.timing.timing_data import TimingData
 from bilby_nullstream.physics.constants import DAY
 
 # Each pulsar, with its noise model in each draw.

@@ -13,7 +13,6 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.correlated import CorrelatedStage
-from bilby_nullstream.noise.draws import draw_noise
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
 
@@ -123,10 +122,6 @@ class NoiseWeighting:
                 whitened = PulsarWeighting(one.pulsar, terms, one).whiten(residuals)
             fits.append(NoiseFit(one.pulsar.name, float(np.sum(whitened**2)), one.white.dof))
         return fits
-
-    def draw(self, rng: np.random.Generator, size: int | None = None) -> list[Array]:
-        """Noise from this model: for each pulsar one series, or TOAs × ``size``."""
-        return draw_noise(self.array, rng, size)
 
     def products(self, frequency: float, data: Sequence[Array] | None = None) -> Products:
         """The products at one frequency; see :meth:`spectrum`."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 
-from bilby_nullstream.analyses.background_grid import BackgroundMarginal
+from bilby_nullstream.inference.background_grid import BackgroundMarginal
 
 _LABELS = {"log10_amplitude": "Background amplitude, log₁₀ A", "gamma": "Background slope, γ"}
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from bilby_nullstream.analyses.scan import Scan
-    from bilby_nullstream.analyses.search.limits import Limits
+    from bilby_nullstream.analyses.scan.limits import Limits
 
 _BLUE, _RED = "#0072b2", "#d55e00"
 _MARKED = 5

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bilby_nullstream._text import p_value_text, position_text
-from bilby_nullstream.analyses.model_comparison import BINARIES, MODELS
+from bilby_nullstream.inference.model_comparison import BINARIES, MODELS
 from bilby_nullstream.noise.weighting import sinusoids
 from bilby_nullstream.physics.constants import YEAR
 

@@ -11,10 +11,10 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array, Seed
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_frequency
-from bilby_nullstream.inference.kernels import point
 from bilby_nullstream.inference.null_test import NullTest, fourier_streams, null_test
-from bilby_nullstream.inference.phase import log_mean_over_phase
-from bilby_nullstream.inference.tabulated import TabulatedStatistics
+from bilby_nullstream.model.earth_term import point_kernel
+from bilby_nullstream.model.earth_term.phase import log_mean_over_phase
+from bilby_nullstream.model.earth_term.tabulated import TabulatedStatistics
 from bilby_nullstream.noise.frequency_table import FrequencyTable
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
@@ -89,7 +89,9 @@ class NullStreamLikelihood(ArrayLikelihood):
 
     def match(self, parameters: Parameters) -> tuple[float, float]:
         """(d|s) and (s|s). All seven parameters are needed, marginalised or not."""
-        return point.match(*self._at(parameters), *_shape(parameters), float(parameters["phase"]))
+        return point_kernel.match(
+            *self._at(parameters), *_shape(parameters), float(parameters["phase"])
+        )
 
     def _log_ratio(self, parameters: Parameters) -> float:
         if amplitudes := self.marginalisation.amplitudes:

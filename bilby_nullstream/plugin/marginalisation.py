@@ -7,8 +7,8 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.exact import ScaledAmplitudePrior
-from bilby_nullstream.inference.phase import draw_phase
+from bilby_nullstream.inference.earth_term_draws import ScaledAmplitudePrior
+from bilby_nullstream.model.earth_term.phase import draw_phase
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.priors import BinaryPriorDict

@@ -10,8 +10,8 @@ from bilby.core.prior import Constraint, DeltaFunction, LogUniform, PowerLaw, Pr
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
-from bilby_nullstream.inference.exact import Distribution, ScaledAmplitudePrior
+from bilby_nullstream.inference.earth_term_draws import Distribution, ScaledAmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.binary import binary_amplitude
 
 Priors = Mapping[str, Any]

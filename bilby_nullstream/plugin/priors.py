@@ -18,7 +18,7 @@ from bilby.core.prior import (
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.data.limits import check_frequency, check_range
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin.conversion import complete_parameters
 

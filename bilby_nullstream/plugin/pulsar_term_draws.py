@@ -8,16 +8,16 @@ from bilby.core.prior import LogUniform
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
 from bilby_nullstream.inference.binary_evidence import BinaryCube, binary_draws
-from bilby_nullstream.inference.exact import (
+from bilby_nullstream.inference.earth_term_draws import (
     COORDINATES,
     Distribution,
     ExactDraws,
     ScaledAmplitudePrior,
     exact_draws,
 )
-from bilby_nullstream.inference.tabulated import TabulatedStatistics
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.tabulated import TabulatedStatistics
 from bilby_nullstream.noise.frequency_table import FrequencyTable
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin import prior_adapter

@@ -11,7 +11,7 @@ from bilby_nullstream._errors import ResultWarning
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background
-from bilby_nullstream.inference.pulsar_term import (
+from bilby_nullstream.model.pulsar_term.likelihood import (
     CHIRP_MASSES,
     MOST_DRIFT,
     PARAMETERS,

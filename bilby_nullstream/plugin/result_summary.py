@@ -10,15 +10,14 @@ from scipy import stats
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.summary import Summary, summarise
-from bilby_nullstream.inference.amplitude_prior import AmplitudePrior
-from bilby_nullstream.inference.exact import (
+from bilby_nullstream.inference.earth_term_draws import (
     COORDINATES,
     ExactDraws,
     ScaledAmplitudePrior,
     exact_draws,
 )
 from bilby_nullstream.inference.source_draws import SourceDraws
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.binary import SIZES, phase_drift
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
@@ -26,6 +25,7 @@ from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_b
 from bilby_nullstream.plugin.marginalisation import ANGLES
 from bilby_nullstream.plugin.priors import LABELS
 from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
+from bilby_nullstream.results.summary import Summary, summarise
 from bilby_nullstream.sky.skymap import SkyMap
 
 _USUAL = {

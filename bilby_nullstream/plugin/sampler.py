@@ -13,7 +13,7 @@ from bilby.core.sampler.base_sampler import Sampler
 
 from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.exact import COORDINATES, ExactDraws, exact_draws
+from bilby_nullstream.inference.earth_term_draws import COORDINATES, ExactDraws, exact_draws
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import as_columns, generator
 from bilby_nullstream.plugin.conversion import complete_parameters

@@ -123,13 +123,13 @@ class SkyMap:
     @staticmethod
     def read(path: PathLike) -> SkyMap:
         """Read a flat or multi-order HEALPix FITS file."""
-        from bilby_nullstream.io.skymap_fits import read_skymap
+        from bilby_nullstream.io.outputs.skymap_fits import read_skymap
 
         return read_skymap(path)
 
     def write(self, path: PathLike) -> None:
         """Write a FITS file, which is flat if all pixels share one order."""
-        from bilby_nullstream.io.skymap_fits import write_skymap
+        from bilby_nullstream.io.outputs.skymap_fits import write_skymap
 
         write_skymap(self, path)
 

@@ -8,7 +8,7 @@ import numpy as np
 from timing import measure
 
 import bilby_nullstream as bn
-from bilby_nullstream.noise.draws import draw_noise
+from bilby_nullstream.simulation.noise_draws import draw_noise
 
 PULSARS, TOAS, PARAMETERS, CHANNELS = 67, 700_000, 200, 32
 DAY = 86400.0

@@ -9,15 +9,16 @@ import numpy as np
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.coverage import coverage, verdict
-from bilby_nullstream.analyses.injections import Population, injections
-from bilby_nullstream.analyses.search.significance import FalseAlarm, scrambled_maxima
+from bilby_nullstream.analyses.scan.significance import FalseAlarm, scrambled_maxima
 from bilby_nullstream.inference.fitted_source import fitted_null_test
 from bilby_nullstream.inference.null_test import NullTest
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.sky_search import SkySearch
 from bilby_nullstream.noise.blindness import is_blind
-from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.arrays import with_new_noise
+from bilby_nullstream.simulation.injections import Population, injections
+from bilby_nullstream.simulation.noise_draws import draw_noise
 
 TRIALS, NULL_TRIALS = 300, 1500
 rng = np.random.default_rng(7)
@@ -51,7 +52,7 @@ passed += map(is_uniform, ["scan, simulations", "scan, scrambles"], np.transpose
 weighting = NoiseWeighting(bn.read_array(bn.fetch("epta-dr2")))
 positions, frequencies = weighting.array.positions, np.arange(3e-9, 4e-8, 4e-10)
 frequencies, sky = frequencies[~is_blind(weighting, frequencies)], SkySearch.flat(positions, 4)
-batches, p_values = weighting.spectrum(frequencies, weighting.draw(rng, TRIALS)), []
+batches, p_values = weighting.spectrum(frequencies, draw_noise(weighting.array, rng, TRIALS)), []
 for trial in range(TRIALS):
     spectrum = [replace(batch, x=batch.x[trial]) for batch in batches]
     largest = sky.over_frequencies(spectrum).two_fe.max()

@@ -7,12 +7,12 @@ import numpy as np
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.coverage import verdict
-from bilby_nullstream.analyses.injections import observed_snr
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.source_draws import draw_sources
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics import galaxies
 from bilby_nullstream.physics.binary import binary_amplitude, strain_amplitudes
+from bilby_nullstream.simulation.injections import observed_snr
 
 FREQUENCY, INJECTIONS = 1e-8, 300
 rng = np.random.default_rng(7)

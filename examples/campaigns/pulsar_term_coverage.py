@@ -11,11 +11,11 @@ import bilby
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.caveats import NULL_THRESHOLD
 from bilby_nullstream.analyses.coverage import verdict
 from bilby_nullstream.jobs.campaign import run_campaign
-from bilby_nullstream.noise.simulation import draw_distances, optimal_snr, with_new_noise
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.results.caveats import NULL_THRESHOLD
+from bilby_nullstream.simulation.arrays import draw_distances, optimal_snr, with_new_noise
 
 FREQUENCY, INJECTIONS = 8e-9, 300
 AMPLITUDES = bn.AmplitudePrior.log_uniform(2e-15, 2e-14)

@@ -12,8 +12,8 @@ import numpy as np
 from tqdm import tqdm
 
 import bilby_nullstream as bn
-from bilby_nullstream.noise.simulation import with_new_noise
 from bilby_nullstream.plugin.sampler import NullStreamSampler
+from bilby_nullstream.simulation.arrays import with_new_noise
 
 INJECTIONS = 200
 AMPLITUDE = bn.AmplitudePrior.flat(0, 2.7e-14)

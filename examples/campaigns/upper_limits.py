@@ -11,12 +11,12 @@ import numpy as np
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.coverage import Coverage
-from bilby_nullstream.analyses.injections import Population, injections
-from bilby_nullstream.analyses.noise_ensemble import NoiseEnsemble
-from bilby_nullstream.analyses.search.limits import LEVEL, limit_at
+from bilby_nullstream.analyses.scan.limits import LEVEL, limit_at
+from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import limits_by_direction
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.injections import Population, injections
 
 rng, prior = np.random.default_rng(7), bn.AmplitudePrior.flat(0, 2e-11)
 weighting = NoiseWeighting(bn.read_array(bn.fetch("epta-dr2")))

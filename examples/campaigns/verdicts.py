@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.injections import Population
-from bilby_nullstream.analyses.model_comparison import compare_models
-from bilby_nullstream.analyses.noise_ensemble import NoiseEnsemble
+from bilby_nullstream.inference.model_comparison import compare_models
+from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.jobs.campaign import run_campaign
-from bilby_nullstream.noise.simulation import draw_distances, signal_residuals, with_new_noise
 from bilby_nullstream.noise.weighting import NoiseWeighting, sinusoids
+from bilby_nullstream.simulation.arrays import draw_distances, signal_residuals, with_new_noise
+from bilby_nullstream.simulation.injections import Population
 
 SNR = 15
 FREQUENCIES = (4.5e-9, 8e-9, 15e-9)

@@ -50,13 +50,13 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     import numpy as np
 
-    from bilby_nullstream.analyses import caveats
     from bilby_nullstream.analyses.calibrate import calibrate
-    from bilby_nullstream.analyses.injections import SNR_WINDOW
-    from bilby_nullstream.io.ecsv import write_table
-    from bilby_nullstream.io.summary_json import write_json
+    from bilby_nullstream.io.outputs.ecsv import write_table
+    from bilby_nullstream.io.outputs.summary_json import write_json
     from bilby_nullstream.plot.calibration import plot_pp
     from bilby_nullstream.plot.saving import save_figure
+    from bilby_nullstream.results import caveats
+    from bilby_nullstream.simulation.injections import SNR_WINDOW
 
     prior, outdir = options.amplitude_prior(args), writable_folder(args.outdir)
     array = simulation_options.given_or_random_array(args, np.random.default_rng(args.seed))

@@ -36,7 +36,7 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.localise import localise
     from bilby_nullstream.cli import report
     from bilby_nullstream.data.noise_model import PowerLaw
-    from bilby_nullstream.noise.simulation import inject, simulate_array, with_snr
+    from bilby_nullstream.simulation.arrays import inject, simulate_array, with_snr
 
     rng = np.random.default_rng(args.seed)
     source = simulation_options.source(args, rng)

@@ -6,7 +6,7 @@ Files in the folder that BILBY_NULLSTREAM_DATA names are used first.
 import sys
 from argparse import ArgumentParser, Namespace
 
-from bilby_nullstream.io.datasets import DATASETS
+from bilby_nullstream.io.public.datasets import DATASETS
 
 HELP = "download public data"
 EXAMPLE = "fetch epta-dr2 --outdir ."
@@ -34,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from bilby_nullstream.io.fetch import data_root, dataset_files, fetch
+    from bilby_nullstream.io.public.fetch import data_root, dataset_files, fetch
 
     for name in args.names:
         if args.list:

@@ -87,7 +87,7 @@ def run(args: Namespace) -> None:
 
 
 def _write(result: Forecast, placement: Placement | None, outdir: Path, command: str) -> list[str]:
-    from bilby_nullstream.io.ecsv import write_table
+    from bilby_nullstream.io.outputs.ecsv import write_table
     from bilby_nullstream.plot import forecast as plots
     from bilby_nullstream.plot.saving import save_figure
 

@@ -53,9 +53,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from bilby_nullstream._files import writable_folder
     from bilby_nullstream.analyses.hosts import hosts
-    from bilby_nullstream.io.catalogue import read_catalogue
-    from bilby_nullstream.io.ecsv import write_table
-    from bilby_nullstream.io.source_draws import read_draws
+    from bilby_nullstream.io.outputs.ecsv import write_table
+    from bilby_nullstream.io.outputs.source_draws import read_draws
+    from bilby_nullstream.io.tables.catalogue import read_catalogue
     from bilby_nullstream.plot.hosts import plot_hosts
     from bilby_nullstream.plot.saving import save_figure
     from bilby_nullstream.sky.skymap import SkyMap

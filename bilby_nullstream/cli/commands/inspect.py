@@ -46,8 +46,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.inspect import inspect
-    from bilby_nullstream.io.ecsv import write_table
-    from bilby_nullstream.io.feather import check_destination, write_array
+    from bilby_nullstream.io.outputs.ecsv import write_table
+    from bilby_nullstream.io.timing.feather import check_destination, write_array
     from bilby_nullstream.plot.inspection import plot_array, plot_whitened_residuals
     from bilby_nullstream.plot.saving import save_figure
 

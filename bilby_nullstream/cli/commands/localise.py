@@ -15,7 +15,7 @@ from bilby_nullstream.cli import data_options, executor_options, options
 from bilby_nullstream.cli.printing import print_written
 
 if TYPE_CHECKING:
-    from bilby_nullstream.analyses.summary import Summary
+    from bilby_nullstream.results.summary import Summary
 
 HELP = "make a sky map at one frequency (the main job)"
 EXAMPLE = "localise epta_dr2 --frequency 4.5nHz --outdir out"

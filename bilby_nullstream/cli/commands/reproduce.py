@@ -56,9 +56,9 @@ def run(args: Namespace) -> None:
 
     from bilby_nullstream.analyses.paper import experiments, published
     from bilby_nullstream.analyses.paper.reproduce import reproduce
-    from bilby_nullstream.io.array_table import read_pulsar_table
-    from bilby_nullstream.io.ecsv import write_table
-    from bilby_nullstream.io.fetch import fetch
+    from bilby_nullstream.io.outputs.ecsv import write_table
+    from bilby_nullstream.io.public.fetch import fetch
+    from bilby_nullstream.io.tables.array_table import read_pulsar_table
     from bilby_nullstream.plot.paper import paper_figures
     from bilby_nullstream.plot.saving import save_figure
 

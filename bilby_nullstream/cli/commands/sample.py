@@ -18,7 +18,7 @@ from bilby_nullstream.cli import data_options, options, values
 from bilby_nullstream.cli.printing import print_written
 
 if TYPE_CHECKING:
-    from bilby_nullstream.analyses.summary import Summary
+    from bilby_nullstream.results.summary import Summary
 
 HELP = "draw posterior samples with a bilby sampler"
 EXAMPLE = "sample epta_dr2 --frequency-range 3nHz 10nHz --outdir out"

@@ -103,7 +103,7 @@ def run(args: Namespace) -> None:
 
 
 def _write(result: Scan, array: PulsarArray, outdir: Path, command_line: str) -> list[str]:
-    from bilby_nullstream.io.ecsv import write_table
+    from bilby_nullstream.io.outputs.ecsv import write_table
     from bilby_nullstream.plot.saving import save_figure
     from bilby_nullstream.plot.scan import plot_limits, plot_spectrum
 

@@ -41,11 +41,11 @@ def run(args: Namespace) -> None:
     import numpy as np
 
     from bilby_nullstream.cli import report
-    from bilby_nullstream.io.feather import write_array
-    from bilby_nullstream.io.summary_json import write_json
-    from bilby_nullstream.noise import simulation
+    from bilby_nullstream.io.outputs.summary_json import write_json
+    from bilby_nullstream.io.timing.feather import write_array
     from bilby_nullstream.noise.components import dip_residuals
     from bilby_nullstream.noise.weighting import NoiseWeighting
+    from bilby_nullstream.simulation import arrays
 
     residuals = args.residuals or ("keep" if args.data else "new")
     if residuals == "keep" and not args.data:
@@ -55,21 +55,21 @@ def run(args: Namespace) -> None:
     source = simulation_options.source(args, source_rng)
     array = simulation_options.given_or_random_array(args, array_rng)
     weighting = NoiseWeighting(array)
-    distances = simulation.draw_distances(array, source_rng)
+    distances = arrays.draw_distances(array, source_rng)
     if args.amplitude is None:
         snr = _DEFAULT_SNR if args.snr is None else args.snr
-        source = simulation.with_snr(weighting, source, snr, distances)
-    snr = simulation.optimal_snr(weighting, source, distances)
+        source = arrays.with_snr(weighting, source, snr, distances)
+    snr = arrays.optimal_snr(weighting, source, distances)
 
     notes = [f"a simulated source of SNR {snr:.3g} was added"] if snr else []
     if residuals == "new":
-        array = simulation.with_new_noise(array, noise_rng)
+        array = arrays.with_new_noise(array, noise_rng)
         if array.background:
             notes.append("a background was simulated, which only --background will model")
     elif residuals == "zero":
         array = replace(array.with_residuals([dip_residuals(p) for p in array]), simulated=True)
         notes.append("no noise was simulated")
-    array = simulation.inject(array, source, distances=distances)
+    array = arrays.inject(array, source, distances=distances)
     files = write_array(replace(array, notes=(*array.notes, *notes)), outdir)
     truth = {
         "source": source,

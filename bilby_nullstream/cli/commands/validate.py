@@ -45,8 +45,8 @@ def run(args: Namespace) -> None:
     prior, array = options.amplitude_prior(args), data_options.read_data(args)
 
     from bilby_nullstream.analyses.validate import validate
-    from bilby_nullstream.io.ecsv import write_table
-    from bilby_nullstream.io.summary_json import write_json
+    from bilby_nullstream.io.outputs.ecsv import write_table
+    from bilby_nullstream.io.outputs.summary_json import write_json
     from bilby_nullstream.plot.saving import save_figure
     from bilby_nullstream.plot.validate import plot_validation
 
@@ -77,8 +77,8 @@ def _content(result: Validation) -> dict[str, Any]:
 
 
 def _rows(result: Validation) -> Iterator[tuple[str, str]]:
-    from bilby_nullstream.analyses.caveats import NULL_THRESHOLD
-    from bilby_nullstream.analyses.model_comparison import MODELS
+    from bilby_nullstream.inference.model_comparison import MODELS
+    from bilby_nullstream.results.caveats import NULL_THRESHOLD
 
     yield "Frequency", f"{result.frequency * 1e9:.5g} nHz"
     yield "Verdict", f"{result.verdict.upper()}: {result.reason}"

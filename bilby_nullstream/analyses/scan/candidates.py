@@ -1,0 +1,108 @@
+"""The peaks of a search's spectrum."""
+
+from itertools import pairwise
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.scan.grid import FixedSpectrum
+from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.noise.weighting import sinusoids
+from bilby_nullstream.results.tables import described_table
+
+_COLUMNS = {
+    "frequency": ("Hz", "of the peak in 2Fe"),
+    "two_fe": (None, "the largest on the sky"),
+    "log_bayes_factor": (None, "were this frequency known beforehand"),
+    "probability": (None, "this peak's share of the posterior over frequency"),
+    "false_alarm_probability": (None, "that a whole search of noise holds a peak this loud"),
+    "ra": ("deg", "of the largest 2Fe"),
+    "dec": ("deg", ""),
+    "note": (None, "'sidelobe' of the loudest, or at the 'edge' of what is searched"),
+}
+_STANDS_OUT = 40.0  # a 2Fe below this has no sidelobes to speak of
+_SAME_PEAK = 0.5  # in units of 1/span
+
+
+def find_peaks(
+    frequencies: Array, two_fe: Array, blind: Array, span: float
+) -> list[tuple[int, slice]]:
+    """Each peak's place and the stretch of the spectrum that belongs to it, loudest first.
+
+    A slope that climbs into a blind band is no peak, unless nothing is louder.
+    """
+    visible = np.where(blind, -np.inf, two_fe)
+    padded = np.concatenate([[-np.inf], two_fe, [-np.inf]])
+    is_top = ~blind & (two_fe > padded[:-2]) & (two_fe >= padded[2:])
+    is_top[visible.argmax()] = True
+    tops: list[int] = []
+    for place in np.flatnonzero(is_top)[np.argsort(-two_fe[is_top], kind="stable")]:
+        if np.all(np.abs(frequencies[tops] - frequencies[place]) * span > _SAME_PEAK):
+            tops.append(int(place))
+    ordered = sorted(tops)
+    valleys = [
+        0,
+        *(a + 1 + int(visible[a + 1 : b + 1].argmin()) for a, b in pairwise(ordered)),
+        None,
+    ]
+    stretch = dict(zip(ordered, (slice(*ends) for ends in pairwise(valleys)), strict=True))
+    return [(place, stretch[place]) for place in tops]
+
+
+def candidate_table(
+    spectrum: Table, peaks: list[tuple[int, slice]], fixed: FixedSpectrum, between: bool
+) -> Table:
+    """One row a peak. With ``between``, tops are found between the spectrum's frequencies."""
+    frequencies, blind = np.array(spectrum["frequency"]), np.array(spectrum["blind"])
+    two_fe, log_b = np.array(spectrum["two_fe"]), np.array(spectrum["log_bayes_factor"])
+    tops, top_log_b, notes = [], [], []
+    for place, _ in peaks:
+        near = slice(max(place - 1, 0), place + 2)
+        at_edge = not 0 < place < len(frequencies) - 1 or blind[near].any()
+        offset, gain = 0.0, 0.0
+        if between and not at_edge:
+            offsets = (frequencies[near] / frequencies[place] - 1) * 1e3
+            curvature, slope, _ = np.polyfit(offsets, two_fe[near], 2)
+            offset = -slope / (2 * curvature)
+            gain = float(np.polyval(np.polyfit(offsets, log_b[near] - log_b[place], 2), offset))
+        tops.append(frequencies[place] * (1 + offset / 1e3))
+        top_log_b.append(log_b[place] + gain)
+        notes.append("edge" if at_edge else "")
+
+    places = [place for place, _ in peaks]
+    improved = fixed.maxima(np.array(tops)).two_fe > two_fe[places]
+    best_frequencies = np.where(improved, tops, frequencies[places])
+    found = fixed.maxima(best_frequencies)
+    columns = {
+        "frequency": best_frequencies,
+        "two_fe": found.two_fe,
+        "log_bayes_factor": np.where(improved, top_log_b, log_b[places]),
+        "probability": [spectrum["probability"][stretch].sum() for _, stretch in peaks],
+        "false_alarm_probability": np.full(len(peaks), np.nan),
+        "ra": np.degrees(found.ra),
+        "dec": np.degrees(found.dec),
+        "note": np.where(_sidelobes(best_frequencies, fixed), "sidelobe", notes),
+    }
+    return described_table(columns, _COLUMNS)
+
+
+def _sidelobes(frequencies: Array, fixed: FixedSpectrum) -> Array:
+    """The peaks that lose most of their 2Fe when each pulsar's fit to the loudest is removed."""
+    weighting, found = fixed.weighting, fixed.maxima(frequencies)
+    array, loudest = weighting.array, int(found.two_fe.argmax())
+    if found.two_fe[loudest] < _STANDS_OUT:
+        return np.zeros(len(frequencies), bool)
+    frequency = frequencies[[loudest]]
+    fits = zip(array, weighting.residuals, fixed.products(frequency)[0].coefficients(), strict=True)
+    cleaned = [
+        residuals - sinusoids(pulsar.toas - array.reference_time, frequency) @ fit
+        for pulsar, residuals, fit in fits
+    ]
+    left = [
+        SkyPosterior(products, array.positions).two_fe(ra, dec)
+        for products, ra, dec in zip(
+            weighting.spectrum(frequencies, cleaned), *found[1:], strict=True
+        )
+    ]
+    return (np.array(left) < found.two_fe / 2) & (np.arange(len(left)) != loudest)

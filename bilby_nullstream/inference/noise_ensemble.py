@@ -1,0 +1,183 @@
+"""Uncertain noise as a weighted set of fixed noise models.
+
+The Bayes factor with the noise marginalised is the average of each model's own, weighted by the
+posterior of the noise alone. A free background is a grid of models, noise samples are models of
+equal weight, and fixed noise is a set of one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.noise_model import Background, FreeBackground
+from bilby_nullstream.inference.background_grid import BackgroundGrid
+from bilby_nullstream.inference.posterior import MixturePosterior, Posterior, SkyPosterior
+from bilby_nullstream.jobs.executors import Workers, map_jobs, progress_bar
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.noise.products import Products
+from bilby_nullstream.noise.weighting import NoiseWeighting
+
+#: ln B of the whole analysis under one noise model, from its products at each frequency.
+LogBayesFactor = Callable[[list[Products]], float]
+
+FEW_DRAWS = 20
+_LEFT_OUT = 1e-4  # the probability in the models that are dropped
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseEnsemble:
+    """``products[model][frequency]``, and each model's share of the noise-only posterior.
+
+    ``likeliest`` is the most probable model, with or without a binary, for work that needs just
+    one. ``details`` and ``warnings`` go into the summary.
+    """
+
+    array: PulsarArray
+    products: list[list[Products]]
+    log_weights: Array
+    likeliest: NoiseWeighting
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def posterior(
+        self, prior: AmplitudePrior, temperature: float = 1.0, frequency_index: int = 0
+    ) -> Posterior:
+        """The sky posterior at one of the frequencies, with the noise marginalised."""
+        models = [
+            SkyPosterior(products[frequency_index], self.array.positions, prior, temperature)
+            for products in self.products
+        ]
+        return models[0] if len(models) == 1 else MixturePosterior(models, self.log_weights)
+
+
+def noise_ensemble(
+    array: PulsarArray,
+    frequencies: Sequence[float] | Array,
+    log_bayes_factor: LogBayesFactor,
+    *,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> NoiseEnsemble:
+    """The array's noise, however it is given, as fixed models.
+
+    ``log_bayes_factor`` finds the models that matter if there is a binary, and is not called for
+    fixed noise. ``workers`` share the noise draws, so it must then survive pickling.
+    """
+    if isinstance(array.background, FreeBackground):
+        if array.noise_draws:
+            raise InputError(
+                "noise samples already hold whatever red noise they were fitted with: "
+                "use them with a fixed background or none, not with a free one"
+            )
+        return _free_background(array, array.background, frequencies, log_bayes_factor, progress)
+    if array.noise_draws:
+        return _noise_draws(_Draws(array, frequencies, log_bayes_factor), workers, progress)
+    weighting = NoiseWeighting(array)
+    return NoiseEnsemble(array, [weighting.spectrum(frequencies)], np.zeros(1), weighting)
+
+
+def _free_background(
+    array: PulsarArray,
+    free: FreeBackground,
+    frequencies: Sequence[float] | Array,
+    log_bayes_factor: LogBayesFactor,
+    progress: bool,
+) -> NoiseEnsemble:
+    faintest = Background(free.log10_amplitude[0], modes=free.modes, correlations=free.correlations)
+    shared = NoiseWeighting(replace(array, background=faintest))
+    products: dict[Background, list[Products]] = {}
+
+    def weighting(background: Background) -> NoiseWeighting:
+        return NoiseWeighting(replace(array, background=background), shared)
+
+    def log_evidences(background: Background) -> tuple[float, float]:
+        model = weighting(background)
+        products[background] = model.spectrum(frequencies)
+        noise_alone = model.log_noise_likelihood
+        with_binary = noise_alone + log_bayes_factor(products[background])
+        bar.update()
+        return noise_alone, with_binary
+
+    with progress_bar("backgrounds" if progress else None, 0) as bar:
+        grid = BackgroundGrid(free, lambda backgrounds: thread_map(log_evidences, backgrounds))
+    marginals, backgrounds, log_masses = grid.marginals(), grid.backgrounds, grid.log_masses
+    amplitude = marginals["log10_amplitude"]
+    at_the_edge = amplitude.density_with_binary[-1] > 0.1 * amplitude.density_with_binary.max()
+    warning = (
+        "the background's posterior reaches the top of its prior, log10 A = "
+        f"{free.log10_amplitude[1]:g}: the data hold more red noise than it allows, or say little"
+    )
+    kept = _models_that_matter(log_masses)
+    return NoiseEnsemble(
+        array,
+        [products[backgrounds[index]] for index in kept],
+        special.log_softmax(log_masses[kept, 0]),
+        weighting(backgrounds[np.logaddexp(*log_masses.T).argmax()]),
+        {"background_posterior": marginals},
+        (warning,) if at_the_edge else (),
+    )
+
+
+def _models_that_matter(log_masses: Array) -> Array:
+    kept = np.zeros(len(log_masses), bool)
+    for masses in special.softmax(log_masses, axis=0).T:
+        order = np.argsort(masses)
+        kept[order[np.cumsum(masses[order]) > _LEFT_OUT]] = True
+    return np.flatnonzero(kept)
+
+
+@dataclass
+class _Draws:
+    """What the jobs share. Each worker weights the first draw once, and reuses that work."""
+
+    array: PulsarArray
+    frequencies: Sequence[float] | Array
+    log_bayes_factor: LogBayesFactor
+
+    def _drawn(self, index: int) -> PulsarArray:
+        pairs = zip(self.array, self.array.noise_draws[index], strict=True)
+        pulsars = [replace(pulsar, noise=noise) for pulsar, noise in pairs]
+        return replace(self.array, pulsars=pulsars, noise_draws=())
+
+    @cached_property
+    def _first(self) -> NoiseWeighting:
+        return NoiseWeighting(self._drawn(0))
+
+    def weighting(self, index: int) -> NoiseWeighting:
+        return NoiseWeighting(self._drawn(index), self._first)
+
+    def analyse(self, index: int) -> tuple[list[Products], float]:
+        products = self.weighting(index).spectrum(self.frequencies)
+        return products, self.log_bayes_factor(products)
+
+
+def _noise_draws(draws: _Draws, workers: Workers, progress: bool) -> NoiseEnsemble:
+    count, label = len(draws.array.noise_draws), "noise draws" if progress else None
+    results = map_jobs(_Draws.analyse, range(count), draws, workers=workers, progress=label)
+    shares = special.softmax([log_b for _, log_b in results])
+    effective = float(1 / np.sum(shares**2))
+    cause = (
+        "give more draws"
+        if effective > count / 2
+        else "the noise fit may have absorbed the signal, so fit both together or give more draws"
+    )
+    warning = (
+        f"only {effective:.1f} of the {count} noise draws count, which leaves ln B uncertain "
+        f"and likely too low, and the map unreliable: {cause}"
+    )
+    return NoiseEnsemble(
+        draws.array,
+        [products for products, _ in results],
+        np.full(count, -np.log(count)),
+        draws.weighting(int(shares.argmax())),
+        {"noise_draws": count, "effective_noise_draws": effective},
+        (warning,) if effective < FEW_DRAWS else (),
+    )

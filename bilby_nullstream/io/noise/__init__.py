@@ -1,0 +1,1 @@
+"""Readers of noise models and of their samples."""

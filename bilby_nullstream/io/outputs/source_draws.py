@@ -1,0 +1,42 @@
+"""draws.ecsv: posterior draws kept beside a sky map, for ranking hosts."""
+
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
+from bilby_nullstream.inference.source_draws import SourceDraws
+from bilby_nullstream.io.outputs.ecsv import read_table, write_table
+
+FILE_NAME = "draws.ecsv"
+_KIND = "source draws"
+_UNITS = {"ra": "rad", "dec": "rad", "frequency": "Hz", "chirp_mass": "solMass"}
+
+
+def write_draws(
+    draws: SourceDraws | None, folder: PathLike, command_line: str | None = None
+) -> None:
+    """Write the draws. With none, remove an earlier run's, which would not fit the new map."""
+    path = Path(folder) / FILE_NAME
+    if draws is None:
+        path.unlink(missing_ok=True)
+        return
+    table = Table(draws.columns(), units={k: v for k, v in _UNITS.items() if k in draws.columns()})
+    write_table(table, path, _KIND, command_line)
+
+
+def read_draws(folder: PathLike, command_line: str | None) -> SourceDraws | None:
+    """The draws in this folder, if it holds any that this command made: another's are of no use."""
+    path = Path(folder) / FILE_NAME
+    if not path.exists():
+        return None
+    table = read_table(path, _KIND)
+    if table.meta.get("command_line") != command_line:
+        return None
+    try:
+        columns = {name: np.ma.filled(table[name].astype(float), np.nan) for name in table.colnames}
+        return SourceDraws(**{name: np.asarray(values) for name, values in columns.items()})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: is damaged: {error}") from error

@@ -1,0 +1,184 @@
+"""Tables that describe an array, one pulsar a row: position, rms, span, and TOAs or cadence."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS
+from bilby_nullstream.data.names import canonical_name
+from bilby_nullstream.data.noise_model import Background, PowerLaw
+from bilby_nullstream.data.planned import PlannedPulsar, averaged, planned_array
+from bilby_nullstream.io.tables.table_positions import NAME_COLUMN, POSITION_COLUMNS, positions
+from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
+from bilby_nullstream.io.tables.units import SECONDS
+from bilby_nullstream.physics.constants import YEAR
+
+_COLUMNS = {
+    **NAME_COLUMN,
+    **POSITION_COLUMNS,
+    "rms": (
+        *("wrms", "sigma", "σ", "noise", "whitenoise", "precision", "timingprecision"),
+        *("rmsres", "rmsresidual", "residualrms", "timingrms", "toaerr", "toaerror"),
+        *("rmsus=us", "rmsμs=us", "rmsmus=us", "rmsns=ns"),
+    ),
+    "span": (
+        *("t", "tobs", "tspan", "timespan", "dataspan", "baseline", "duration"),
+        *("years=yr", "tyr=yr", "tyrs=yr", "spanyr=yr", "spanyears=yr"),
+    ),
+    "toas": ("n", "ntoa", "ntoas", "nobs", "numtoas", "numberoftoas", "toacount", "observations"),
+    "cadence": ("dt", "δt", "interval", "cadencedays=d"),
+    "red_amplitude": ("log10a", "log10ared", "redlog10a", "rnlog10a", "rednoiselog10a"),
+    "red_gamma": ("gamma", "γ", "gammared", "rngamma", "rednoisegamma"),
+    "residual": ("residuals", "res", "resid"),
+}
+_AUTHORS_LAYOUT = ("ra=h", "ra=m", "dec=deg", "dec=arcmin", "rms=us", "span=yr", "toas")
+_PER_YEAR = {"1/yr", "/yr", "yr-1", "yr^-1", "per yr", "per year", "1/year", "/year", "1 / yr"}
+_TIMING_SUFFIXES = {".feather", ".h5", ".hdf5", ".hdf", ".par", ".tim", ".pkl", ".pickle"}
+
+
+class PulsarTable(NamedTuple):
+    """The table's pulsars, and what was assumed or left unused in reading it."""
+
+    pulsars: list[PlannedPulsar]
+    notes: list[str]
+
+
+def read_array_table(
+    path: PathLike,
+    *,
+    timing_model: str = "full",
+    average: bool = False,
+    background: float | Background | None = None,
+) -> PulsarArray:
+    """The array that a table of pulsars describes, with even TOAs and residuals of zero.
+
+    ``timing_model`` is ``full`` (spin and astrometry are fitted), ``spin`` or ``none``. ``average``
+    gives every pulsar the mean span and number of TOAs, as the paper does. ``background`` is a
+    log10 amplitude or a record.
+    """
+    pulsars, notes = read_pulsar_table(path)
+    if average:
+        pulsars = averaged(pulsars)
+        span, toas = pulsars[0].span / YEAR, pulsars[0].toas
+        notes.append(f"each pulsar was given the average of {toas:,} TOAs in {span:.1f} years")
+    common = Background(background) if isinstance(background, int | float) else background
+    return planned_array(pulsars, timing_model, common, notes)
+
+
+def is_array_table(path: PathLike) -> bool:
+    """Whether a path is meant as a table of pulsars, and not as timing data."""
+    if not Path(path).is_file() or Path(path).suffix.lower() in _TIMING_SUFFIXES:
+        return False
+    table = read_text_table(path, _COLUMNS)
+    if not table.headings:
+        return table.width == len(_AUTHORS_LAYOUT)
+    return "residual" not in table and any(key in table for key in ("ra", "dec", "span", "toas"))
+
+
+def read_pulsar_table(path: PathLike) -> PulsarTable:
+    """Each row as a pulsar."""
+    table, notes = read_text_table(path, _COLUMNS), []
+    if len(table) > MAX_PULSARS:
+        raise InputError(f"{path}: {len(table):,} rows is past the limit of {MAX_PULSARS} pulsars")
+    if not table.headings:
+        table = _in_authors_layout(table)
+        notes.append(
+            "with no header, the columns were taken for RA hours and minutes, Dec degrees and "
+            "arcminutes, rms in µs, span in years and number of TOAs"
+        )
+    if table.unused:
+        notes.append(f"these columns were not used: {', '.join(table.unused)}")
+    names = _names(table)
+    ra, dec = positions(table, names)
+    rms, span = _rms(table, notes), _span(table, notes)
+    toas = _toas(table, span, notes)
+    rows = zip(names, ra, dec, rms, span, toas, _red_noise(table), strict=True)
+    pulsars = []
+    for line, (name, *numbers, count, red) in zip(table.lines, rows, strict=True):
+        east, north, sigma, seconds = map(float, numbers)
+        try:
+            law = None if red is None else PowerLaw(*red)
+            pulsars.append(PlannedPulsar(name, east, north, sigma, seconds, int(count), law))
+        except InputError as error:
+            raise InputError(f"{path}: line {line}: {error}") from error
+    return PulsarTable(pulsars, notes)
+
+
+def _in_authors_layout(table: TextTable) -> TextTable:
+    if table.width == len(_AUTHORS_LAYOUT):
+        whole = [table.numbers(place) % 1 == 0 for place in (0, 2, 6)]
+        if np.all(whole):
+            return table.with_headings(*_AUTHORS_LAYOUT)
+    raise InputError(
+        f"{table.source}: has no header; add one such as 'RA (deg), Dec (deg), rms (ns), "
+        "span (yr), TOAs'"
+    )
+
+
+def _names(table: TextTable) -> list[str]:
+    given = table.text("name") if "name" in table else [""] * len(table)
+    names = [name or f"row {row}" for row, name in enumerate(given, 1)]
+    first: dict[str, int] = {}
+    for row, name in enumerate(names):
+        if (earlier := first.setdefault(canonical_name(name), row)) != row:
+            raise table.error(row, "name", f"is the same pulsar as on line {table.lines[earlier]}")
+    return names
+
+
+def _seconds(table: TextTable, key: str, usual: str | None, notes: list[str]) -> Array:
+    """A column of times. ``usual`` is the one unit that its values suit, if there is one."""
+    if usual and table.unit(key) is None:
+        notes.append(f"{table.label(key)} has no unit, and was taken to be in {usual}")
+    seconds = table.quantity(key, SECONDS, usual)
+    table.require(key, seconds > 0, "is not positive")
+    return seconds
+
+
+def _rms(table: TextTable, notes: list[str]) -> Array:
+    # An rms of 30 or 100 may be in nanoseconds or microseconds, so the user is asked.
+    numbers = table.numbers("rms")
+    usual = "s" if numbers.max() < 1e-3 else "us" if 0.01 <= np.median(numbers) < 10 else None
+    return _seconds(table, "rms", usual, notes)
+
+
+def _span(table: TextTable, notes: list[str]) -> Array:
+    return _seconds(table, "span", "yr" if table.numbers("span").max() <= 60 else None, notes)
+
+
+def _toas(table: TextTable, span: Array, notes: list[str]) -> Array:
+    if "toas" in table:
+        if "cadence" in table:
+            notes.append(f"{table.label('cadence')} was not used, since the TOAs are counted")
+        column, count = "toas", table.numbers("toas")
+        if table.unit("toas") in _PER_YEAR:
+            count = np.round(count * span / YEAR)
+        table.require(column, count % 1 == 0, "is not a whole number of TOAs")
+    elif "cadence" not in table:
+        found = ", ".join(heading.text for heading in table.headings)[:200]
+        raise InputError(f"{table.source}: needs a column of TOAs or cadence, but has {found}")
+    elif table.unit("cadence") in _PER_YEAR:
+        column, count = "cadence", np.round(table.numbers("cadence") * span / YEAR)
+    else:
+        column, count = "cadence", np.round(span / _seconds(table, "cadence", "d", notes))
+    table.require(column, (count >= 2) & (count <= MAX_TOAS), f"must give 2 to {MAX_TOAS:,} TOAs")
+    return count
+
+
+def _red_noise(table: TextTable) -> list[tuple[float, float] | None]:
+    """Each pulsar's log10 A and slope, or None where both cells are empty."""
+    if "red_amplitude" not in table and "red_gamma" not in table:
+        return [None] * len(table)
+    if "red_amplitude" not in table or "red_gamma" not in table:
+        raise InputError(f"{table.source}: red noise needs both the columns log10_A and gamma")
+    amplitude = table.numbers("red_amplitude", allow_missing=True)
+    gamma = table.numbers("red_gamma", allow_missing=True)
+    is_paired = np.isnan(amplitude) == np.isnan(gamma)
+    table.require("red_gamma", is_paired, "and log10_A must both be given, or both be empty")
+    table.require("red_gamma", ~(gamma < 0), "is negative; the spectrum is f^(−gamma)")
+    pairs = zip(amplitude.tolist(), gamma.tolist(), strict=True)
+    return [None if np.isnan(pair[0]) else pair for pair in pairs]

@@ -1,0 +1,275 @@
+"""Feather files, as enterprise and discovery write them, and as we do.
+
+Ours are enterprise's, with a record under a second metadata key that holds the noise model exactly.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike, atomic_path, writable_folder
+from bilby_nullstream._typing import Array
+from bilby_nullstream._version import __version__
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import check_size
+from bilby_nullstream.data.noise_model import BasisNoise, Dip, NoiseModel, PowerLaw, WhiteNoise
+from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.noise.noise_keys import enterprise_keys
+from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.timing.enterprise_pulsar import read_enterprise_pulsar
+from bilby_nullstream.io.timing.timing_data import (
+    TimingData,
+    reading,
+)
+from bilby_nullstream.physics.antenna import unit_vector
+
+FORMAT_VERSION = 1
+_ROWS_PER_BLOCK = 1024
+_OUR_KEY = b"bilby_nullstream"
+_REQUIRED = ("toas", "residuals", "toaerrs")
+_FIELDS = {
+    "toas": "toas",
+    "residuals": "residuals",
+    "toaerrs": "errors",
+    "freqs": "radio_frequencies",
+    "backend_flags": "backends",
+}
+_WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+)_\d+")
+
+
+def read_feather(path: Path, notes: Notes) -> TimingData:
+    """One pulsar. Only the columns that are needed are unpacked."""
+    faults = (pa.ArrowException, AttributeError, RecursionError)
+    with reading(path, "a pulsar's feather file", *faults), pa.OSFile(str(path)) as file:
+        schema = pa.ipc.open_file(file).schema
+        metadata = schema.metadata or {}
+        lacking = [name for name in _REQUIRED if name not in schema.names]
+        if lacking or b"json" not in metadata:
+            what = f"column {lacking[0]}" if lacking else "metadata with a name and a position"
+            raise InputError(f"is not a pulsar's feather file: it has no {what}")
+        table = _read_columns(file, schema.names, path)
+        if _OUR_KEY in metadata:
+            return _our_pulsar(table, json.loads(metadata[_OUR_KEY]), path, notes)
+        return _enterprise_pulsar(table, json.loads(metadata[b"json"]), path, notes)
+
+
+def _read_columns(file: pa.NativeFile, names: Sequence[str], path: Path) -> pa.Table:
+    def reader(fields: list[int]) -> pa.RecordBatchFileReader:
+        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        return pa.ipc.open_file(file, options=options)
+
+    wanted = [place for place, name in enumerate(names) if _WANTED.fullmatch(name)]
+    matrix_columns = sum(name.startswith(("Mmat_", "basis")) for name in names)
+    times, rows = reader([names.index("toas")]), 0
+    for batch in range(times.num_record_batches):
+        rows += times.get_batch(batch).num_rows
+        check_size(str(path), rows, matrix_columns)
+    table = reader(wanted).read_all()
+    table.validate(full=True)
+    return table
+
+
+def _numbers(column: pa.ChunkedArray, copy: bool = True) -> Array:
+    if column.null_count or column.type != pa.float64():
+        return np.array(column.to_pylist(), float)
+    # Arrow's own conversion imports pandas, which takes longer than reading an array.
+    pieces = [
+        np.frombuffer(chunk.buffers()[1], float, len(chunk), 8 * chunk.offset)
+        for chunk in column.chunks
+        if len(chunk)
+    ]
+    return np.concatenate([np.empty(0), *pieces]) if copy or len(pieces) != 1 else pieces[0]
+
+
+def _matrix(table: pa.Table, prefix: str) -> Array:
+    names = [name for name in table.column_names if name.startswith(f"{prefix}_")]
+    names.sort(key=lambda name: int(name.rpartition("_")[2]))
+    columns = [_numbers(table[name], copy=False) for name in names]
+    # Noise weighting is quicker with rows contiguous, and a few rows transpose within the cache.
+    matrix = np.empty((table.num_rows, len(names)))
+    for start in range(0, table.num_rows if names else 0, _ROWS_PER_BLOCK):
+        rows = slice(start, start + _ROWS_PER_BLOCK)
+        matrix[rows] = np.array([column[rows] for column in columns]).T
+    return matrix
+
+
+def _series(table: pa.Table) -> dict[str, Any]:
+    return {
+        field: _text(table[name]) if field == "backends" else _numbers(table[name])
+        for name, field in _FIELDS.items()
+        if name in table.column_names
+    }
+
+
+def _text(column: pa.ChunkedArray) -> Array:
+    return np.array([item or "" for item in column.to_pylist()], str)
+
+
+def _enterprise_pulsar(table: pa.Table, meta: Any, path: Path, notes: Notes) -> TimingData:
+    name = meta.get("name")
+    if not isinstance(name, str) or not name.strip():
+        raise InputError("its metadata hold no pulsar name")
+    series = _series(table)
+    psr = SimpleNamespace(
+        **{key: meta.get(key) for key in ("pos", "theta", "phi", "pdist", "_pdist", "noisedict")},
+        **{column: series.get(field, ()) for column, field in _FIELDS.items()},
+        name=name,
+        pos_t=_matrix(table, "pos_t"),
+        Mmat=_matrix(table, "Mmat"),
+    )
+    return read_enterprise_pulsar(psr, notes, str(path))
+
+
+def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> TimingData:
+    if record["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"is in format {record['format_version']}, but this version of bilby_nullstream "
+            f"reads format {FORMAT_VERSION}; upgrade it"
+        )
+    noise = NoiseModel(
+        {backend: WhiteNoise(**terms) for backend, terms in record["white"].items()},
+        tuple(PowerLaw(**terms) for terms in record["power_laws"]),
+        tuple(Dip(**terms) for terms in record["dips"]),
+        tuple(
+            BasisNoise(term["name"], _matrix(table, f"basis{place}"), term["variances"])
+            for place, term in enumerate(record["extra"])
+        ),
+    )
+    pulsar = Pulsar(
+        str(record["name"]),
+        record["ra"],
+        record["dec"],
+        **_series(table),
+        design_matrix=_matrix(table, "Mmat")[:, : record["timing_parameters"]],
+        noise=noise,
+        distance=record["distance"],
+    )
+    for note in record["notes"]:
+        notes.add(str(note))
+    simulated = bool(record["simulated"])
+    return TimingData(
+        pulsar,
+        str(path),
+        has_noise_model=simulated or noise != NoiseModel(),
+        simulated=simulated,
+        reference_time=float(record["reference_time"]),
+    )
+
+
+def check_destination(folder: PathLike, sources: Sequence[PathLike] = ()) -> Path:
+    """Refuse a folder where writing would replace, or mix with, data that are not a copy."""
+    folder = writable_folder(folder)
+    for source in map(Path, sources):
+        if folder.resolve() == (source if source.is_dir() else source.parent).resolve():
+            raise InputError(f"{folder}: holds the data that are being read; choose another folder")
+    for path in sorted(folder.glob("[!.]*.feather")):
+        if not _is_ours(path):
+            raise InputError(f"{folder}: holds other data ({path.name}); choose another folder")
+    return folder
+
+
+def write_array(array: PulsarArray, folder: PathLike) -> list[Path]:
+    """Write one feather file a pulsar, which ``read_array`` and enterprise both open.
+
+    They hold each pulsar with its noise model and distance, and the array's reference time and
+    notes. A background and noise draws are choices of an analysis, and are not stored.
+    """
+    folder = check_destination(folder)
+    paths = [folder / f"{stem}.feather" for stem in _file_stems(array.names)]
+    for path in sorted(folder.glob("[!.]*.feather")):
+        if path not in paths:
+            raise InputError(
+                f"{folder}: holds another array, whose {path.name} would be read with this one; "
+                "empty the folder or choose another"
+            )
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with ExitStack() as all_or_none:
+        for pulsar, path in zip(array, paths, strict=True):
+            table = _table(pulsar, array)
+            scratch = all_or_none.enter_context(atomic_path(path))
+            with pa.ipc.new_file(str(scratch), table.schema, options=options) as writer:
+                writer.write_table(table, max_chunksize=1 << 16)
+    return paths
+
+
+def _file_stems(names: Sequence[str]) -> list[str]:
+    stems = [re.sub(r"[^A-Za-z0-9+-]", "_", name)[:100] or "_" for name in names]
+    if len({stem.lower() for stem in stems}) < len(stems):
+        return [f"{place:04}_{stem}" for place, stem in enumerate(stems)]
+    return stems
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        with pa.OSFile(str(path)) as file:
+            return _OUR_KEY in (pa.ipc.open_file(file).schema.metadata or {})
+    except (OSError, pa.ArrowException):
+        return False
+
+
+def _table(pulsar: Pulsar, array: PulsarArray) -> pa.Table:
+    count = len(pulsar.toas)
+    position = unit_vector(pulsar.ra, pulsar.dec)
+    # enterprise's reader needs a design matrix and the solar system's columns, which we lack.
+    design = pulsar.design_matrix if pulsar.design_matrix.size else np.zeros((count, 1))
+    unknown = pa.array(np.full(count, np.nan))
+    columns = {
+        "toas": pulsar.toas,
+        "toaerrs": pulsar.errors,
+        "residuals": pulsar.residuals,
+        "freqs": pulsar.radio_frequencies,
+        "backend_flags": pulsar.backends,
+        "flags_f": pulsar.backends,
+        **{f"Mmat_{place}": column for place, column in enumerate(design.T)},
+        **{f"pos_t_{axis}": np.full(count, position[axis]) for axis in range(3)},
+        **{f"sunssb_{axis}": unknown for axis in range(6)},
+        **{f"planetssb_{body}_{axis}": unknown for body in range(9) for axis in range(6)},
+    }
+    for number, term in enumerate(pulsar.noise.extra):
+        columns |= {f"basis{number}_{place}": x for place, x in enumerate(term.columns.T)}
+    distance = pulsar.distance or (1.0, 0.2)
+    for_enterprise = {
+        "name": pulsar.name,
+        "pos": position,
+        "theta": np.pi / 2 - pulsar.dec,
+        "phi": pulsar.ra,
+        "pdist": distance,
+        "_pdist": distance,
+        "noisedict": enterprise_keys(pulsar.name, pulsar.noise),
+        **dict.fromkeys(["dm", "dmx", "fitpars", "setpars"]),
+    }
+    records = {b"json": for_enterprise, _OUR_KEY: _record(pulsar, array)}
+    metadata = {
+        key: json.dumps(record, allow_nan=False, default=lambda numbers: numbers.tolist())
+        for key, record in records.items()
+    }
+    return pa.table(columns, metadata=metadata)
+
+
+def _record(pulsar: Pulsar, array: PulsarArray) -> dict[str, Any]:
+    noise = pulsar.noise
+    return {
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "name": pulsar.name,
+        "ra": pulsar.ra,
+        "dec": pulsar.dec,
+        "distance": pulsar.distance,
+        "timing_parameters": pulsar.design_matrix.shape[1],
+        "white": {backend: asdict(white) for backend, white in noise.white.items()},
+        "power_laws": [asdict(law) for law in noise.power_laws],
+        "dips": [asdict(dip) for dip in noise.dips],
+        "extra": [{"name": term.name, "variances": term.variances} for term in noise.extra],
+        "simulated": array.simulated,
+        "reference_time": array.reference_time,
+        "notes": array.notes,
+    }

@@ -1,0 +1,154 @@
+"""Sorting the files and folders that a user names into formats, and pairing par with tim."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.data.names import NAME_PATTERN, canonical_name
+from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.pickles import PICKLE_SUFFIXES, refuse_pickle
+from bilby_nullstream.io.timing.tim_file import included_files
+from bilby_nullstream.io.timing.timing_data import reading
+
+CONVERT_PICKLE = (
+    "if you trust it, convert it where enterprise is installed: "
+    "`psrs = pickle.load(open(FILE, 'rb'))`, then "
+    "`for psr in psrs: psr.to_feather(psr.name + '.feather')`"
+)
+
+_SUFFIXES = {
+    "feather": (".feather", ".arrow", ".ftr"),
+    "hdf5": (".hdf5", ".h5", ".hdf"),
+    "par": (".par",),
+    "tim": (".tim",),
+    "table": (".csv", ".tsv", ".txt", ".dat", ".res", ".ecsv"),
+    "pickle": PICKLE_SUFFIXES,
+}
+_KIND_OF = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes}
+_SIGNATURES = {b"ARROW1": "feather", b"FEA1": "feather", b"\x89HDF": "hdf5"}
+_POSITION_STEMS = ("positions", "pulsar_positions", "pulsars")
+_NOT_DATA_STEMS = ("readme", "license", "licence", "notes", "distances", "noise")
+
+Files = dict[str, list[Path]]
+
+
+def find_files(paths: Iterable[Path], notes: Notes) -> Files:
+    """The files of each kind: feather, hdf5, par, tim, table and positions."""
+    found: Files = defaultdict(list)
+    for path in paths:
+        with reading(path, "timing data"):
+            files = _in_folder(path, notes) if path.is_dir() else {_kind(path): [path]}
+        for kind, listed in files.items():
+            found[kind] += listed
+    return found
+
+
+def _kind(path: Path) -> str:
+    refuse_pickle(path, CONVERT_PICKLE)
+    with path.open("rb") as file:
+        start = file.read(8) if path.is_file() else b""
+    for signature, kind in _SIGNATURES.items():
+        if start.startswith(signature):
+            return kind
+    if path.suffix.lower() == ".json":
+        raise InputError("is not timing data; give a noise dictionary with --noise")
+    return _kind_by_name(path) or "table"
+
+
+def _kind_by_name(path: Path) -> str | None:
+    kind = _KIND_OF.get(path.suffix.lower())
+    return "positions" if kind == "table" and path.stem.lower() in _POSITION_STEMS else kind
+
+
+def _listing(folder: Path) -> list[Path]:
+    """What a folder holds, less hidden files and editors' lock files."""
+    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
+
+
+def _sorted_by_kind(paths: Iterable[Path]) -> Files:
+    files: Files = defaultdict(list)
+    for path in paths:
+        kind = None if path.is_dir() else _kind_by_name(path)
+        if kind and not (kind == "table" and path.stem.lower().startswith(_NOT_DATA_STEMS)):
+            files[kind].append(path)
+    return files
+
+
+def _in_folder(folder: Path, notes: Notes) -> Files:
+    entries = _listing(folder)
+    files = _sorted_by_kind(entries)
+    if not files.keys() & {"feather", "hdf5"} and not {"par", "tim"} <= files.keys():
+        # Releases keep par/ beside tim/, or one folder for each pulsar.
+        inner = [x for x in entries if x.is_dir() and _is_release_folder(x.name)]
+        below = _sorted_by_kind(path for each in inner for path in _listing(each))
+        for kind in below.keys() & {"par", "tim"}:
+            files[kind] += below[kind]
+    is_complete = bool(files.keys() & {"feather", "hdf5", "par", "tim"})
+    if is_complete and "positions" not in files:
+        skipped = [path for path in files.pop("table", []) if NAME_PATTERN.search(path.name)]
+        notes.add_each("text files beside other timing data were not read", map(str, skipped))
+    pickles = files.pop("pickle", [])
+    if not is_complete and "table" not in files:
+        for path in pickles:
+            refuse_pickle(path, CONVERT_PICKLE)
+        folders = ", ".join([path.name for path in entries if path.is_dir()][:5])
+        raise InputError(
+            "holds no timing data (feather, HDF5, par and tim, or residual tables)"
+            + (f"; name one of its folders: {folders}" if folders else "")
+        )
+    notes.add_each("pickles were not read", map(str, pickles))
+    return files
+
+
+def _is_release_folder(name: str) -> bool:
+    return name.lower() in ("par", "pars", "tim", "tims") or bool(NAME_PATTERN.search(name))
+
+
+def positions_beside(table: Path) -> Path | None:
+    """The table of positions in the same folder as a residual table, if there is one."""
+    with reading(table.parent, "a folder"):
+        found = _sorted_by_kind(_listing(table.parent))["positions"]
+    if len(found) > 1:
+        raise InputError(f"{found[0]} and {found[1]}: choose one with --pulsar-positions")
+    return found[0] if found else None
+
+
+def name_in(path: Path) -> str | None:
+    """The pulsar that a file is named after, under its canonical name."""
+    match = NAME_PATTERN.search(path.name)
+    return canonical_name(match[0]) if match else None
+
+
+def pair_par_with_tim(pars: Sequence[Path], tims: Sequence[Path]) -> list[tuple[Path, Path]]:
+    """Each par file with its tim file: of the same stem, or else named after the same pulsar.
+
+    If only one of the two was named, the other is looked for beside it.
+    """
+    if not pars:
+        pars = [_beside(tim, ".par") for tim in tims]
+    if not tims:
+        tims = [_beside(par, ".tim") for par in pars]
+    included = {inner for tim in tims for inner in included_files(tim)}
+    tims = [tim for tim in tims if tim.resolve() not in included] or tims
+    if len(pars) == len(tims) == 1 and None in (name_in(pars[0]), name_in(tims[0])):
+        return [(pars[0], tims[0])]
+    pairs = []
+    for par in pars:
+        matches = [tim for tim in tims if tim.stem == par.stem]
+        matches = [tim for tim in matches if tim.parent == par.parent] or matches
+        matches = matches or [tim for tim in tims if name_in(par) and name_in(tim) == name_in(par)]
+        if not matches:
+            raise InputError(f"{par}: has no tim file")
+        if len(matches) > 1:
+            raise InputError(f"{par}: could go with {matches[0]} or {matches[1]}; name the files")
+        pairs.append((par, matches[0]))
+    for tim in sorted(set(tims) - {tim for _, tim in pairs}):
+        raise InputError(f"{tim}: has no par file; name the files to read")
+    return pairs
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    if not path.with_suffix(suffix).is_file():
+        raise InputError(f"{path}: has no {suffix[1:]} file; name that too")
+    return path.with_suffix(suffix)

@@ -1,0 +1,159 @@
+"""Reading each chosen pulsar with the reader of its format, the slow ones last."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import MAX_PULSARS
+from bilby_nullstream.data.names import canonical_name, degrees_from_name
+from bilby_nullstream.data.noise_model import NoiseModel
+from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.data.selection import PulsarChoice
+from bilby_nullstream.io.noise.enterprise_pta import is_pta
+from bilby_nullstream.io.noise.noise_keys import Dialect
+from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.timing import find_files
+from bilby_nullstream.io.timing.enterprise_pulsar import (
+    is_enterprise_pulsar,
+    read_enterprise_pulsar,
+)
+from bilby_nullstream.io.timing.feather import read_feather
+from bilby_nullstream.io.timing.par_file import ParFile
+from bilby_nullstream.io.timing.partim import choose_package, read_partim
+from bilby_nullstream.io.timing.residual_table import (
+    read_positions,
+    read_residual_table,
+    stated_units,
+)
+from bilby_nullstream.io.timing.timing_data import TimingData
+
+
+@dataclass
+class Loader:
+    """The options of ``read_array`` that say how to read, and what has been found so far."""
+
+    choice: PulsarChoice
+    stated: Dialect
+    pulsar_positions: PathLike | None
+    residual_unit: str | None
+    timing_package: str | None
+    clock_files: PathLike | None
+    notes: Notes
+    _data: list[TimingData] = field(default_factory=list)
+    _names: list[str] = field(default_factory=list)
+    _sources: dict[str, str] = field(default_factory=dict)
+
+    def load(self, given: Any) -> list[TimingData]:
+        """The chosen pulsars in files, folders and objects."""
+        stated_units(self.residual_unit)
+        if self.timing_package not in (None, "pint", "tempo2"):
+            raise InputError(f"the timing package is pint or tempo2, not {self.timing_package!r}")
+        things = _listed(given)
+        paths = [Path(thing) for thing in things if _is_path(thing)]
+        files = find_files.find_files(paths, self.notes)
+        if (count := max(len(files[kind]) for kind in ("feather", "hdf5", "par"))) > MAX_PULSARS:
+            raise InputError(f"{count:,} files is past the limit of {MAX_PULSARS} pulsars")
+        for thing in things:
+            if not _is_path(thing):
+                self._take(partial(_from_memory, thing))
+        for path in files["feather"]:
+            self._take(partial(_one, read_feather, path), path)
+        for path in files["hdf5"]:
+            from bilby_nullstream.io.timing.hdf5 import read_hdf5
+
+            self._take(partial(_one, read_hdf5, path), path)
+        self._take_tables(files)
+        pairs = find_files.pair_par_with_tim(files["par"], files["tim"])
+        pars = [(ParFile.read(par), tim) for par, tim in pairs]
+        chosen = [(par, tim) for par, tim in pars if self._admits(par.name, str(par.path))]
+        if not self._names:
+            raise InputError("no timing data were given")
+        self.choice.check(self._names)
+        self._take_partim(chosen)
+        for pulsar in (item.pulsar for item in self._data if not item.simulated):
+            if (degrees_from_name(pulsar.name, pulsar.ra, pulsar.dec) or 0) > 2:
+                self.notes.add("the position is NOT where the pulsar's name puts it", pulsar.name)
+        return self._data
+
+    def _admits(self, name: str, source: str) -> bool:
+        self._names.append(name)
+        if not self.choice.keeps(name):
+            return False
+        if first := self._sources.get(canonical_name(name)):
+            raise InputError(f"pulsar {name} is given twice: in {first} and {source}")
+        self._sources[canonical_name(name)] = source
+        return True
+
+    def _take(self, read: Callable[[Notes], list[TimingData]], path: Path | None = None) -> None:
+        notes = Notes()
+        try:
+            found = read(notes)
+        except InputError:
+            # Leaving a pulsar out is the way round its damaged file.
+            if path and (name := find_files.name_in(path)) and not self.choice.keeps(name):
+                self._names.append(name)
+                return
+            raise
+        kept = [item for item in found if self._admits(item.pulsar.name, item.source)]
+        if kept:
+            self.notes.extend(notes)
+        self._data += kept
+
+    def _take_tables(self, files: find_files.Files) -> None:
+        given = None if self.pulsar_positions is None else Path(self.pulsar_positions)
+        if given and not files["table"]:
+            self.notes.add("--pulsar-positions is only for residual tables, so it was not used")
+        positions = cache(read_positions)
+        for path in files["table"]:
+            if given and path.resolve() == given.resolve():
+                continue
+            named = files["positions"][0] if len(files["positions"]) == 1 else None
+            table = given or find_files.positions_beside(path) or named
+            known = positions(table) if table else None
+            self._take(partial(read_residual_table, path, known, self.residual_unit), path)
+
+    def _take_partim(self, pairs: list[tuple[ParFile, Path]]) -> None:
+        if not pairs:
+            return
+        from tqdm import tqdm
+
+        jobs = [(par, tim, choose_package(par, self.timing_package)) for par, tim in pairs]
+        for par, tim, package in tqdm(
+            jobs, "par and tim", unit="pulsar", disable=None, leave=False
+        ):
+            item = read_partim(par, tim, package, self.clock_files, self.stated, self.notes)
+            self._data.append(item)
+
+
+def _is_path(thing: object) -> bool:
+    return isinstance(thing, str | os.PathLike)
+
+
+def _listed(given: Any) -> list[Any]:
+    if is_pta(given):
+        raise InputError("a PTA holds no TOAs; give read_array(its pulsars, noise=pta)")
+    is_one = _is_path(given) or isinstance(given, PulsarArray | bytes | Mapping)
+    return [given] if is_one or not isinstance(given, Iterable) else list(given)
+
+
+def _one(read: Callable[[Path, Notes], TimingData], path: Path, notes: Notes) -> list[TimingData]:
+    return [read(path, notes)]
+
+
+def _from_memory(thing: Any, notes: Notes) -> list[TimingData]:
+    if isinstance(thing, PulsarArray):
+        for note in thing.notes:
+            notes.add(note)
+        shared: Any = {"simulated": thing.simulated, "reference_time": thing.reference_time}
+        return [TimingData(one, "an array", has_noise_model=True, **shared) for one in thing]
+    if isinstance(thing, Pulsar):
+        return [TimingData(thing, "a Pulsar", has_noise_model=thing.noise != NoiseModel())]
+    if is_enterprise_pulsar(thing):
+        return [read_enterprise_pulsar(thing, notes)]
+    raise InputError(f"timing data are files, folders or pulsars, not a {type(thing).__name__}")

@@ -1,0 +1,1 @@
+"""A binary's Earth term, whose four amplitudes integrate in closed form."""

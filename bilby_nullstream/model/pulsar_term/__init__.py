@@ -1,0 +1,1 @@
+"""A binary with its pulsar terms, summed out pulsar by pulsar."""

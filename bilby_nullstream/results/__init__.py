@@ -1,0 +1,1 @@
+"""What every analysis returns: its caveats, its text, its tables and its files."""

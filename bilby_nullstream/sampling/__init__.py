@@ -1,0 +1,1 @@
+"""Samplers on the unit cube. They know nothing of pulsars."""

@@ -1,0 +1,1 @@
+"""Simulated arrays, noise and sources."""

@@ -1,0 +1,175 @@
+"""Simulated arrays, and sources injected into any array."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array, Numbers, Seed
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS, check_range, check_size
+from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
+from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
+from bilby_nullstream.data.source import Source
+from bilby_nullstream.noise.components import dip_residuals
+from bilby_nullstream.noise.distance_prior import distance_quantiles
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.physics.antenna import antenna_patterns, random_directions, unit_vector
+from bilby_nullstream.physics.binary import circular_binary, evolving_binary
+from bilby_nullstream.physics.constants import DAY, KILOPARSEC
+from bilby_nullstream.simulation.noise_draws import draw_noise
+
+_START = 53000 * DAY
+
+
+def simulate_array(
+    pulsars: int | Sequence[tuple[float, float]] | Array = 20,
+    *,
+    toas: int | Array = 300,
+    span: Numbers = 3e8,
+    rms: Numbers = 1e-7,
+    uneven: bool = False,
+    timing_model: bool = False,
+    red_noise: PowerLaw | None = None,
+    background: Background | None = None,
+    noise: bool = True,
+    seed: Seed = 0,
+) -> PulsarArray:
+    """An array that holds noise alone. The defaults are the paper's; add a source with `inject`.
+
+    ``pulsars`` is a number to place at random, or rows of (ra, dec) in radians. ``toas``, ``span``
+    and ``rms`` (seconds) are one number or one a pulsar. ``uneven`` gives random times and
+    errors, late starts and a gap. ``timing_model`` marginalises a quadratic. With ``noise=False``
+    the noise is modelled but not drawn. Distances are 0.5 to 2 kpc, known to 20%.
+    """
+    rng = np.random.default_rng(seed)
+    if isinstance(pulsars, int | np.integer):
+        check_range("the number of pulsars", pulsars, 1, MAX_PULSARS)
+        pulsars = np.column_stack(random_directions(int(pulsars), rng))
+    positions = np.asarray(pulsars, float)
+    if positions.ndim != 2 or positions.shape[1] != 2:
+        raise InputError("give a number of pulsars, or one row of (ra, dec) for each")
+    if any(np.size(value) not in (1, len(positions)) for value in (toas, span, rms)):
+        raise InputError("toas, span and rms must each be one number, or one for each pulsar")
+    settings = np.broadcast_arrays(*positions.T, toas, span, rms)
+    check_range("the total number of TOAs", settings[2].sum(), 1, 10 * MAX_TOAS)
+    model = NoiseModel(power_laws=(red_noise,) if red_noise else ())
+
+    simulated = []
+    for index, (ra, dec, count, seconds, sigma) in enumerate(zip(*settings, strict=True)):
+        name = f"SIM{index:04d}"
+        check_range("a pulsar's number of TOAs", count, 2, MAX_TOAS)
+        check_range("a pulsar's span in seconds", seconds, DAY, 1e11)
+        check_range("a pulsar's rms in seconds", sigma, 1e-12, 1)
+        check_size(name, int(count), 2 * red_noise.modes if red_noise else 0)
+        fractions, scatter = _schedule(int(count), uneven, rng)
+        times = _START + seconds * fractions
+        distance = float(rng.uniform(0.5, 2))
+        simulated.append(
+            Pulsar(
+                name,
+                float(ra),
+                float(dec),
+                times,
+                np.zeros(len(times)),
+                sigma * scatter,
+                design_matrix=quadratic_design(times) if timing_model else np.empty(0),
+                noise=model,
+                distance=Distance(distance, 0.2 * distance),
+            )
+        )
+    array = PulsarArray(simulated, background=background, simulated=True)
+    return with_new_noise(array, rng) if noise else array
+
+
+def _schedule(count: int, uneven: bool, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Times as fractions of the span, and errors as multiples of the rms."""
+    if not uneven:
+        return np.arange(count) / count, np.ones(count)
+    start, gap = rng.uniform(0, 0.25), rng.uniform(0.02, 0.1)
+    fractions = np.sort(rng.uniform(start, 1 - gap, count))
+    fractions[fractions > rng.uniform(0.3, 0.8)] += gap
+    return fractions, rng.lognormal(0, 0.3, count)
+
+
+def with_new_noise(array: PulsarArray, seed: Seed = 0) -> PulsarArray:
+    """The same times and noise model, with the residuals replaced by a draw from that model."""
+    drawn = zip(array, draw_noise(array, np.random.default_rng(seed)), strict=True)
+    residuals = [noise + dip_residuals(pulsar) for pulsar, noise in drawn]
+    return replace(array.with_residuals(residuals), simulated=True)
+
+
+def draw_distances(array: PulsarArray, seed: Seed = 0) -> Array:
+    """A true distance for each pulsar, in kpc, from what is known of it."""
+    levels = np.random.default_rng(seed).uniform(size=len(array))
+    pairs = zip(array, levels, strict=True)
+    return np.array([distance_quantiles(pulsar.distance, level) for pulsar, level in pairs])
+
+
+def signal_residuals(
+    array: PulsarArray, source: Source, distances: Array | None = None
+) -> list[Array]:
+    """The source's residuals in each pulsar.
+
+    ``distances`` (kpc) set the pulsar terms. By default each is the median of what is known.
+    """
+    waveform = circular_binary if source.chirp_mass is None else evolving_binary
+    patterns = antenna_patterns(source.ra, source.dec, array.positions)
+    parameters = asdict(source)
+
+    def response(times: Array, index: int) -> Array:
+        wave = waveform(times, **parameters)
+        return patterns[index, 0] * wave["plus"] + patterns[index, 1] * wave["cross"]
+
+    times = [pulsar.toas - array.reference_time for pulsar in array]
+    residuals = [response(part, index) for index, part in enumerate(times)]
+    if source.pulsar_term:
+        if distances is None:
+            distances = np.array([distance_quantiles(pulsar.distance, 0.5) for pulsar in array])
+        geometry = 1 - array.positions @ unit_vector(source.ra, source.dec)
+        for index, delay in enumerate(np.asarray(distances) * KILOPARSEC * geometry):
+            residuals[index] -= response(times[index] - delay, index)
+    return residuals
+
+
+def optimal_snr(weighting: NoiseWeighting, source: Source, distances: Array | None = None) -> float:
+    """√(s|s), for all of the source's signal."""
+    signal = signal_residuals(weighting.array, source, distances)
+    return max(weighting.inner(signal, signal), 0.0) ** 0.5
+
+
+def with_snr(
+    data: PulsarArray | NoiseWeighting, source: Source, snr: float, distances: Array | None = None
+) -> Source:
+    """The source, with the amplitude at which all of its signal has this optimal SNR."""
+    check_range("the SNR", snr, 0, 1e6)
+    weighting = data if isinstance(data, NoiseWeighting) else NoiseWeighting(data)
+    trial = replace(source, amplitude=1e-14)
+    if snr == 0:
+        return replace(source, amplitude=0.0)
+    reached = optimal_snr(weighting, trial, distances)
+    if not reached > 1e-11 * snr:
+        raise InputError(
+            f"no amplitude reaches SNR {snr:g}: the array is blind to this source "
+            f"at {source.frequency:g} Hz"
+        )
+    return replace(source, amplitude=trial.amplitude * snr / reached)
+
+
+def inject(
+    array: PulsarArray,
+    source: Source,
+    *,
+    snr: float | None = None,
+    distances: Array | None = None,
+) -> PulsarArray:
+    """A copy of a real or simulated array, with a source added to its residuals.
+
+    ``snr`` overrides the source's amplitude. ``distances`` are the pulsars' true ones in kpc, for
+    the pulsar terms; by default each is the median of what is known.
+    """
+    if snr is not None:
+        source = with_snr(array, source, snr, distances)
+    pairs = zip(array, signal_residuals(array, source, distances), strict=True)
+    return array.with_residuals([pulsar.residuals + signal for pulsar, signal in pairs])
