@@ -38,6 +38,7 @@ from .plugin.priors import BinaryPriorDict as BinaryPriorDict
 from .plugin.pulsar_term_likelihood import PulsarTermLikelihood as PulsarTermLikelihood
 from .plugin.run import sample as sample
 from .plugin.waveform_likelihood import WaveformLikelihood as WaveformLikelihood
+from .results.result import Result as Result
 from .simulation.arrays import inject as inject
 from .simulation.arrays import simulate_array as simulate_array
 from .sky.skymap import SkyMap as SkyMap

@@ -1,5 +1,12 @@
 """What a user's mistake raises, and what a doubtful result warns of."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# In the environment, so that threads and worker processes word their messages likewise.
+_ON_COMMAND_LINE = "_BILBY_NULLSTREAM_COMMAND_LINE"
+
 
 class InputError(ValueError):
     """A file, option or argument cannot be used. The message is one line that names the cause."""
@@ -7,3 +14,26 @@ class InputError(ValueError):
 
 class ResultWarning(UserWarning):
     """A reason to doubt a result. The result's own ``warnings`` hold the same text."""
+
+
+def option(name: str, value: object = None, *, flag: str | None = None) -> str:
+    """An argument as this user would give it, for a message.
+
+    ``option("timing_package", "tempo2")`` is ``timing_package='tempo2'`` in Python, and
+    ``--timing-package tempo2`` on the command line. ``flag`` is the whole of the command line's
+    form, where that does not follow from the name.
+    """
+    if _ON_COMMAND_LINE not in os.environ:
+        return f"{name}=" if value is None else f"{name}={value!r}"
+    typed = f"--{name.replace('_', '-')}"
+    return flag or (typed if value is None or value is True else f"{typed} {value}")
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Within this, :func:`option` names the command line's options."""
+    os.environ[_ON_COMMAND_LINE] = "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(_ON_COMMAND_LINE, None)

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,3 +38,27 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+@contextmanager
+def staged_folder(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch folder, whose files all move into the folder ``path`` if all goes well."""
+    folder = writable_folder(path)
+    scratch = folder / f".partial-{secrets.token_hex(4)}"
+    try:
+        scratch.mkdir()
+        yield scratch
+        files = sorted(file for file in scratch.rglob("*") if file.is_file())
+        targets = [folder / file.relative_to(scratch) for file in files]
+        for target in targets:
+            if target.is_dir():
+                raise InputError(f"{target}: cannot be written: it is a folder")
+            target.parent.mkdir(parents=True, exist_ok=True)
+        for file, target in zip(files, targets, strict=True):
+            file.replace(target)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror or error}") from error
+    except InputError as error:
+        raise InputError(str(error).replace(str(scratch), str(folder))) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from bilby_nullstream._errors import InputError, ResultWarning
+from bilby_nullstream._errors import InputError, ResultWarning, on_command_line
 from bilby_nullstream.cli.parser import PROGRAM, build_parser
 from bilby_nullstream.cli.printing import print_warnings
 
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = build_parser().parse_args(argv)
         args.command_line = shlex.join([PROGRAM, *argv])
-        with _doubts_last():
+        with on_command_line(), _doubts_last():
             args.run(args)
     except InputError as error:
         print(f"{PROGRAM}: error: {' '.join(str(error).splitlines())}", file=sys.stderr)

@@ -1,15 +1,31 @@
-"""How results are laid out in the terminal."""
+"""Showing a result in the terminal, and saving it."""
+
+from __future__ import annotations
 
 import sys
-import textwrap
+from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-Row = tuple[str, str]
+from bilby_nullstream.results.layout import PrintedTable, Row, rows_text, table_text
 
-_LABEL_WIDTH = 13
-_LINE_WIDTH = 100
+if TYPE_CHECKING:
+    from bilby_nullstream.results.result import Result
+
+_MOST_NAMED = 6  # of files with one suffix
+
+
+def save_and_print(result: Result, args: Namespace) -> None:
+    """Save a result in ``--outdir``, and print it. ``main`` prints its emitted warnings last."""
+    written = result.save(args.outdir, command_line=args.command_line)
+    print_notes(result.notes)
+    print(result._findings(), end="\n\n" if result.printed_tables() else "\n")
+    counts = Counter(path.suffix for path in written)
+    names = [path.name for path in written if counts[path.suffix] <= _MOST_NAMED]
+    names += [f"{n} {suffix[1:]} files" for suffix, n in counts.items() if n > _MOST_NAMED]
+    print_written(Path(args.outdir), names)
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -25,35 +41,14 @@ def print_warnings(warnings: Iterable[object]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def print_rows(rows: Sequence[Row]) -> None:
-    """Labels in one column, and wrapped text in another."""
-    for label, text in rows:
-        lines = textwrap.wrap(
-            text, _LINE_WIDTH - _LABEL_WIDTH, break_long_words=False, break_on_hyphens=False
-        )
-        print(label.ljust(_LABEL_WIDTH - 1), f"\n{' ' * _LABEL_WIDTH}".join(lines))
-
-
 def print_written(outdir: Path, names: Sequence[str]) -> None:
     """The last line of a command's output."""
-    print("Wrote".ljust(_LABEL_WIDTH - 1), f"{', '.join(names)} in {outdir}")
+    print(f"{'Wrote':12} {', '.join(names)} in {outdir}")
+
+
+def print_rows(rows: Sequence[Row]) -> None:
+    print(rows_text(rows))
 
 
 def print_columns(table: Any, columns: Mapping[str, tuple[str, str]]) -> None:
-    """``columns`` gives a heading and a format for each name. Those not in the table are skipped.
-
-    Text is aligned left and numbers right, and NaN is a dash.
-    """
-    printed = []
-    for name, (heading, style) in columns.items():
-        if name in table.colnames:
-            cells = [heading, *(_cell(value, style) for value in table[name])]
-            width = max(map(len, cells))
-            printed.append([c.ljust(width) if style == "s" else c.rjust(width) for c in cells])
-    for row in zip(*printed, strict=True):
-        print("  ".join(row).rstrip())
-
-
-def _cell(value: Any, style: str) -> str:
-    text = format(value, style) if value == value else "-"
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    print(table_text(PrintedTable("", table, columns)))

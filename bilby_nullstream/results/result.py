@@ -1,0 +1,137 @@
+"""What every analysis returns."""
+
+from __future__ import annotations
+
+import warnings as python_warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from bilby_nullstream._errors import ResultWarning
+from bilby_nullstream._files import PathLike
+from bilby_nullstream.results.layout import PrintedTable, Row, labelled, rows_text, table_text
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """The outcome of an analysis. It prints, and saves itself, as its command does.
+
+    Attributes
+    ----------
+    warnings : tuple of str
+        Reasons to doubt the result. Each was also emitted as a :class:`ResultWarning`.
+    assumptions : tuple of str
+        What the result takes for granted.
+    notes : tuple of str
+        What was assumed, missing or not understood when the input was read.
+    settings : dict
+        The arguments that shaped the result, and a description of the data.
+    """
+
+    # Each subclass has the four attributes as fields or as properties, so none is set here.
+    if TYPE_CHECKING:
+
+        @property
+        def warnings(self) -> tuple[str, ...]: ...
+        @property
+        def assumptions(self) -> tuple[str, ...]: ...
+        @property
+        def notes(self) -> tuple[str, ...]: ...
+        @property
+        def settings(self) -> Mapping[str, Any]: ...
+
+    # Patterns of the files that would pass for part of this result, if an earlier run left them.
+    _stale_files: ClassVar[tuple[str, ...]] = ()
+
+    def rows(self) -> list[Row]:
+        """The findings, as they are printed.
+
+        Returns
+        -------
+        list of (str, str)
+            A label and its text. An empty label continues the row above.
+        """
+        return []
+
+    def printed_tables(self) -> list[PrintedTable]:
+        """The parts of the tables that are printed under the rows.
+
+        Returns
+        -------
+        list of (str, astropy.table.Table, dict)
+            A title, a table, and a heading and a format for each printed column.
+        """
+        return []
+
+    def tables(self) -> dict[str, Table]:
+        """The tables, with their units.
+
+        Returns
+        -------
+        dict of str to astropy.table.Table
+            Each is saved as ``NAME.ecsv``.
+        """
+        return {}
+
+    def figures(self) -> dict[str, Figure]:
+        """Draw the figures.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            Each is saved as ``NAME.png``.
+        """
+        return {}
+
+    def records(self) -> dict[str, Any]:
+        """The numbers that are not in a table.
+
+        Returns
+        -------
+        dict of str to dict or dataclass
+            Each is saved as ``NAME.json``.
+        """
+        return {}
+
+    def save(self, outdir: PathLike, *, command_line: str | None = None) -> list[Path]:
+        """Write the files that the command writes, all of them or none.
+
+        Files of an earlier run that would pass for part of this one are removed.
+
+        Parameters
+        ----------
+        outdir : str or path
+            The folder, which is made if need be.
+        command_line : str, optional
+            The command that made the result, to be recorded in each file.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files that were written.
+        """
+        from bilby_nullstream.io.outputs.result_files import save_result
+
+        return save_result(self, outdir, command_line)
+
+    def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        """Write what is no table, figure or record into ``folder``, which is a scratch folder."""
+
+    def _findings(self) -> str:
+        """What the command prints on standard output."""
+        rows = rows_text([*self.rows(), *labelled("Assumed", self.assumptions)])
+        return "\n\n".join(filter(None, [rows, *map(table_text, self.printed_tables())]))
+
+    def __str__(self) -> str:
+        notes = [f"note: {note}" for note in self.notes]
+        warnings = [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join([*notes, self._findings(), *warnings])
+
+
+def emit(warnings: Iterable[str]) -> None:
+    """Emit a result's warnings, as from the line that called the function that calls this."""
+    for warning in warnings:
+        python_warnings.warn(warning, ResultWarning, stacklevel=3)
