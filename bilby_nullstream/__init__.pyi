@@ -5,7 +5,7 @@ from .analyses.forecast import forecast as forecast
 from .analyses.hosts import hosts as hosts
 from .analyses.inspect import inspect as inspect
 from .analyses.localise import localise as localise
-from .analyses.new_pulsar import place_pulsar as place_pulsar
+from .analyses.place_pulsar import place_pulsar as place_pulsar
 from .analyses.scan import scan as scan
 from .analyses.validate import validate as validate
 from .data.array import PulsarArray as PulsarArray

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.coverage import Coverage, coverage, verdict
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference.coverage import Coverage, coverage, verdict
 from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.simulation.injections import Population, injections, observed_snr

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.sensitivity import Sensitivity
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.data.planned import PlannedPulsar, planned_array
+from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR

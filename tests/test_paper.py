@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.paper import experiments, published, summaries
-from bilby_nullstream.analyses.paper.reproduce import PARTS, reproduce
-from bilby_nullstream.analyses.sensitivity import Sensitivity
+from bilby_nullstream.analyses.reproduce import PARTS, experiments, published, reproduce, summaries
 from bilby_nullstream.cli.commands import reproduce as command
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.io.tables.array_table import read_pulsar_table
 from bilby_nullstream.noise.weighting import NoiseWeighting

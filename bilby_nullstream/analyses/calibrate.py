@@ -10,13 +10,13 @@ import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._files import PathLike
-from bilby_nullstream.analyses.coverage import Verdict, verdict
-from bilby_nullstream.analyses.sensitivity import fixed_weighting
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_range, check_temperature
+from bilby_nullstream.inference.coverage import Verdict, verdict
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.sensitivity import fixed_weighting
 from bilby_nullstream.jobs.campaign import MAX_JOBS, run_campaign
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior

@@ -11,12 +11,12 @@ from astropy.table import Table
 from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.sensitivity import Sensitivity, fixed_weighting, gains
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_range, check_temperature
 from bilby_nullstream.data.noise_model import Background
 from bilby_nullstream.data.source import Source
+from bilby_nullstream.inference.sensitivity import Sensitivity, fixed_weighting, gains
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.noise_conventions import better_conventions
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.data.noise_model import FreeBackground, NoiseModel
+from bilby_nullstream.noise.conventions import better_conventions
 from bilby_nullstream.noise.weighting import NoiseFit, NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
 

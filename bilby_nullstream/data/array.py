@@ -91,3 +91,10 @@ class PulsarArray:
                 f"at least {MIN_PULSARS} pulsars are needed to localise a source, "
                 f"but the data hold only {', '.join(self.names)}"
             )
+
+
+def check_array(array: object) -> PulsarArray:
+    """Refuse what is not an array, such as the name of its folder."""
+    if not isinstance(array, PulsarArray):
+        raise InputError(f"give an array, as from read_array, not a {type(array).__name__}")
+    return array

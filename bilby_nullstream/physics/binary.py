@@ -14,6 +14,9 @@ from bilby_nullstream.physics.constants import MEGAPARSEC, SOLAR_MASS
 SIZES = ("amplitude", "chirp_mass", "luminosity_distance")
 """At one frequency, any two of these fix the third."""
 
+MOST_DRIFT = 0.1
+"""The phase, in radians at the ends of the data, that a constant frequency may miss."""
+
 
 def strain_amplitudes(amplitude: Numbers, cos_iota: Numbers, psi: Numbers, phase: Numbers) -> Array:
     """The four amplitudes (+sin, +cos, ×sin, ×cos), of shape (..., 4).
@@ -93,6 +96,12 @@ def time_to_merger(chirp_mass: Numbers, frequency: Numbers) -> Numbers:
 def phase_drift(chirp_mass: Numbers, frequency: Numbers, seconds: float) -> Numbers:
     """π ḟ t²: the phase that a constant frequency misses after so long."""
     return 3 / 8 * np.pi * frequency / time_to_merger(chirp_mass, frequency) * seconds**2
+
+
+def drifts(chirp_mass: Numbers, frequency: Numbers, span: float) -> Any:
+    """Whether a constant frequency is too poor a model of this binary, in data of this span."""
+    with np.errstate(divide="ignore"):
+        return phase_drift(np.asarray(chirp_mass, float), frequency, span / 2) > MOST_DRIFT
 
 
 def binary_amplitude(chirp_mass: Numbers, distance: Numbers, frequency: Numbers) -> Numbers:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.coverage import CONFIDENCE, binomial_interval, verdict
+from bilby_nullstream.inference.coverage import CONFIDENCE, binomial_interval, verdict
 
 
 def plot_pp(curves: Mapping[str, Sequence[float] | Array], title: str = "") -> Figure:

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from bilby_nullstream._text import position_text
 from bilby_nullstream.analyses.forecast import Forecast
-from bilby_nullstream.analyses.new_pulsar import Placement
-from bilby_nullstream.analyses.paper import published
+from bilby_nullstream.analyses.place_pulsar import Placement
+from bilby_nullstream.analyses.reproduce import published
 from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.plot.sky_fields import SkyField, plot_fields
 

@@ -6,10 +6,9 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from bilby_nullstream.analyses.paper import published
-from bilby_nullstream.analyses.paper.experiments import Example
-from bilby_nullstream.analyses.paper.reproduce import Reproduction
-from bilby_nullstream.analyses.paper.summaries import select
+from bilby_nullstream.analyses.reproduce import Reproduction, published
+from bilby_nullstream.analyses.reproduce.experiments import Example
+from bilby_nullstream.analyses.reproduce.summaries import select
 from bilby_nullstream.plot import paper_scaling
 from bilby_nullstream.plot.forecast import quantity_field
 from bilby_nullstream.plot.paper_scaling import temperature_title

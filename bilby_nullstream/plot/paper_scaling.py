@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.paper import published
-from bilby_nullstream.analyses.paper.summaries import LOUD_SNR, MANY_PULSARS, groups, select
+from bilby_nullstream.analyses.reproduce import published
+from bilby_nullstream.analyses.reproduce.summaries import LOUD_SNR, MANY_PULSARS, groups, select
 
 Tables = Mapping[str, Table]
 

@@ -13,12 +13,11 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background
 from bilby_nullstream.model.pulsar_term.likelihood import (
     CHIRP_MASSES,
-    MOST_DRIFT,
     PARAMETERS,
     PulsarTermModel,
 )
 from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
-from bilby_nullstream.physics.binary import phase_drift
+from bilby_nullstream.physics.binary import MOST_DRIFT, drifts
 from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters, as_columns
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.likelihood import frequency_bounds
@@ -99,7 +98,7 @@ class PulsarTermLikelihood(ArrayLikelihood):
         return [f"{unknown} pulsars have no known distance, so it is {prior}"] if unknown else []
 
     def _drifts(self, chirp_mass: Any, frequency: Any) -> Any:
-        return phase_drift(chirp_mass + 1.0, frequency, self.array.span / 2) > MOST_DRIFT
+        return drifts(chirp_mass, frequency, self.array.span)
 
     @staticmethod
     def _drift_text(where: str) -> str:

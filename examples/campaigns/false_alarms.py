@@ -8,8 +8,8 @@ from itertools import islice
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.coverage import coverage, verdict
 from bilby_nullstream.analyses.scan.significance import FalseAlarm, scrambled_maxima
+from bilby_nullstream.inference.coverage import coverage, verdict
 from bilby_nullstream.inference.fitted_source import fitted_null_test
 from bilby_nullstream.inference.null_test import NullTest
 from bilby_nullstream.inference.posterior import SkyPosterior

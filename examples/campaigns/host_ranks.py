@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.coverage import verdict
+from bilby_nullstream.inference.coverage import verdict
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.source_draws import draw_sources
 from bilby_nullstream.noise.weighting import NoiseWeighting

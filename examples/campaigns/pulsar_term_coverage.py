@@ -11,7 +11,7 @@ import bilby
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.coverage import verdict
+from bilby_nullstream.inference.coverage import verdict
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.results.caveats import NULL_THRESHOLD

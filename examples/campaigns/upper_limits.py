@@ -10,8 +10,8 @@ from itertools import islice
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.coverage import Coverage
 from bilby_nullstream.analyses.scan.limits import LEVEL, limit_at
+from bilby_nullstream.inference.coverage import Coverage
 from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import limits_by_direction

@@ -21,7 +21,7 @@ from bilby_nullstream.physics.constants import YEAR
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.forecast import Forecast
-    from bilby_nullstream.analyses.new_pulsar import Placement
+    from bilby_nullstream.analyses.place_pulsar import Placement
 
 HELP = "forecast an array's SNR and localisation, and what a new pulsar adds"
 EXAMPLE = "forecast pulsars.csv --frequency 8nHz --background -14.6 --new-rms-ns 200"
@@ -60,7 +60,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.forecast import forecast
-    from bilby_nullstream.analyses.new_pulsar import place_pulsar
+    from bilby_nullstream.analyses.place_pulsar import place_pulsar
 
     position, outdir = options.position(args), writable_folder(args.outdir)
     arrays = forecast_options.arrays(args)

@@ -54,8 +54,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from tqdm import tqdm
 
-    from bilby_nullstream.analyses.paper import experiments, published
-    from bilby_nullstream.analyses.paper.reproduce import reproduce
+    from bilby_nullstream.analyses.reproduce import experiments, published, reproduce
     from bilby_nullstream.io.outputs.ecsv import write_table
     from bilby_nullstream.io.public.fetch import fetch
     from bilby_nullstream.io.tables.array_table import read_pulsar_table

@@ -151,3 +151,14 @@ def two_fe(v: Array, gram: Array) -> Array:
     size = float(np.abs(gram).max(initial=0.0))
     stats = circular.pack(v, gram, size**-0.5 if size else 1.0)
     return mixture_kernel.survey(stats)[0].reshape(v.shape[:-1])
+
+
+def as_amplitude_prior(prior: "AmplitudePrior | str") -> AmplitudePrior:
+    """A prior as it is, or the usual one of the name ``"flat"`` or ``"log-uniform"``."""
+    if isinstance(prior, AmplitudePrior):
+        return prior
+    if not isinstance(prior, str) or prior not in ("flat", "log-uniform"):
+        raise InputError(
+            f"the amplitude prior is 'flat', 'log-uniform' or an AmplitudePrior, not {prior!r}"
+        )
+    return AmplitudePrior.flat() if prior == "flat" else AmplitudePrior.log_uniform()

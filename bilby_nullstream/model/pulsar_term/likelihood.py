@@ -18,7 +18,6 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 
 PARAMETERS = ("ra", "dec", "frequency", "amplitude", "cos_iota", "psi", "phase", "chirp_mass")
 CHIRP_MASSES = (1e7, 2e10)
-MOST_DRIFT = 0.1  # radians of phase, at the ends of the data
 _SIGMAS = 4.5
 
 

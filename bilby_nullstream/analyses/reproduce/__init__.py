@@ -9,11 +9,11 @@ from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
-from bilby_nullstream.analyses.paper import experiments, published, summaries
-from bilby_nullstream.analyses.paper.experiments import Example, Row, Setup, Size
-from bilby_nullstream.analyses.sensitivity import Sensitivity
+from bilby_nullstream.analyses.reproduce import experiments, published, summaries
+from bilby_nullstream.analyses.reproduce.experiments import Example, Row, Setup, Size
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.planned import PlannedPulsar, averaged
+from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.physics.antenna import unit_vector

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bilby_nullstream.analyses.paper import published
-from bilby_nullstream.analyses.sensitivity import Sensitivity
+from bilby_nullstream.analyses.reproduce import published
+from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import random_directions, unit_vector

@@ -8,9 +8,9 @@ from astropy.table import Table
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.forecast import Forecast, Outlook
-from bilby_nullstream.analyses.sensitivity import Sensitivity
 from bilby_nullstream.data.planned import PlannedPulsar
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.jobs.executors import Workers, map_jobs
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns, unit_vector
