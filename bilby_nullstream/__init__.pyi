@@ -10,12 +10,16 @@ from .analyses.scan import scan as scan
 from .analyses.validate import validate as validate
 from .data.array import PulsarArray as PulsarArray
 from .data.catalogue import Catalogue as Catalogue
+from .data.noise_model import AnnualDelay as AnnualDelay
 from .data.noise_model import Background as Background
 from .data.noise_model import BasisNoise as BasisNoise
+from .data.noise_model import Bump as Bump
 from .data.noise_model import Dip as Dip
 from .data.noise_model import FreeBackground as FreeBackground
 from .data.noise_model import NoiseModel as NoiseModel
 from .data.noise_model import PowerLaw as PowerLaw
+from .data.noise_model import Selection as Selection
+from .data.noise_model import SolarWind as SolarWind
 from .data.noise_model import WhiteNoise as WhiteNoise
 from .data.pulsar import Pulsar as Pulsar
 from .data.source import Source as Source

@@ -23,7 +23,8 @@ class PulsarArray:
 
     ``reference_time`` (MJD × 86400) is when a source has its ``phase``: by default, the middle
     of the data. ``noise_draws`` holds draws from a noise posterior, each with one model a pulsar.
-    ``notes`` says what the readers assumed, missed or did not understand.
+    ``notes`` says what the readers assumed. ``warnings`` says what they could not use and how
+    that can mislead; every result repeats them.
     """
 
     pulsars: Sequence[Pulsar]
@@ -32,6 +33,7 @@ class PulsarArray:
     noise_draws: Sequence[Sequence[NoiseModel]] = ()
     simulated: bool = False
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))

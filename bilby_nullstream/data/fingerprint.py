@@ -22,7 +22,8 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield value.tobytes()
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         # Notes quote file names, which say nothing about the data.
-        names = [field.name for field in dataclasses.fields(value) if field.name != "notes"]
+        fields = dataclasses.fields(value)
+        names = [field.name for field in fields if field.name not in ("notes", "warnings")]
         yield from _pieces([type(value).__name__, {name: getattr(value, name) for name in names}])
     elif isinstance(value, Mapping):
         yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))

@@ -19,10 +19,56 @@ TEMPONEST_DM_OFFSET = math.log10(math.sqrt(12) * math.pi / (2.41e-4 * REFERENCE_
 
 
 @dataclass(frozen=True)
-class WhiteNoise:
-    """One backend's variance, efac² (σ² + t2equad²) + tnequad², and its ECORR, all in seconds.
+class Selection:
+    """A choice of TOAs, to which a noise term is confined. A TOA must meet every condition.
 
-    ECORR is fully correlated within an epoch: two or more TOAs within 1 s of the first.
+    Parameters
+    ----------
+    values : sequence of str, optional
+        The backends, or the values of ``flag``, that are chosen. By default, all.
+    flag : str, optional
+        The name in ``Pulsar.flags`` whose ``values`` are meant. By default they are backends.
+    band : (float, float), optional
+        The lowest and highest radio frequency in MHz, both included.
+    times : (float, float), optional
+        The earliest and latest TOA in seconds (MJD × 86400), both included.
+    name : str, optional
+        What the keys of a noise dictionary call this choice.
+    """
+
+    values: tuple[str, ...] | None = None
+    flag: str | None = None
+    band: tuple[float, float] | None = None
+    times: tuple[float, float] | None = None
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if self.values is not None:
+            values = [self.values] if isinstance(self.values, str) else self.values
+            object.__setattr__(self, "values", tuple(map(str, values)))
+        elif self.flag is not None:
+            raise InputError(f"a selection by the flag {self.flag} needs the values to choose")
+        for name in ("band", "times"):
+            if (bounds := getattr(self, name)) is not None:
+                if np.shape(bounds) != (2,) or not bounds[0] <= bounds[1]:
+                    raise InputError(f"a selection's {name} must be (low, high), not {bounds}")
+                # Finite bounds can be saved as strict JSON.
+                object.__setattr__(self, name, tuple(np.clip(bounds, -1e300, 1e300).tolist()))
+
+
+@dataclass(frozen=True)
+class WhiteNoise:
+    """White noise of variance efac² (σ² + t2equad²) + tnequad², for a TOA of stated error σ.
+
+    Parameters
+    ----------
+    efac : float, default 1
+        The factor on the stated errors.
+    t2equad, tnequad : float, default 0
+        Noise added in quadrature before the factor (tempo2) or after it (TempoNest), in seconds.
+    ecorr : float, default 0
+        Noise that is the same throughout an epoch, in seconds. An epoch is two or more of the
+        term's TOAs within 1 s of the first.
     """
 
     efac: float = 1.0
@@ -36,8 +82,10 @@ class WhiteNoise:
             check_range(f"{name} in seconds", getattr(self, name), 0, 1)
 
 
-def _check_power_law(name: str, log10_amplitude: float, gamma: float, modes: int) -> None:
-    check_range(f"log10 of the {name} amplitude", log10_amplitude, -100, -6)
+def _check_power_law(
+    name: str, log10_amplitude: float, gamma: float, modes: int, loudest: float = -6
+) -> None:
+    check_range(f"log10 of the {name} amplitude", log10_amplitude, -100, loudest)
     check_range(f"the {name} slope gamma", gamma, -10, 15)
     check_range(f"the number of {name} modes", modes, 1, MAX_COLUMNS // 2)
 
@@ -46,8 +94,30 @@ def _check_power_law(name: str, log10_amplitude: float, gamma: float, modes: int
 class PowerLaw:
     """A sine and a cosine at each f = k / T, of variance A² / (12π²) yr³ (f yr)^(−γ) / T.
 
-    They scale with radio frequency as (1400 MHz / ν)^``chromatic_index``: 0 for red noise and 2
-    for DM noise. T is ``span`` in seconds, or else the pulsar's own.
+    Parameters
+    ----------
+    log10_amplitude : float
+        log10 A, in enterprise's convention.
+    gamma : float
+        The slope γ.
+    modes : int, default 30
+        The number of frequencies.
+    chromatic_index : float, default 0
+        The delay scales with radio frequency as (1400 MHz / ν) to this power: 0 for red noise, 2
+        for DM noise, 4 for scattering.
+    span : float, optional
+        T in seconds. By default, the pulsar's span.
+    selection : Selection, optional
+        The TOAs that have this noise. By default, all.
+    label : str, optional
+        A ``kind`` to use in place of the usual one. It marks an achromatic process that is not
+        the pulsar's red noise, such as ``"hf"``.
+    solar_wind : bool, default False
+        The process is the solar wind's electron density at 1 au, in cm⁻³ where the formula has
+        seconds. ``chromatic_index`` is then not used.
+    frequencies : sequence of float, optional
+        Increasing frequencies in Hz, in place of k / T. The formula's last 1 / T is then each
+        one's step from the one before, or from zero.
     """
 
     log10_amplitude: float
@@ -55,40 +125,169 @@ class PowerLaw:
     modes: int = 30
     chromatic_index: float = 0.0
     span: float | None = None
+    selection: Selection | None = None
+    label: str = ""
+    solar_wind: bool = False
+    frequencies: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        _check_power_law(f"{self.kind} noise", self.log10_amplitude, self.gamma, self.modes)
-        check_range("the chromatic index", self.chromatic_index, -10, 15)
+        object.__setattr__(self, "frequencies", tuple(map(float, self.frequencies)))
+        if self.frequencies:
+            object.__setattr__(self, "modes", len(self.frequencies))
+            if not (np.diff((0, *self.frequencies, 1)) > 0).all():
+                raise InputError("a power law's frequencies must increase, between 0 and 1 Hz")
+        loudest = 2 if self.solar_wind else -6
+        name = f"{self.kind} noise"
+        _check_power_law(name, self.log10_amplitude, self.gamma, self.modes, loudest)
+        _check_index(self.chromatic_index)
         if self.span is not None:
             check_range("a power law's span in seconds", self.span, 1, 1e12)
 
     @property
     def kind(self) -> str:
-        """``red``, ``dm`` or ``chromatic``."""
+        """``red``, ``dm``, ``chromatic``, ``solar-wind``, ``system``, ``band``, or the label.
+
+        Only ``red`` is the pulsar's own achromatic noise, on all of its TOAs.
+        """
+        if self.label:
+            return self.label
+        if self.solar_wind:
+            return "solar-wind"
+        if self.selection is not None:
+            return "band" if self.selection.values is None else "system"
         return {0.0: "red", 2.0: "dm"}.get(self.chromatic_index, "chromatic")
+
+
+def _check_index(chromatic_index: float) -> None:
+    check_range("the chromatic index", chromatic_index, -10, 15)
 
 
 @dataclass(frozen=True)
 class Dip:
-    """−amplitude exp(−(t − start) / decay) (1400 MHz / ν)^``chromatic_index`` after its start.
+    """A known delay, −amplitude exp(−(t − start) / decay), from its start onwards.
 
-    All three are in seconds. It is subtracted from the residuals.
+    Parameters
+    ----------
+    amplitude : float
+        The depth at 1400 MHz, in seconds. It is negative for TOAs that come late.
+    start : float
+        The time of the deepest point, in seconds (MJD × 86400).
+    decay : float
+        The time in which it recovers by a factor e, in seconds.
+    chromatic_index : float, default 1
+        The delay scales as (1400 MHz / ν) to this power.
+    rise : float, default 0
+        For a cusp, the time in which it grows by a factor e before ``start``, in seconds.
+    selection : Selection, optional
+        The TOAs that are delayed. By default, all.
     """
 
     amplitude: float
     start: float
     decay: float
     chromatic_index: float = 1.0
+    rise: float = 0.0
+    selection: Selection | None = None
 
     def __post_init__(self) -> None:
         check_range("a dip's amplitude in seconds", self.amplitude, -1, 1)
         check_range("a dip's start in seconds", self.start, -1e11, 1e11)
         check_range("a dip's decay time in seconds", self.decay, 1e-3, 1e12)
+        check_range("a dip's rise time in seconds", self.rise, 0, 1e12)
+        _check_index(self.chromatic_index)
+
+
+@dataclass(frozen=True)
+class Bump:
+    """A known delay, amplitude exp(−(t − centre)² / (2 width²)).
+
+    Parameters
+    ----------
+    amplitude : float
+        The height at 1400 MHz, in seconds.
+    centre, width : float
+        In seconds; the centre is MJD × 86400.
+    chromatic_index : float, default 2
+        The delay scales as (1400 MHz / ν) to this power.
+    selection : Selection, optional
+        The TOAs that are delayed. By default, all.
+    """
+
+    amplitude: float
+    centre: float
+    width: float
+    chromatic_index: float = 2.0
+    selection: Selection | None = None
+
+    def __post_init__(self) -> None:
+        check_range("a bump's amplitude in seconds", self.amplitude, -1, 1)
+        check_range("a bump's centre in seconds", self.centre, -1e11, 1e11)
+        check_range("a bump's width in seconds", self.width, 1e-3, 1e12)
+        _check_index(self.chromatic_index)
+
+
+@dataclass(frozen=True)
+class AnnualDelay:
+    """A known delay, amplitude sin(2π t / year + phase), where t counts from MJD 0.
+
+    Parameters
+    ----------
+    amplitude : float
+        At 1400 MHz, in seconds.
+    phase : float
+        In radians.
+    chromatic_index : float, default 2
+        The delay scales as (1400 MHz / ν) to this power.
+    selection : Selection, optional
+        The TOAs that are delayed. By default, all.
+    """
+
+    amplitude: float
+    phase: float
+    chromatic_index: float = 2.0
+    selection: Selection | None = None
+
+    def __post_init__(self) -> None:
+        check_range("an annual delay's amplitude in seconds", self.amplitude, -1, 1)
+        check_range("an annual delay's phase in radians", self.phase, -100, 100)
+        _check_index(self.chromatic_index)
+
+
+@dataclass(frozen=True)
+class SolarWind:
+    """The known delay of a steady solar wind, whose density falls as 1 / r².
+
+    Parameters
+    ----------
+    density : float
+        Electrons per cm³ at 1 au, beyond those that the timing model has already removed.
+    selection : Selection, optional
+        The TOAs that are delayed. By default, all.
+    """
+
+    density: float
+    selection: Selection | None = None
+
+    def __post_init__(self) -> None:
+        check_range("the solar wind's density in cm⁻³", self.density, -1e3, 1e3)
+
+
+Delay = Dip | Bump | AnnualDelay | SolarWind
 
 
 @dataclass(frozen=True, eq=False)
 class BasisNoise:
-    """Any other Gaussian noise: ``columns`` (TOAs × k) with k independent coefficients."""
+    """Any other Gaussian noise: a sum of k known shapes, with independent coefficients.
+
+    Parameters
+    ----------
+    name : str
+        What tables call it.
+    columns : array, TOAs × k
+        The shapes, in the order of the pulsar's TOAs.
+    variances : array, k
+        Each coefficient's variance, such that columns² × variances is in s².
+    """
 
     name: str
     columns: Array
@@ -108,12 +307,45 @@ class BasisNoise:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """One pulsar's noise. A backend that ``white`` lacks keeps its stated errors."""
+    """One pulsar's noise.
+
+    Parameters
+    ----------
+    white : mapping of str to WhiteNoise
+        By backend. A backend that is missing keeps its stated errors.
+    power_laws : tuple of PowerLaw
+        Red, DM, chromatic, band, system and solar-wind noise.
+    dips : tuple of Dip
+        Known delays, which are subtracted from the residuals.
+    extra : tuple of BasisNoise
+        Any other Gaussian noise.
+    selected_white : mapping of Selection to WhiteNoise
+        White noise that does not go by backend, such as ECORR by band. Where terms overlap,
+        here or with ``white``, EFACs multiply, and EQUADs and ECORRs add in quadrature.
+    delays : tuple of Bump, AnnualDelay or SolarWind
+        Other known delays, which are subtracted likewise.
+    """
 
     white: Mapping[str, WhiteNoise] = field(default_factory=dict)
     power_laws: tuple[PowerLaw, ...] = ()
     dips: tuple[Dip, ...] = ()
     extra: tuple[BasisNoise, ...] = ()
+    selected_white: Mapping[Selection, WhiteNoise] = field(default_factory=dict)
+    delays: tuple[Delay, ...] = ()
+
+    def selections(self) -> list[Selection]:
+        """Every choice of TOAs that a term makes."""
+        terms: list[PowerLaw | Delay] = [*self.power_laws, *self.dips, *self.delays]
+        return [*self.selected_white, *(term.selection for term in terms if term.selection)]
+
+    @property
+    def is_chromatic(self) -> bool:
+        """Whether any delay scales with the radio frequency."""
+        terms: list[PowerLaw | Delay] = [*self.power_laws, *self.dips, *self.delays]
+        return any(
+            isinstance(term, SolarWind) or getattr(term, "solar_wind", 0) or term.chromatic_index
+            for term in terms
+        )
 
 
 def _check_correlations(correlations: str) -> None:
@@ -125,7 +357,16 @@ def _check_correlations(correlations: str) -> None:
 class Background:
     """A power law common to all pulsars, on modes of the whole array's span.
 
-    ``correlations`` is ``"none"``, or ``"hd"`` for the Hellings-Downs curve.
+    Parameters
+    ----------
+    log10_amplitude : float
+        log10 of the characteristic strain at 1 / year.
+    gamma : float, default 13/3
+        The slope of the residuals' spectrum.
+    modes : int, default 30
+        The number of frequencies.
+    correlations : {"none", "hd"}
+        Between pulsars: none, or the Hellings-Downs curve.
     """
 
     log10_amplitude: float
@@ -142,7 +383,16 @@ class Background:
 class FreeBackground:
     """A background to marginalise over, uniform in log10 amplitude between two bounds.
 
-    ``gamma`` is one slope, or the bounds of a uniform prior.
+    Parameters
+    ----------
+    log10_amplitude : (float, float), default (-18, -13)
+        The bounds on log10 of the characteristic strain at 1 / year.
+    gamma : float or (float, float), default 13/3
+        One slope, or the bounds of a uniform prior.
+    modes : int, default 30
+        The number of frequencies.
+    correlations : {"none", "hd"}
+        Between pulsars: none, or the Hellings-Downs curve.
     """
 
     log10_amplitude: tuple[float, float] = (-18.0, -13.0)

@@ -1,5 +1,6 @@
 """One pulsar's timing data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_range, check_size
-from bilby_nullstream.data.noise_model import NoiseModel
+from bilby_nullstream.data.noise_model import NoiseModel, Selection
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ
 
 
@@ -33,9 +34,29 @@ def quadratic_design(toas: Array) -> Array:
 class Pulsar:
     """Timing residuals at any times, in any order, with the noise model that weights them.
 
-    ``ra`` and ``dec`` are ICRS radians. ``toas`` (barycentric MJD × 86400), ``residuals`` and
-    ``errors`` are seconds, and ``radio_frequencies`` MHz (1400 if not given). The columns of
-    ``design_matrix`` (TOAs × parameters) are marginalised; if it is not given, nothing is.
+    Parameters
+    ----------
+    name : str
+        The pulsar's name.
+    ra, dec : float
+        Its ICRS position, in radians.
+    toas : array
+        Barycentric times of arrival, in seconds (MJD × 86400).
+    residuals, errors : array
+        Each TOA's residual and its stated error, in seconds.
+    radio_frequencies : array, optional
+        In MHz. By default, 1400.
+    backends : array of str, optional
+        Each TOA's observing system, by which white noise goes.
+    design_matrix : array, TOAs × parameters, optional
+        The timing model, whose columns are marginalised. If it is not given, nothing is.
+    noise : NoiseModel, optional
+        By default, the stated errors alone.
+    distance : (float, float), optional
+        The distance and its standard deviation, in kpc.
+    flags : mapping of str to array of str, optional
+        Other labels of each TOA, for a ``Selection`` to choose by. A TOA that lacks a flag has
+        ``""``, and one that has it several times has the values joined by spaces.
     """
 
     name: str
@@ -49,6 +70,7 @@ class Pulsar:
     design_matrix: Array = field(default_factory=not_given)
     noise: NoiseModel = field(default_factory=NoiseModel)
     distance: Distance | None = None
+    flags: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         count = np.size(self.toas)
@@ -62,6 +84,7 @@ class Pulsar:
         self._store("backends", str, (count,), np.full(count, ""))
         columns = np.size(self.design_matrix) // count
         self._store("design_matrix", float, (count, columns), np.empty((count, 0)))
+        self._store_flags()
         self._check_values()
         if self.distance is not None:
             object.__setattr__(self, "distance", Distance(*self.distance))
@@ -78,6 +101,20 @@ class Pulsar:
             raise InputError(f"{self.name}: {name} has shape {values.shape}, for {shape[0]} TOAs")
         object.__setattr__(self, name, values)
 
+    def _store_flags(self) -> None:
+        flags = {str(flag): np.asarray(values, str) for flag, values in self.flags.items()}
+        for flag, values in flags.items():
+            if values.shape != self.toas.shape:
+                raise InputError(
+                    f"{self.name}: flag {flag} has shape {values.shape}, for {len(self.toas)} TOAs"
+                )
+        for selection in self.noise.selections():
+            if selection.flag is not None and selection.flag not in flags:
+                raise InputError(
+                    f"{self.name}: its noise goes by the flag {selection.flag}, which it lacks"
+                )
+        object.__setattr__(self, "flags", flags)
+
     def _check_values(self) -> None:
         check_range(f"{self.name}: ra in radians", self.ra, -2 * np.pi, 2 * np.pi)
         check_range(f"{self.name}: dec in radians", self.dec, -np.pi / 2, np.pi / 2)
@@ -89,7 +126,7 @@ class Pulsar:
             ),
             "a design matrix row that is not finite": ~np.isfinite(self.design_matrix).all(axis=1),
         }
-        if any(law.chromatic_index for law in self.noise.power_laws) or self.noise.dips:
+        if self.noise.is_chromatic or self.noise.dips:
             faults["a radio frequency that is not positive"] = ~(self.radio_frequencies > 0)
         for fault, rows in faults.items():
             if rows.any():
@@ -107,6 +144,35 @@ class Pulsar:
     def span(self) -> float:
         """Seconds from the first TOA to the last."""
         return float(np.ptp(self.toas))
+
+    def selected(self, selection: Selection | None) -> Array:
+        """Which TOAs a selection chooses.
+
+        Parameters
+        ----------
+        selection : Selection or None
+            None chooses them all.
+
+        Returns
+        -------
+        array of bool
+            One for each TOA.
+        """
+        rows = np.ones(len(self.toas), bool)
+        if selection is None:
+            return rows
+        if selection.values is not None and selection.flag is None:
+            rows = np.isin(self.backends, selection.values)
+        elif selection.values is not None and selection.flag is not None:
+            labels, label_of = np.unique(self.flags[selection.flag], return_inverse=True)
+            wanted = set(selection.values)
+            is_wanted = [not wanted.isdisjoint([label, *label.split()]) for label in labels]
+            rows = np.array(is_wanted)[label_of]
+        ranges = ((self.radio_frequencies, selection.band), (self.toas, selection.times))
+        for values, bounds in ranges:
+            if bounds is not None:
+                rows &= (values >= bounds[0]) & (values <= bounds[1])
+        return rows
 
     def __repr__(self) -> str:
         return f"<Pulsar {self.name}: {len(self.toas)} TOAs>"

@@ -7,10 +7,13 @@ from difflib import get_close_matches
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.names import canonical_name
-from bilby_nullstream.data.noise_model import NoiseModel
+from bilby_nullstream.data.noise_model import Delay, Dip, NoiseModel, SolarWind
 from bilby_nullstream.data.pulsar import Pulsar
 
-NOISE_KINDS = ("efac", "equad", "ecorr", "red", "dm", "chromatic", "dips", "extra")
+NOISE_KINDS = (
+    *("efac", "equad", "ecorr", "red", "dm", "chromatic", "band", "system", "hf", "solar-wind"),
+    *("dips", "events", "extra"),
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,14 @@ def without_noise(model: NoiseModel, kinds: Collection[str]) -> NoiseModel:
         tuple(law for law in model.power_laws if law.kind not in kinds),
         () if "dips" in kinds else model.dips,
         tuple(term for term in model.extra if {"extra", term.name}.isdisjoint(kinds)),
+        {choice: replace(white, **changes) for choice, white in model.selected_white.items()},
+        tuple(delay for delay in model.delays if delay_kind(delay) not in kinds),
     )
+
+
+def delay_kind(delay: Delay) -> str:
+    """Which of ``NOISE_KINDS`` a known delay is."""
+    return {Dip: "dips", SolarWind: "solar-wind"}.get(type(delay), "events")
 
 
 def noise_at_rows(model: NoiseModel, rows: Array, span: float) -> NoiseModel:
@@ -77,4 +87,5 @@ def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:
         **{name: getattr(pulsar, name)[rows] for name in series},
         design_matrix=design[:, design.any(axis=0)],
         noise=noise_at_rows(pulsar.noise, rows, pulsar.span),
+        flags={flag: values[rows] for flag, values in pulsar.flags.items()},
     )

@@ -8,6 +8,7 @@ class Notes:
 
     def __init__(self) -> None:
         self._subjects: dict[str, dict[str, None]] = {}
+        self._warnings: set[str] = set()
 
     def add(self, remark: str, *subjects: str) -> None:
         """Record a remark, and the pulsars, keys or files that it is about."""
@@ -18,16 +19,30 @@ class Notes:
         for subject in subjects:
             self.add(remark, subject)
 
+    def warn(self, remark: str, *subjects: str) -> None:
+        """Record a remark that casts doubt on every result. It should give the effect."""
+        self._warnings.add(remark)
+        self.add(remark, *subjects)
+
     def extend(self, other: "Notes") -> None:
         """Take over another collection's remarks."""
         for remark, subjects in other._subjects.items():
             self.add(remark, *subjects)
+        self._warnings |= other._warnings
 
     def lines(self, pulsars: Sequence[str] = ()) -> tuple[str, ...]:
-        """One line a remark. A long list of ``pulsars`` is given by those that it lacks."""
+        """One line a note. A long list of ``pulsars`` is given by those that it lacks."""
+        return self._lines(pulsars, are_warnings=False)
+
+    def warning_lines(self, pulsars: Sequence[str] = ()) -> tuple[str, ...]:
+        """One line a warning, likewise."""
+        return self._lines(pulsars, are_warnings=True)
+
+    def _lines(self, pulsars: Sequence[str], are_warnings: bool) -> tuple[str, ...]:
         return tuple(
             f"{remark}: {_listing(list(subjects), pulsars)}" if subjects else remark
             for remark, subjects in self._subjects.items()
+            if (remark in self._warnings) == are_warnings
         )
 
 

@@ -118,6 +118,7 @@ def read_array(
         noise_draws=tuple(zip(*(models for _, models in members), strict=True)),
         simulated=all(item.simulated for item in data),
         notes=notes.lines([pulsar.name for pulsar in pulsars]),
+        warnings=notes.warning_lines([pulsar.name for pulsar in pulsars]),
     )
 
 

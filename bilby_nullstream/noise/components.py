@@ -3,56 +3,120 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.noise_model import BasisNoise, FreeBackground, PowerLaw
+from bilby_nullstream.data.noise_model import (
+    AnnualDelay,
+    BasisNoise,
+    Bump,
+    Delay,
+    FreeBackground,
+    NoiseModel,
+    PowerLaw,
+    SolarWind,
+    WhiteNoise,
+)
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ, YEAR
+from bilby_nullstream.physics.solar_wind import solar_wind_delay
 
 EPOCH_SECONDS = 1.0
 
 LowRankNoise = PowerLaw | BasisNoise
 
 
+def _white_terms(pulsar: Pulsar) -> list[tuple[Array, WhiteNoise]]:
+    """Each term of white noise, after the TOAs that it is for."""
+    noise = pulsar.noise
+    return [
+        *((pulsar.backends == backend, white) for backend, white in noise.white.items()),
+        *((pulsar.selected(choice), white) for choice, white in noise.selected_white.items()),
+    ]
+
+
 def white_variances(pulsar: Pulsar) -> Array:
     """Each TOA's variance, without ECORR."""
-    variances = pulsar.errors**2
-    for backend, white in pulsar.noise.white.items():
-        rows = pulsar.backends == backend
-        variances[rows] = white.efac**2 * (variances[rows] + white.t2equad**2) + white.tnequad**2
-    return variances
+    inner = pulsar.errors**2
+    factor, outer = np.ones_like(inner), np.zeros_like(inner)
+    for rows, white in _white_terms(pulsar):
+        inner[rows] += white.t2equad**2
+        factor[rows] *= white.efac**2
+        outer[rows] += white.tnequad**2
+    return factor * inner + outer
+
+
+def epochs_among(toas: Array, chosen: Array) -> tuple[Array, Array]:
+    """Of the ``chosen`` TOAs, the rows of those that share an epoch, and their epochs from 0."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.argsort(toas[rows], kind="stable")]
+    ends = np.searchsorted(toas[rows], toas[rows] + EPOCH_SECONDS).tolist()
+    edges = [0]
+    while edges[-1] < len(rows):
+        edges.append(ends[edges[-1]])
+    sizes = np.diff(edges)
+    shared = sizes[sizes > 1]
+    return rows[np.repeat(sizes > 1, sizes)], np.repeat(np.arange(len(shared)), shared)
+
+
+def ecorr_basis(pulsar: Pulsar) -> tuple[sparse.csr_array, Array]:
+    """All ECORR: a sparse TOAs × epochs matrix of ones, and each epoch's variance.
+
+    Where terms overlap, a TOA is in several epochs.
+    """
+    rows, epochs = [np.empty(0, int)], [np.empty(0, int)]
+    variances: list[float] = []
+    for chosen, white in _white_terms(pulsar):
+        if white.ecorr:
+            members, epoch_of = epochs_among(pulsar.toas, chosen)
+            rows.append(members)
+            epochs.append(epoch_of + len(variances))
+            variances += [white.ecorr**2] * (epoch_of.max(initial=-1) + 1)
+    places = np.concatenate(rows), np.concatenate(epochs)
+    shape = len(pulsar.toas), len(variances)
+    return sparse.csr_array((np.ones(len(places[0])), places), shape=shape), np.array(variances)
 
 
 def ecorr_epochs(pulsar: Pulsar) -> tuple[Array, Array]:
-    """Each TOA's epoch, or −1 for none, and each epoch's variance."""
+    """Of the ECORR that goes by backend: each TOA's epoch, or −1, and each epoch's variance."""
+    basis, variances = ecorr_basis(replace(pulsar, noise=NoiseModel(pulsar.noise.white)))
     epoch_of = np.full(len(pulsar.toas), -1)
-    variances: list[float] = []
-    for backend, white in pulsar.noise.white.items():
-        if not white.ecorr:
-            continue
-        rows = np.flatnonzero(pulsar.backends == backend)
-        rows = rows[np.argsort(pulsar.toas[rows], kind="stable")]
-        ends = np.searchsorted(pulsar.toas[rows], pulsar.toas[rows] + EPOCH_SECONDS).tolist()
-        start = 0
-        while start < len(rows):
-            if ends[start] - start > 1:
-                epoch_of[rows[start : ends[start]]] = len(variances)
-                variances.append(white.ecorr**2)
-            start = ends[start]
-    return epoch_of, np.array(variances)
+    rows, epochs = basis.nonzero()
+    epoch_of[rows] = epochs
+    return epoch_of, variances
 
 
 def dip_residuals(pulsar: Pulsar) -> Array:
-    """What the dips add to the residuals."""
+    """What the dips and all other known delays add to the residuals."""
     total = np.zeros(len(pulsar.toas))
-    for dip in pulsar.noise.dips:
-        after = pulsar.toas >= dip.start
-        colour = (REFERENCE_RADIO_MHZ / pulsar.radio_frequencies[after]) ** dip.chromatic_index
-        decay = np.exp(-(pulsar.toas[after] - dip.start) / dip.decay)
-        total[after] -= dip.amplitude * decay * colour
+    for delay in (*pulsar.noise.dips, *pulsar.noise.delays):
+        total += _profile(delay, pulsar.toas) * _response(delay, pulsar)
     return total
+
+
+def _profile(delay: Delay, toas: Array) -> Array:
+    if isinstance(delay, SolarWind):
+        return np.full(len(toas), delay.density)
+    if isinstance(delay, AnnualDelay):
+        return delay.amplitude * np.sin(2 * np.pi * toas / YEAR + delay.phase)
+    if isinstance(delay, Bump):
+        return delay.amplitude * np.exp(-0.5 * ((toas - delay.centre) / delay.width) ** 2)
+    lag = toas - delay.start
+    before = np.exp(-np.abs(lag) / delay.rise) if delay.rise else 0.0
+    return -delay.amplitude * np.where(lag >= 0, np.exp(-np.abs(lag) / delay.decay), before)
+
+
+def _response(term: PowerLaw | Delay, pulsar: Pulsar) -> Array:
+    """Each TOA's delay for one unit of a term: zero outside its selection."""
+    response = pulsar.selected(term.selection).astype(float)
+    radio = pulsar.radio_frequencies
+    if isinstance(term, SolarWind) or (isinstance(term, PowerLaw) and term.solar_wind):
+        return response * solar_wind_delay(pulsar.ra, pulsar.dec, pulsar.toas, radio)
+    if term.chromatic_index:
+        response *= (REFERENCE_RADIO_MHZ / radio) ** term.chromatic_index
+    return response
 
 
 def low_rank_terms(pulsar: Pulsar) -> list[LowRankNoise]:
@@ -82,11 +146,14 @@ def term_columns(term: LowRankNoise, pulsar: Pulsar, origin: float) -> Array:
     if isinstance(term, BasisNoise):
         return term.columns
     assert term.span is not None
-    first_mode = np.exp(2j * np.pi * (pulsar.toas - origin) / term.span)
-    modes = np.cumprod(np.repeat(first_mode[:, None], term.modes, axis=1), axis=1)
+    if term.frequencies:
+        modes = np.exp(2j * np.pi * np.outer(pulsar.toas - origin, term.frequencies))
+    else:
+        first_mode = np.exp(2j * np.pi * (pulsar.toas - origin) / term.span)
+        modes = np.cumprod(np.repeat(first_mode[:, None], term.modes, axis=1), axis=1)
     columns = modes.view(float)
-    if term.chromatic_index:
-        columns *= (REFERENCE_RADIO_MHZ / pulsar.radio_frequencies[:, None]) ** term.chromatic_index
+    if term.chromatic_index or term.solar_wind or term.selection:
+        columns *= _response(term, pulsar)[:, None]
     return columns
 
 
@@ -95,8 +162,12 @@ def term_variances(term: LowRankNoise) -> Array:
     if isinstance(term, BasisNoise):
         return term.variances
     assert term.span is not None
-    cycles_per_year = np.arange(1, term.modes + 1).repeat(2) * YEAR / term.span
     power = 10 ** (2 * term.log10_amplitude) / (12 * np.pi**2) * YEAR**3
+    if term.frequencies:
+        frequencies = np.array(term.frequencies)
+        steps = np.diff(frequencies, prepend=0)
+        return (power * (frequencies * YEAR) ** -term.gamma * steps).repeat(2)
+    cycles_per_year = np.arange(1, term.modes + 1).repeat(2) * YEAR / term.span
     return power * cycles_per_year**-term.gamma / term.span
 
 
@@ -104,4 +175,5 @@ def term_shape(term: LowRankNoise) -> object:
     """Equal for two terms that have the same basis functions."""
     if isinstance(term, BasisNoise):
         return term
-    return term.modes, term.chromatic_index, term.span
+    response = term.chromatic_index, term.solar_wind, term.selection
+    return term.modes, term.span, term.frequencies, response

@@ -2,21 +2,25 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.noise.components import ecorr_epochs, white_variances
+from bilby_nullstream.noise.components import ecorr_basis, white_variances
 
 # Singular values of the normalised design matrix below this fraction are redundant parameters.
 _RANK_TOLERANCE = 1e-12
 _ROWS_PER_BLOCK = 4096
+_MOST_LINKED_EPOCHS = 1000
 
 
 class WhiteStage:
     """Makes one pulsar's white noise unit normal, and projects out its timing model.
 
-    An epoch's covariance, once divided by the errors, is I + s e eᵀ for a unit vector e. Its
-    inverse square root is I − (1 − (1 + s)^(−1/2)) e eᵀ, so all the work is linear in the TOAs.
+    Once divided by the errors, the covariance is I + Σ s e eᵀ, for orthonormal vectors e that each
+    lie within one observation. Its inverse square root is I − Σ (1 − (1 + s)^(−1/2)) e eᵀ, so all
+    the work is linear in the TOAs.
     """
 
     def __init__(self, pulsar: Pulsar) -> None:
@@ -25,15 +29,13 @@ class WhiteStage:
         self._weights = variances[:, None] ** -0.5
         self.total_weight = float(np.sum(1 / variances))
 
-        epoch_of, epoch_variances = ecorr_epochs(pulsar)
-        rows = np.flatnonzero(epoch_of >= 0)
-        epochs = epoch_of[rows]
-        epoch_weights = np.bincount(epochs, 1 / variances[rows], len(epoch_variances))
-        excess = epoch_variances * epoch_weights
-        entries = np.sqrt((1 - (1 + excess) ** -0.5)[epochs] / epoch_weights[epochs])
-        self._epochs = sparse.csr_array(
-            (entries * self._weights[rows, 0], (epochs, rows)), shape=(len(excess), len(variances))
-        )
+        basis, epoch_variances = ecorr_basis(pulsar)
+        jitter = sparse.csr_array(basis.multiply(self._weights).multiply(epoch_variances**0.5))
+        excess, rotation = _diagonalise(sparse.coo_array(jitter.T @ jitter), pulsar.name)
+        # This is (1 − (1 + s)^(−1/2)) / s, in a form that holds at s = 0.
+        root = np.sqrt(1 + excess)
+        shrinkage = 1 / (root * (1 + root))
+        self._epochs = sparse.csr_array((jitter @ rotation).multiply(shrinkage**0.5).T)
 
         self._orthonormaliser, singular_values = self._factor_timing_model()
         self.dof = len(variances) - len(singular_values)
@@ -44,11 +46,16 @@ class WhiteStage:
     def serves(self, pulsar: Pulsar) -> bool:
         """Whether this stage also fits another version of its pulsar."""
         ours = self._pulsar
-        return ours.noise.white == pulsar.noise.white and all(
-            getattr(ours, name) is getattr(pulsar, name)
-            or np.array_equal(getattr(ours, name), getattr(pulsar, name))
-            for name in ("toas", "errors", "backends", "radio_frequencies", "design_matrix")
-        )
+        if (ours.noise.white, ours.noise.selected_white) != (
+            pulsar.noise.white,
+            pulsar.noise.selected_white,
+        ):
+            return False
+        series = ("toas", "errors", "backends", "radio_frequencies", "design_matrix")
+        flags = {choice.flag for choice in ours.noise.selected_white if choice.flag is not None}
+        pairs = [(getattr(ours, name), getattr(pulsar, name)) for name in series]
+        pairs += [(ours.flags[flag], pulsar.flags[flag]) for flag in flags]
+        return all(old is new or np.array_equal(old, new) for old, new in pairs)
 
     def scale(self, columns: Array) -> Array:
         """Whiten TOAs × k columns, with no regard to the timing model."""
@@ -86,6 +93,35 @@ class WhiteStage:
         _, singular_values, directions = np.linalg.svd(_square_factor(whitened))
         kept = singular_values > _RANK_TOLERANCE * singular_values[0]
         return directions[kept].T / singular_values[kept] / norms[:, None], singular_values[kept]
+
+
+def _diagonalise(overlaps: sparse.coo_array, name: str) -> tuple[Array, sparse.csr_array]:
+    """The eigenvalues and eigenvectors of the epochs' Gram matrix.
+
+    Only epochs that share TOAs overlap, so the matrix falls into small blocks. All the blocks of
+    one size are solved together.
+    """
+    count = overlaps.shape[0]
+    if not count:
+        return np.empty(0), sparse.csr_array((0, 0))
+    _, block_of = connected_components(overlaps, directed=False)
+    size_of = np.bincount(block_of)[block_of]
+    if size_of.max() > _MOST_LINKED_EPOCHS:
+        raise InputError(
+            f"{name}: its ECORRs overlap in a chain of {size_of.max():,} epochs, "
+            f"which is past the limit of {_MOST_LINKED_EPOCHS:,}"
+        )
+    order = np.argsort(block_of, kind="stable")
+    values, lookup = np.empty(count), sparse.csr_array(overlaps)
+    pieces = []
+    for size in np.unique(size_of):
+        members = order[size_of[order] == size].reshape(-1, size)
+        rows, columns = np.repeat(members, size).ravel(), np.tile(members, size).ravel()
+        blocks = np.asarray(lookup[rows, columns]).reshape(-1, size, size)
+        values[members], vectors = np.linalg.eigh(blocks)
+        pieces.append((vectors.ravel(), rows, columns))
+    entries, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
+    return np.maximum(values, 0), sparse.csr_array((entries, (rows, columns)), overlaps.shape)
 
 
 def _square_factor(tall: Array) -> Array:

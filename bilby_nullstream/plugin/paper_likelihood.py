@@ -62,7 +62,7 @@ def _check_simultaneous_and_white(array: PulsarArray) -> None:
             "times of its own": not np.array_equal(pulsar.toas, array.pulsars[0].toas),
             "a timing model": pulsar.design_matrix.size,
             "noise that is not white": array.background
-            or any([noise.power_laws, noise.dips, noise.extra])
+            or any([noise.power_laws, noise.dips, noise.extra, noise.delays, noise.selected_white])
             or any(white.ecorr for white in noise.white.values()),
         }
         for fault, found in faults.items():

@@ -11,7 +11,7 @@ from bilby_nullstream.physics.antenna import hellings_downs
 def draw_noise(
     array: PulsarArray, rng: np.random.Generator, size: int | None = None
 ) -> list[Array]:
-    """Each pulsar's Gaussian noise: one series, or TOAs × ``size``. Dips are left out."""
+    """Each pulsar's Gaussian noise: one series, or TOAs × ``size``. Known delays are left out."""
     count = size or 1
     common, correlated = components.background_terms(array)
     if correlated:
@@ -27,9 +27,9 @@ def draw_noise(
     for index, pulsar in enumerate(array):
         sigmas = np.sqrt(components.white_variances(pulsar))
         series = sigmas[:, None] * rng.standard_normal((len(sigmas), count))
-        epoch_of, variances = components.ecorr_epochs(pulsar)
+        epochs, variances = components.ecorr_basis(pulsar)
         jitter = np.sqrt(variances)[:, None] * rng.standard_normal((len(variances), count))
-        series[epoch_of >= 0] += jitter[epoch_of[epoch_of >= 0]]
+        series += epochs @ jitter
         for term in [*components.low_rank_terms(pulsar), *common]:
             width = len(components.term_variances(term))
             series += realise(term, index, rng.standard_normal((width, count)))

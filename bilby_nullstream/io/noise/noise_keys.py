@@ -233,7 +233,7 @@ def _power_law_fields(
 def _dips(base: tuple[Dip, ...], given: Mapping[tuple[float, ...], Terms]) -> tuple[Dip, ...]:
     dips = list(base)
     for (index, first, last), terms in given.items():
-        fields = {}
+        fields: dict[str, Any] = {}
         if "log10_amp" in terms:
             fields["amplitude"] = _seconds("a dip's log10_Amp", terms["log10_amp"])
         if "log10_tau" in terms:

@@ -7,7 +7,6 @@ import json
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -21,9 +20,10 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream._version import __version__
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_size
-from bilby_nullstream.data.noise_model import BasisNoise, Dip, NoiseModel, PowerLaw, WhiteNoise
+from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io.noise.noise_keys import enterprise_keys
+from bilby_nullstream.io.noise.noise_record import fits_first_format, from_record, to_record
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.enterprise_pulsar import read_enterprise_pulsar
 from bilby_nullstream.io.timing.timing_data import (
@@ -32,7 +32,7 @@ from bilby_nullstream.io.timing.timing_data import (
 )
 from bilby_nullstream.physics.antenna import unit_vector
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ROWS_PER_BLOCK = 1024
 _OUR_KEY = b"bilby_nullstream"
 _REQUIRED = ("toas", "residuals", "toaerrs")
@@ -43,7 +43,7 @@ _FIELDS = {
     "freqs": "radio_frequencies",
     "backend_flags": "backends",
 }
-_WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+)_\d+")
+_WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+|flag)_\d+")
 
 
 def read_feather(path: Path, notes: Notes) -> TimingData:
@@ -130,20 +130,14 @@ def _enterprise_pulsar(table: pa.Table, meta: Any, path: Path, notes: Notes) -> 
 
 
 def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> TimingData:
-    if record["format_version"] != FORMAT_VERSION:
+    if record["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"is in format {record['format_version']}, but this version of bilby_nullstream "
-            f"reads format {FORMAT_VERSION}; upgrade it"
+            f"reads formats up to {FORMAT_VERSION}; upgrade it"
         )
-    noise = NoiseModel(
-        {backend: WhiteNoise(**terms) for backend, terms in record["white"].items()},
-        tuple(PowerLaw(**terms) for terms in record["power_laws"]),
-        tuple(Dip(**terms) for terms in record["dips"]),
-        tuple(
-            BasisNoise(term["name"], _matrix(table, f"basis{place}"), term["variances"])
-            for place, term in enumerate(record["extra"])
-        ),
-    )
+    bases = [_matrix(table, f"basis{place}") for place in range(len(record["extra"]))]
+    noise = from_record(record, bases)
+    flags = enumerate(record.get("flags", ()))
     pulsar = Pulsar(
         str(record["name"]),
         record["ra"],
@@ -152,7 +146,10 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         design_matrix=_matrix(table, "Mmat")[:, : record["timing_parameters"]],
         noise=noise,
         distance=record["distance"],
+        flags={flag: _text(table[f"flag_{place}"]) for place, flag in flags},
     )
+    for warning in record.get("warnings", ()):
+        notes.warn(str(warning))
     for note in record["notes"]:
         notes.add(str(note))
     simulated = bool(record["simulated"])
@@ -180,8 +177,8 @@ def check_destination(folder: PathLike, sources: Sequence[PathLike] = ()) -> Pat
 def write_array(array: PulsarArray, folder: PathLike) -> list[Path]:
     """Write one feather file a pulsar, which ``read_array`` and enterprise both open.
 
-    They hold each pulsar with its noise model and distance, and the array's reference time and
-    notes. A background and noise draws are choices of an analysis, and are not stored.
+    They hold each pulsar with its noise model and distance, and the array's reference time,
+    notes and warnings. A background and noise draws are choices of an analysis, and are not stored.
     """
     folder = check_destination(folder)
     paths = [folder / f"{stem}.feather" for stem in _file_stems(array.names)]
@@ -229,6 +226,7 @@ def _table(pulsar: Pulsar, array: PulsarArray) -> pa.Table:
         "freqs": pulsar.radio_frequencies,
         "backend_flags": pulsar.backends,
         "flags_f": pulsar.backends,
+        **{f"flag_{place}": values for place, values in enumerate(pulsar.flags.values())},
         **{f"Mmat_{place}": column for place, column in enumerate(design.T)},
         **{f"pos_t_{axis}": np.full(count, position[axis]) for axis in range(3)},
         **{f"sunssb_{axis}": unknown for axis in range(6)},
@@ -256,20 +254,20 @@ def _table(pulsar: Pulsar, array: PulsarArray) -> pa.Table:
 
 
 def _record(pulsar: Pulsar, array: PulsarArray) -> dict[str, Any]:
-    noise = pulsar.noise
+    # Older releases can go on reading whatever they would not misread.
+    is_plain = fits_first_format(pulsar.noise) and not array.warnings
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if is_plain else FORMAT_VERSION,
         "written_by": __version__,
         "name": pulsar.name,
         "ra": pulsar.ra,
         "dec": pulsar.dec,
         "distance": pulsar.distance,
         "timing_parameters": pulsar.design_matrix.shape[1],
-        "white": {backend: asdict(white) for backend, white in noise.white.items()},
-        "power_laws": [asdict(law) for law in noise.power_laws],
-        "dips": [asdict(dip) for dip in noise.dips],
-        "extra": [{"name": term.name, "variances": term.variances} for term in noise.extra],
+        **to_record(pulsar.noise),
+        "flags": list(pulsar.flags),
         "simulated": array.simulated,
         "reference_time": array.reference_time,
         "notes": array.notes,
+        "warnings": array.warnings,
     }

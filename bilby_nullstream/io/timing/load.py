@@ -150,6 +150,8 @@ def _from_memory(thing: Any, notes: Notes) -> list[TimingData]:
     if isinstance(thing, PulsarArray):
         for note in thing.notes:
             notes.add(note)
+        for warning in thing.warnings:
+            notes.warn(warning)
         shared: Any = {"simulated": thing.simulated, "reference_time": thing.reference_time}
         return [TimingData(one, "an array", has_noise_model=True, **shared) for one in thing]
     if isinstance(thing, Pulsar):

@@ -1,0 +1,70 @@
+"""A noise model as plain JSON values, exactly, for our own files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.noise_model import (
+    AnnualDelay,
+    BasisNoise,
+    Bump,
+    Dip,
+    NoiseModel,
+    PowerLaw,
+    Selection,
+    SolarWind,
+    WhiteNoise,
+)
+
+_DELAYS = {"dip": Dip, "bump": Bump, "annual": AnnualDelay, "solar-wind": SolarWind}
+# The first format lacks these, and its readers refuse them. So they are written only when set.
+_LATER_FIELDS = {"selection", "label", "solar_wind", "frequencies", "rise"}
+
+
+def to_record(noise: NoiseModel) -> dict[str, Any]:
+    """Everything but the columns of the extra terms, which are too large for JSON."""
+    shape_of = {record: shape for shape, record in _DELAYS.items()}
+    return {
+        "white": {backend: asdict(white) for backend, white in noise.white.items()},
+        "power_laws": [_values(law) for law in noise.power_laws],
+        "dips": [_values(dip) for dip in noise.dips],
+        "extra": [{"name": term.name, "variances": term.variances} for term in noise.extra],
+        "selected_white": [[asdict(a), asdict(b)] for a, b in noise.selected_white.items()],
+        "delays": [[shape_of[type(delay)], _values(delay)] for delay in noise.delays],
+    }
+
+
+def from_record(record: Mapping[str, Any], bases: Sequence[Array] = ()) -> NoiseModel:
+    """The model in a record of any format, with the columns of its extra terms."""
+    return NoiseModel(
+        {backend: WhiteNoise(**terms) for backend, terms in record["white"].items()},
+        tuple(_term(PowerLaw, values) for values in record["power_laws"]),
+        tuple(_term(Dip, values) for values in record["dips"]),
+        tuple(
+            BasisNoise(term["name"], columns, term["variances"])
+            for term, columns in zip(record["extra"], bases, strict=True)
+        ),
+        {
+            Selection(**choice): WhiteNoise(**terms)
+            for choice, terms in record.get("selected_white", ())
+        },
+        tuple(_term(_DELAYS[shape], values) for shape, values in record.get("delays", ())),
+    )
+
+
+def fits_first_format(noise: NoiseModel) -> bool:
+    """Whether a reader of the first format would get the whole of this model."""
+    terms = (*noise.power_laws, *noise.dips)
+    is_plain = all(_LATER_FIELDS.isdisjoint(_values(term)) for term in terms)
+    return is_plain and not noise.selected_white and not noise.delays
+
+
+def _values(term: Any) -> dict[str, Any]:
+    unset = {one.name for one in fields(term) if not getattr(term, one.name)} & _LATER_FIELDS
+    return {name: value for name, value in asdict(term).items() if name not in unset}
+
+
+def _term(record: Any, values: Mapping[str, Any]) -> Any:
+    choice = values.get("selection")
+    return record(**{**values, "selection": choice and Selection(**choice)})
