@@ -11,12 +11,12 @@ from bilby_nullstream.cli.main import main
 from bilby_nullstream.cli.parser import build_parser
 
 PUBLIC = """
-AmplitudePrior Background BasisNoise BinaryPriorDict Catalogue Dip FreeBackground InputError
-NoiseModel NullStreamLikelihood PaperLikelihood PowerLaw Pulsar PulsarArray PulsarTermLikelihood
-ResultWarning SkyMap Source WaveformLikelihood WhiteNoise antenna_patterns calibrate
-circular_binary evolving_binary fetch forecast from_enterprise generate_all_parameters hosts
-inject inspect localise null_stream_matrix place_pulsar read_array read_array_table
-read_catalogue sample scan simulate_array to_enterprise validate write_array
+AmplitudePrior AnnualDelay Background BasisNoise BinaryPriorDict Bump Catalogue Dip FreeBackground
+InputError NoiseModel NullStreamLikelihood PaperLikelihood PowerLaw Pulsar PulsarArray
+PulsarTermLikelihood ResultWarning Selection SkyMap SolarWind Source WaveformLikelihood WhiteNoise
+antenna_patterns calibrate circular_binary evolving_binary fetch forecast from_enterprise
+generate_all_parameters hosts inject inspect localise null_stream_matrix place_pulsar read_array
+read_array_table read_catalogue sample scan simulate_array to_enterprise validate write_array
 """
 COMMANDS = """
 calibrate demo fetch forecast hosts inspect localise localize reproduce sample scan
