@@ -54,6 +54,11 @@ def _add_reading_options(parser: ArgumentParser) -> None:
     group.add_argument("--from-mjd", type=values.number, metavar="MJD", help="drop earlier TOAs")
     group.add_argument("--to-mjd", type=values.number, metavar="MJD", help="drop later TOAs")
     group.add_argument(
+        "--drop-outliers",
+        action="store_true",
+        help="leave out the TOAs and epochs that lie over 5σ from the noise model",
+    )
+    group.add_argument(
         "--distances", metavar="FILE", help="a table of pulsar names, distances and their errors"
     )
     group.add_argument(
@@ -206,4 +211,5 @@ def read_data(args: Namespace) -> PulsarArray:
         residual_unit=args.residual_unit,
         timing_package=args.timing_package,
         clock_files=args.clock_files,
+        drop_outliers=args.drop_outliers,
     )

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import Delay, Dip, NoiseModel, SolarWind
 from bilby_nullstream.data.pulsar import Pulsar
@@ -89,3 +90,25 @@ def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:
         noise=noise_at_rows(pulsar.noise, rows, pulsar.span),
         flags={flag: values[rows] for flag, values in pulsar.flags.items()},
     )
+
+
+def with_draws_at_rows(
+    pulsar: Pulsar, draws: Sequence[NoiseModel], rows: Array
+) -> tuple[Pulsar, Sequence[NoiseModel]]:
+    """A pulsar, and its model in each noise draw, at the TOAs where ``rows`` is true."""
+    if rows.all():
+        return pulsar, draws
+    part = pulsar_at_rows(pulsar, rows)
+    # Every draw has the pulsar's own extra columns, which are cut only once.
+    cut = (noise_at_rows(replace(model, extra=()), rows, pulsar.span) for model in draws)
+    return part, [replace(model, extra=part.noise.extra) for model in cut]
+
+
+def array_at_rows(array: PulsarArray, rows: Sequence[Array]) -> PulsarArray:
+    """An array with only the TOAs where each pulsar's ``rows`` is true."""
+    members = [
+        with_draws_at_rows(pulsar, [draw[place] for draw in array.noise_draws], kept)
+        for place, (pulsar, kept) in enumerate(zip(array, rows, strict=True))
+    ]
+    draws = tuple(zip(*(models for _, models in members), strict=True))
+    return replace(array, pulsars=[pulsar for pulsar, _ in members], noise_draws=draws)

@@ -23,6 +23,7 @@ from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.tables.distances import with_distances
 from bilby_nullstream.io.timing.load import Loader
 from bilby_nullstream.io.timing.timing_data import TimingData
+from bilby_nullstream.noise.outliers import find_outliers, without_outliers
 from bilby_nullstream.physics.constants import DAY
 
 # Each pulsar, with its noise model in each draw.
@@ -50,6 +51,7 @@ def read_array(
     residual_unit: str | None = None,
     timing_package: str | None = None,
     clock_files: PathLike | None = None,
+    drop_outliers: bool = False,
 ) -> PulsarArray:
     """Read timing data. The array's ``notes`` say what was assumed, missing or not understood.
 
@@ -73,6 +75,7 @@ def read_array(
     :param residual_unit: for residual tables that state none: ``"us"``, or ``"s,us"``.
     :param timing_package: ``"pint"`` or ``"tempo2"``, if the par file is not to decide.
     :param clock_files: for PINT offline, a copy of the IPTA's pulsar-clock-corrections.
+    :param drop_outliers: leave out the TOAs and epochs that lie over 5σ from the noise model.
     """
     common = _background(background)
     stated = stated_dialect(dm_convention, equad_convention)
@@ -111,7 +114,7 @@ def read_array(
     stored = {item.reference_time for item in data}
     if reference_time is None and len(stored) == 1:
         reference_time = stored.pop()
-    return PulsarArray(
+    array = PulsarArray(
         [pulsar for pulsar, _ in members],
         common,
         math.nan if reference_time is None else reference_time,
@@ -120,6 +123,7 @@ def read_array(
         notes=notes.lines([pulsar.name for pulsar in pulsars]),
         warnings=notes.warning_lines([pulsar.name for pulsar in pulsars]),
     )
+    return without_outliers(array, find_outliers(array)) if drop_outliers else array
 
 
 def _dates(from_mjd: float | None, to_mjd: float | None) -> tuple[float, float]:
@@ -163,11 +167,7 @@ def _between(members: Members, first: float, last: float, notes: Notes) -> Membe
         if rows.all():
             kept.append((pulsar, draws))
         elif rows.sum() > np.count_nonzero(pulsar.design_matrix[rows].any(axis=0)):
-            part = selection.pulsar_at_rows(pulsar, rows)
-            # Every draw has the pulsar's own extra columns, which are cut only once.
-            bare = (replace(model, extra=()) for model in draws)
-            cut = (selection.noise_at_rows(model, rows, pulsar.span) for model in bare)
-            kept.append((part, [replace(model, extra=part.noise.extra) for model in cut]))
+            kept.append(selection.with_draws_at_rows(pulsar, draws, rows))
         else:
             remark = "pulsars with no more TOAs in these dates than timing parameters were left out"
             notes.add(remark, pulsar.name)

@@ -15,33 +15,69 @@ _ROWS_PER_BLOCK = 4096
 _MOST_LINKED_EPOCHS = 1000
 
 
-class WhiteStage:
-    """Makes one pulsar's white noise unit normal, and projects out its timing model.
+class Whitener:
+    """Makes white noise with ECORR unit normal, in time linear in the TOAs.
 
     Once divided by the errors, the covariance is I + Σ s e eᵀ, for orthonormal vectors e that each
-    lie within one observation. Its inverse square root is I − Σ (1 − (1 + s)^(−1/2)) e eᵀ, so all
-    the work is linear in the TOAs.
+    lie within one observation. Its inverse square root is I − Σ (1 − (1 + s)^(−1/2)) e eᵀ.
+    The inverse covariance itself is diag(``weights``²) − ``shared``ᵀ ``shared``.
+
+    ``basis`` and ``epoch_variances`` are as ``ecorr_basis`` gives them; ``name`` is for messages.
     """
 
-    def __init__(self, pulsar: Pulsar) -> None:
-        self._pulsar = pulsar
-        variances = white_variances(pulsar)
-        self._weights = variances[:, None] ** -0.5
-        self.total_weight = float(np.sum(1 / variances))
-
-        basis, epoch_variances = ecorr_basis(pulsar)
-        jitter = sparse.csr_array(basis.multiply(self._weights).multiply(epoch_variances**0.5))
-        excess, rotation = _diagonalise(sparse.coo_array(jitter.T @ jitter), pulsar.name)
+    def __init__(
+        self, variances: Array, basis: sparse.csr_array, epoch_variances: Array, name: str
+    ) -> None:
+        self.weights: Array = variances[:, None] ** -0.5
+        jitter = sparse.csr_array(basis, copy=True)
+        members = np.diff(jitter.indptr)
+        jitter.data = self.weights[:, 0].repeat(members) * epoch_variances[jitter.indices] ** 0.5
+        if members.max() > 1:
+            excess, rotation = _diagonalise(sparse.coo_array(jitter.T @ jitter), name)
+            jitter = jitter @ rotation
+        else:
+            excess = np.bincount(jitter.indices, jitter.data**2, len(epoch_variances))
         # This is (1 − (1 + s)^(−1/2)) / s, in a form that holds at s = 0.
         root = np.sqrt(1 + excess)
         shrinkage = 1 / (root * (1 + root))
-        self._epochs = sparse.csr_array((jitter @ rotation).multiply(shrinkage**0.5).T)
+        self._epochs = sparse.csr_array(jitter.T)
+        self.shared: sparse.csr_array = self._epochs.copy()
+        sizes = np.diff(self._epochs.indptr)
+        self._epochs.data *= np.sqrt(shrinkage).repeat(sizes)
+        self.shared.data *= self.weights[self.shared.indices, 0] / root.repeat(sizes)
+        self.log_determinant = float(np.log(variances).sum() + np.log1p(excess).sum())
 
+    @classmethod
+    def of(cls, pulsar: Pulsar) -> "Whitener":
+        """For a pulsar's own white noise."""
+        return cls(white_variances(pulsar), *ecorr_basis(pulsar), pulsar.name)
+
+    def decorrelate(self, scaled: Array) -> Array:
+        """Finish whitening, in place, TOAs × k columns that have been multiplied by ``weights``."""
+        if self._epochs.nnz:
+            scaled -= self._epochs.T @ (self._epochs @ scaled)
+        return scaled
+
+    def solve(self, columns: Array) -> Array:
+        """The inverse covariance times TOAs × k columns."""
+        result = self.weights**2 * columns
+        if self.shared.nnz:
+            result -= self.shared.T @ (self.shared @ columns)
+        return result
+
+
+class WhiteStage:
+    """Makes one pulsar's white noise unit normal, and projects out its timing model."""
+
+    def __init__(self, pulsar: Pulsar) -> None:
+        self._pulsar = pulsar
+        self.whitener = Whitener.of(pulsar)
+        self._weights, self._decorrelate = self.whitener.weights, self.whitener.decorrelate
+        self.total_weight = float(np.sum(self._weights**2))
         self._orthonormaliser, singular_values = self._factor_timing_model()
-        self.dof = len(variances) - len(singular_values)
-        self.log_determinant = float(
-            np.log(variances).sum() + np.log1p(excess).sum() + 2 * np.log(singular_values).sum()
-        )
+        self.dof = len(pulsar.toas) - len(singular_values)
+        timing_determinant = 2 * float(np.log(singular_values).sum())
+        self.log_determinant = self.whitener.log_determinant + timing_determinant
 
     def serves(self, pulsar: Pulsar) -> bool:
         """Whether this stage also fits another version of its pulsar."""
@@ -75,10 +111,9 @@ class WhiteStage:
         buffer *= self._weights
         return self._decorrelate(buffer)
 
-    def _decorrelate(self, scaled: Array) -> Array:
-        if self._epochs.nnz:
-            scaled -= self._epochs.T @ (self._epochs @ scaled)
-        return scaled
+    def timing_basis(self) -> Array:
+        """TOAs × k columns that span the timing model, and are orthonormal once whitened."""
+        return self._pulsar.design_matrix @ self._orthonormaliser
 
     def _factor_timing_model(self) -> tuple[Array, Array]:
         """T, such that the whitened design matrix times T is orthonormal; its singular values."""

@@ -1,0 +1,1 @@
+"""Fitting a noise model to one pulsar's residuals."""

@@ -1,0 +1,146 @@
+"""One pulsar's inverse covariance, in a form that shows each TOA's and each sinusoid's part.
+
+The covariance is N + B Φ Bᵀ: white noise and ECORR, and basis functions B whose coefficients have
+the variances Φ. Those of the timing model are infinite. Its inverse is P = N⁻¹ − Z Zᵀ, where Z has
+as many columns as B, so nothing here costs more than TOAs × columns².
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.noise import components
+from bilby_nullstream.noise.white_stage import Whitener, WhiteStage
+from bilby_nullstream.physics.constants import DAY
+
+# A sinusoid is taken as constant within this time, which errs by 0.02 rad at 300 nHz.
+_BIN_SECONDS = DAY / 4
+_ENTRIES_PER_CHUNK = 2**20
+
+
+class TimedResiduals:
+    """A pulsar's residuals, less its known delays and its timing model, and a basis of that model.
+
+    Neither depends on the noise, except in their rounding errors.
+    """
+
+    def __init__(self, pulsar: Pulsar) -> None:
+        stage = WhiteStage(pulsar)
+        self.pulsar = pulsar
+        self.dof = stage.dof
+        self.timing_basis = stage.timing_basis()
+        residuals = pulsar.residuals - components.dip_residuals(pulsar)
+        # A large offset that the timing model absorbs would cost the Gram matrix its digits.
+        weighted = stage.whitener.solve(residuals[:, None])[:, 0]
+        self.residuals: Array = residuals - self.timing_basis @ (weighted @ self.timing_basis)
+
+    def with_columns(self, columns: Sequence[Array]) -> Array:
+        """TOAs × [timing model | ``columns`` | residuals]."""
+        return np.hstack([self.timing_basis, *columns, self.residuals[:, None]])
+
+
+class Gram:
+    """The products under white noise of :meth:`TimedResiduals.with_columns`.
+
+    ``reduced`` is the Gram matrix of the noise's columns and the residuals once the timing model,
+    the first ``timing`` columns, is marginalised. ``log_determinant`` goes with it.
+    """
+
+    def __init__(self, white: Whitener, columns: Array, timing: int) -> None:
+        self.white, self.columns, self.timing = white, columns, timing
+        scaled, shared = white.weights * columns, white.shared @ columns
+        self.full: Array = scaled.T @ scaled - shared.T @ shared
+        root = np.linalg.cholesky(self.full[:timing, :timing])
+        absorbed = self.full[:timing, timing:]
+        if timing:
+            absorbed = linalg.solve_triangular(root, absorbed, lower=True, check_finite=False)
+        self.reduced: Array = self.full[timing:, timing:] - absorbed.T @ absorbed
+        self.log_determinant = white.log_determinant + 2 * float(np.log(root.diagonal()).sum())
+
+
+class Periodogram(NamedTuple):
+    """At each frequency in Hz, the fall in χ² if a sinusoid is fitted, which is 2 for noise alone.
+
+    ``weights`` is the mean of (sin|sin) and (cos|cos), in s⁻².
+    """
+
+    frequencies: Array
+    chi2: Array
+    weights: Array
+
+
+class Precision:
+    """P, for a Gram matrix and the ``variances`` of its noise's columns.
+
+    ``weighted`` is P d, for the residuals d.
+    """
+
+    def __init__(self, gram: Gram, variances: Array) -> None:
+        self.white = gram.white
+        sigmas = np.concatenate([np.ones(gram.timing), np.sqrt(variances)])
+        self.factor: Array = gram.columns[:, :-1] * sigmas
+        if len(sigmas):
+            matrix = sigmas[:, None] * gram.full[:-1, :-1] * sigmas
+            noise = np.arange(gram.timing, len(sigmas))
+            matrix[noise, noise] += 1
+            inverse_root = linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=1)[0]
+            # The transpose is in BLAS's order, so the product is made in place.
+            product = linalg.blas.dtrmm(1.0, inverse_root, self.factor.T, lower=1, overwrite_b=1)
+            self.factor = self.white.solve(product.T)
+        self.weighted: Array = self.apply(gram.columns[:, -1:])[:, 0]
+
+    def apply(self, series: Array) -> Array:
+        """P times TOAs × k series."""
+        return self.white.solve(series) - self.factor @ (self.factor.T @ series)
+
+    def products(self, series: Array) -> Array:
+        """The k × k inner products of TOAs × k series."""
+        absorbed = self.factor.T @ series
+        return series.T @ self.white.solve(series) - absorbed.T @ absorbed
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Each TOA's weight: one over its variance, given all of the other TOAs."""
+        white = self.white.weights[:, 0] ** 2 - self.white.shared.power(2).sum(axis=0)
+        return np.maximum(white - np.einsum("ij,ij->i", self.factor, self.factor), 0)
+
+    def group_weights(self, groups: sparse.csr_array) -> Array:
+        """uᵀ P u for each row u of a groups × TOAs matrix of ones."""
+        white = groups @ self.white.weights[:, 0] ** 2
+        white -= (groups @ self.white.shared.T).power(2).sum(axis=1)
+        absorbed = groups @ self.factor
+        return np.maximum(white - np.einsum("ij,ij->i", absorbed, absorbed), 0)
+
+    def periodogram(self, toas: Array, frequencies: Array) -> Periodogram:
+        """Fit a sinusoid at each frequency in turn. The TOAs are first summed in short bins."""
+        _, bin_of = np.unique(np.floor(toas / _BIN_SECONDS), return_inverse=True)
+        bins = sparse.csr_array((np.ones(len(toas)), (bin_of, np.arange(len(toas)))))
+        times = bins @ (toas - toas.min()) / bins.sum(axis=1)
+        weights, shared = bins @ self.white.weights[:, 0] ** 2, self.white.shared @ bins.T
+        factor, weighted = bins @ self.factor, bins @ self.weighted
+
+        def fit(chunk: Array) -> Array:
+            waves = np.exp(2j * np.pi * np.outer(times, chunk))
+            columns = waves.view(float)
+            absorbed = np.vstack([shared @ columns, factor.T @ columns]).view(complex)
+            # The sum of the two quadratures' weights, and their difference in the best phase.
+            total = weights.sum() - np.sum(np.abs(absorbed) ** 2, axis=0)
+            uneven = weights @ waves**2 - np.sum(absorbed**2, axis=0)
+            overlap = (weighted @ waves) * np.exp(-0.5j * np.angle(uneven))
+            floor = 1e-10 * weights.sum()  # less than this is rounding error
+            strong, weak = ((total + sign * np.abs(uneven)) / 2 for sign in (1, -1))
+            chi2 = sum(
+                np.where(weight > floor, part**2 / np.maximum(weight, floor), 0)
+                for weight, part in ((strong, overlap.real), (weak, overlap.imag))
+            )
+            return np.array([chi2, np.maximum(total / 2, floor)])
+
+        count = math.ceil(len(times) * len(frequencies) / _ENTRIES_PER_CHUNK)
+        chunks = np.array_split(frequencies, max(count, 1))
+        return Periodogram(frequencies, *np.hstack([fit(chunk) for chunk in chunks]))
