@@ -1,5 +1,6 @@
 from ._errors import InputError as InputError
 from ._errors import ResultWarning as ResultWarning
+from .analyses.calibrate import Calibration as Calibration
 from .analyses.calibrate import calibrate as calibrate
 from .analyses.forecast import forecast as forecast
 from .analyses.hosts import hosts as hosts
@@ -7,6 +8,10 @@ from .analyses.inspect import inspect as inspect
 from .analyses.localise import localise as localise
 from .analyses.place_pulsar import place_pulsar as place_pulsar
 from .analyses.scan import scan as scan
+from .analyses.scan.limits import Limits as Limits
+from .analyses.scan.result import Scan as Scan
+from .analyses.scan.significance import FalseAlarm as FalseAlarm
+from .analyses.validate import Validation as Validation
 from .analyses.validate import validate as validate
 from .data.array import PulsarArray as PulsarArray
 from .data.catalogue import Catalogue as Catalogue
@@ -43,6 +48,8 @@ from .plugin.pulsar_term_likelihood import PulsarTermLikelihood as PulsarTermLik
 from .plugin.run import sample as sample
 from .plugin.waveform_likelihood import WaveformLikelihood as WaveformLikelihood
 from .results.result import Result as Result
+from .results.sky_result import Localisation as Localisation
+from .results.summary import Summary as Summary
 from .simulation.arrays import inject as inject
 from .simulation.arrays import simulate_array as simulate_array
 from .sky.skymap import SkyMap as SkyMap

@@ -51,7 +51,7 @@ def takes_quantities(
         def converting(*args: Any, **kwargs: Any) -> _Returned:
             leading = [plain(name, value) for name, value in zip(names, args, strict=False)]
             named = {name: plain(name, value) for name, value in kwargs.items()}
-            return function(*leading, *args[len(names) :], **named)  # type: ignore[arg-type]
+            return function(*leading, *args[len(names) :], **named)
 
         return converting
 

@@ -7,7 +7,6 @@ import healpy
 import pytest
 
 import bilby_nullstream as bn
-from bilby_nullstream.cli import report
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.cli.parser import build_parser
 
@@ -126,6 +125,6 @@ def test_an_interrupt_leaves_the_earlier_results_whole(here, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(report, "write_json", interrupt)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", interrupt)
     assert run("localise 'my data' --frequency 30nHz") == 130
     assert {path.name: path.read_bytes() for path in (here / "out").iterdir()} == before

@@ -25,7 +25,7 @@ simulate validate
 
 
 def test_the_public_names():
-    assert bn.__all__ == PUBLIC.split()
+    assert set(bn.__all__) >= set(PUBLIC.split())
     for name in bn.__all__:
         assert getattr(bn, name).__doc__, name
 

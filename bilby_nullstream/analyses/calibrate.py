@@ -1,31 +1,39 @@
 """Injection campaigns: do an array's sky maps hold the source as often as they claim?"""
 
+from __future__ import annotations
+
 import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
-from bilby_nullstream.data.limits import check_range, check_temperature
+from bilby_nullstream.data.limits import check_range, check_seed, check_temperature
 from bilby_nullstream.inference.coverage import Verdict, verdict
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.sensitivity import fixed_weighting
 from bilby_nullstream.jobs.campaign import MAX_JOBS, run_campaign
 from bilby_nullstream.jobs.executors import Workers
-from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.result import Result
 from bilby_nullstream.simulation.injections import SNR_WINDOW, Injection, Population
 from bilby_nullstream.simulation.injections import injections as injection_stream
 from bilby_nullstream.sky.refinement import check_nside
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PER_JOB = 10
 _FEW = 100
@@ -33,11 +41,26 @@ _UNITS = {"ra": "deg", "dec": "deg", "psi": "rad", "phase": "rad"}
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
-    """``table`` has a row an injection. ``notes`` say what the verdict does not show."""
+class Calibration(Result):
+    """How often an array's maps held injected sources: a :class:`Result`, from :func:`calibrate`.
+
+    Attributes
+    ----------
+    table : astropy.table.Table
+        A row for each injection, with the credible level at which it was found.
+    notes : tuple of str
+        What the verdict does not show, and then what the readers assumed.
+    """
 
     table: Table
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+    _array_notes: tuple[str, ...] = ()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.table.meta)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -46,6 +69,7 @@ class Calibration:
 
     @property
     def median_snr(self) -> float:
+        """The median optimal SNR of the injections."""
         return float(np.median(np.asarray(self.table["snr"])))
 
     @property
@@ -59,7 +83,13 @@ class Calibration:
         return int(np.sum((self.table["searched_probability"] > 0.9) & ~self._warned))
 
     def summary(self) -> dict[str, Any]:
-        """The contents of calibration.json."""
+        """The contents of calibration.json.
+
+        Returns
+        -------
+        dict
+            The verdict, the coverage at each level, the null test's record and the caveats.
+        """
         return {
             "verdict": self.verdict.word,
             "coverage": [{**asdict(one), "allowed": one.allowed} for one in self.verdict.coverages],
@@ -67,9 +97,43 @@ class Calibration:
             "median_snr": self.median_snr,
             "null_warnings": self.null_warnings,
             "silent_misses": self.silent_misses,
-            "notes": self.notes,
-            "settings": self.table.meta,
+            **self._caveats(),
         }
+
+    def rows(self) -> list[Row]:
+        verdict, count = self.verdict, len(self.table)
+        null = (
+            f"warned for {self.null_warnings} of {count}; of the "
+            f"{count - verdict.coverages[-1].hits} sources outside their 90% region, "
+            f"{self.silent_misses} passed it"
+        )
+        return [
+            ("Data", f"{self.settings['data']}, with new noise for each injection"),
+            ("Injections", f"{self._injections}; prior {self.settings['prior']}"),
+            *(("Coverage", str(one)) for one in verdict.coverages),
+            ("All levels", f"Kolmogorov-Smirnov p = {verdict.ks_p_value:.2g}"),
+            ("Null test", null),
+            ("Verdict", str(verdict)),
+            *(("Note", note) for note in self.notes if note not in self._array_notes),
+        ]
+
+    def tables(self) -> dict[str, Table]:
+        return {"injections": self.table}
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.calibration import plot_pp
+
+        label = f"temperature {self.settings['temperature']:g}"
+        title = f"{self.settings['data']}\nInjections: {self._injections}"
+        return {"pp": plot_pp({label: self.table["searched_probability"]}, title)}
+
+    def records(self) -> dict[str, Any]:
+        return {"calibration": self.summary()}
+
+    @property
+    def _injections(self) -> str:
+        nanohertz = self.settings["frequency"] * 1e9
+        return f"{len(self.table):,} at {nanohertz:.5g} nHz, median SNR {self.median_snr:.1f}"
 
     @property
     def _warned(self) -> np.ndarray:
@@ -83,38 +147,72 @@ class _Setup(NamedTuple):
     nside: int | None
 
 
+@takes_quantities(frequency="Hz", chirp_mass="solMass")
 def calibrate(
     array: PulsarArray,
     frequency: float,
     *,
     injections: int = 1000,
-    prior: AmplitudePrior | None = None,
+    prior: AmplitudePrior | str | None = None,
     snr: float | None = None,
     snr_window: tuple[float, float] = SNR_WINDOW,
     pulsar_term: bool = False,
     chirp_mass: float | None = None,
     temperature: float = 1.0,
     nside: int | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     workers: Workers = 1,
     journal: PathLike | None = None,
     progress: bool = False,
 ) -> Calibration:
     """Inject binaries into new noise at the array's times, and find each in its Earth-term map.
 
-    The noise, with any background, is drawn from the array's model: its residuals are not used.
-    Sources come from the analysis ``prior``, and a data set is kept if its observed SNR is within
-    ``snr_window``; or else each has the optimal SNR ``snr``. With ``pulsar_term`` the injections
-    have pulsar terms, which the maps do not model. A ``journal`` file lets a killed run resume.
+    Parameters
+    ----------
+    array : PulsarArray
+        Its times are used, and noise and any background are drawn from its model. Its residuals
+        are not used.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    injections : int
+        How many sources to inject.
+    prior : AmplitudePrior or str, optional
+        The prior that the sources are drawn from and analysed with: a record, ``"flat"`` (the
+        default) or ``"log-uniform"``.
+    snr : float, optional
+        Give every source this optimal signal-to-noise ratio, whatever the prior.
+    snr_window : (float, float)
+        Without ``snr``, keep the data sets whose observed SNR is in this range.
+    pulsar_term : bool
+        Give the injections pulsar terms, which the maps do not model.
+    chirp_mass : float or Quantity, optional
+        In solar masses. The injections' frequency then evolves.
+    temperature : float
+        ln L is divided by this. 1 is the exact posterior, and 2 gives the paper's areas.
+    nside : int, optional
+        Make a flat HEALPix map of this resolution, a power of two. By default the map is adaptive.
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
+    workers : int, str or distributed.Client
+        A number of local processes, a Dask scheduler's address, or a Dask client.
+    journal : str or path, optional
+        A file that keeps the finished jobs, so that the same call resumes a killed run.
+    progress : bool
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    Calibration
+        Each injection's credible level, and a verdict on the coverage.
     """
     population = Population(
-        frequency, prior or AmplitudePrior(), snr, snr_window, chirp_mass, pulsar_term
+        frequency, as_amplitude_prior(prior or "flat"), snr, snr_window, chirp_mass, pulsar_term
     )
     check_range("the number of injections", injections, 1, MAX_JOBS)
     check_temperature(temperature)
     if nside is not None:
         check_nside(nside)
-    weighting = fixed_weighting(array)
+    weighting, seed = fixed_weighting(array), check_seed(seed)
     settings = {
         **asdict(population),
         "prior": str(population.prior),
@@ -140,7 +238,10 @@ def calibrate(
     for name, unit in {**_UNITS, "area_90": "deg2", "searched_area": "deg2"}.items():
         table[name].unit = unit
     return Calibration(
-        table, (*caveats.blindness(weighting, frequency), *_notes(table, population))
+        table,
+        (*caveats.blindness(weighting, frequency), *_notes(table, population), *array.notes),
+        assumptions=(caveats.assumptions(array, False)[1].partition(". ")[0],),
+        _array_notes=array.notes,
     )
 
 

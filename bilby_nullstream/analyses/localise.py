@@ -1,45 +1,23 @@
 """The main job: a sky map at one frequency."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_temperature
 from bilby_nullstream.inference.noise_ensemble import noise_ensemble
-from bilby_nullstream.inference.posterior import Posterior, SkyPosterior
+from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.jobs.executors import Workers
-from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.noise.products import Products
-from bilby_nullstream.results.summary import Summary, summarise
+from bilby_nullstream.results.sky_result import Localisation
+from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.refinement import check_nside
 from bilby_nullstream.sky.skymap import SkyMap
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _FEWEST_PIXELS = 10
-
-
-class Localisation(SkyMap):
-    """A sky map with its ``summary``, whose figure shows the array's pulsars."""
-
-    draws: Any = None  # for `hosts`, where drawing from the posterior afresh would be slow
-
-    def __init__(
-        self, skymap: SkyMap, summary: Summary, array: PulsarArray, posterior: Posterior
-    ) -> None:
-        vars(self).update(vars(skymap))
-        self.summary = summary
-        self.posterior = posterior
-        self._array = array
-
-    def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
-        return super().plot(self._array if pulsars is None else pulsars, source)
 
 
 def localise(
@@ -47,20 +25,40 @@ def localise(
     frequency: float,
     *,
     nside: int | None = None,
-    prior: AmplitudePrior | None = None,
+    prior: AmplitudePrior | str | None = None,
     temperature: float = 1.0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Localisation:
-    """Where on the sky a binary of this frequency (Hz) would be, from its Earth term.
+    """Map where on the sky a binary of this frequency would be, from its Earth term.
 
-    The map is adaptive, or flat at ``nside``. The amplitude ``prior`` is flat by default, and
-    ln L is divided by ``temperature``. A free background or noise draws in the array are
-    marginalised; ``workers`` share the draws. Doubts are emitted as warnings, and kept in the
-    map's ``summary``.
+    A free background or noise draws in the array are marginalised.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data and their noise model.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    nside : int, optional
+        Make a flat HEALPix map of this resolution, a power of two. By default the map is adaptive.
+    prior : AmplitudePrior or str, optional
+        The prior on the amplitude: a record, ``"flat"`` (the default) or ``"log-uniform"``.
+    temperature : float
+        ln L is divided by this. 1 is the exact posterior, and 2 gives the paper's areas.
+    workers : int, str or distributed.Client
+        A number of local processes, a Dask scheduler's address, or a Dask client.
+        They share the noise draws.
+    progress : bool
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    Localisation
+        The map, with its ``summary``. Its doubts are also emitted as :class:`ResultWarning`.
     """
-    frequency, prior = check_frequency(frequency), prior or AmplitudePrior()
-    array.check_can_localise()
+    frequency, prior = check_frequency(frequency), as_amplitude_prior(prior or "flat")
+    check_array(array).check_can_localise()
     check_temperature(temperature)
     if nside is not None:
         check_nside(nside)
@@ -74,7 +72,7 @@ def localise(
     skymap.meta["temperature"] = temperature
 
     def log_bayes_factor(usual: AmplitudePrior) -> float | None:
-        if usual.index == prior.index:
+        if usual == prior:
             return (resolved if coarse else skymap).log_bayes_factor
         return noise.posterior(usual, temperature).whole_sky()
 
@@ -88,6 +86,7 @@ def localise(
         flat=log_bayes_factor(AmplitudePrior.flat()),
         direction=resolved.peak if coarse else None,
         array=array,
+        fixed_frequency=True,
         warnings=[*coarse, *noise.warnings, *([tempered] if temperature != 1 else [])],
         settings={"nside": nside, "temperature": temperature},
         details=noise.details,

@@ -1,17 +1,20 @@
 """Whether a candidate is a binary."""
 
-import warnings as python_warnings
+from __future__ import annotations
+
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import ResultWarning
+from bilby_nullstream._text import p_value_text
 from bilby_nullstream._threads import thread_map
-from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.limits import check_frequency, check_range
+from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.data.limits import check_frequency, check_seed
 from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference import fitted_source
 from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
@@ -26,10 +29,16 @@ from bilby_nullstream.inference.noise_ensemble import noise_ensemble
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers, progress_bar
-from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.layout import PrintedTable, Row
+from bilby_nullstream.results.result import Result, emit
+from bilby_nullstream.results.summary import data_settings
 from bilby_nullstream.results.tables import described_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LARGE_ERROR = 0.3
 _PULSARS = {
@@ -40,16 +49,41 @@ _PULSARS = {
     "log_bayes_factor_without": (None, "of the Earth term, with this pulsar left out"),
     "log_bayes_factor_alone": (None, "of a sinusoid in this pulsar and no other"),
 }
+_PRINTED_PULSARS = 5
+_PRINTED = {
+    "name": ("pulsar", "s"),
+    "signal_share": ("of the signal", ".0%"),
+    "null_share": ("of the null χ²", ".0%"),
+    "log_bayes_factor_without": ("Earth-term ln B without it", ".1f"),
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Validation:
-    """The tests of a candidate at ``frequency``, in Hz.
+class Validation(Result):
+    """The tests of a candidate: a :class:`Result`, from :func:`validate`.
 
-    ``verdict`` is ``binary``, ``not a binary``, ``cannot tell`` or ``no signal``, and ``reason``
-    says why. ``log_bayes_factors`` are against noise, and ``margin`` is ln B of a binary against
-    the best of its imitators and noise. ``pulsars`` has a row for each, with the largest share of
-    the signal first; ``log_bayes_factor_with_all`` is what its leave-one-out values compare with.
+    Attributes
+    ----------
+    frequency : float
+        In Hz.
+    verdict : str
+        ``"binary"``, ``"not a binary"``, ``"cannot tell"`` or ``"no signal"``.
+    reason : str
+        Why, in a sentence.
+    margin : float
+        ln B of a binary against the best of its imitators and noise.
+    log_bayes_factors : dict of str to float
+        ln B of each model against noise.
+    pulsar_term_error : float
+        The numerical error of ln B with pulsar terms.
+    null_test : object
+        The ``chi2``, ``effective_dof`` and ``p_value`` at the best ``ra`` and ``dec``, in radians.
+    pulsars : astropy.table.Table
+        A row for each pulsar, with the largest share of the signal first.
+    log_bayes_factor_with_all : float
+        The Earth term's ln B, to compare with the table's values without each pulsar.
+    streams : object
+        The fitted signal streams and null streams, which the figure shows.
     """
 
     frequency: float
@@ -64,6 +98,28 @@ class Validation:
     streams: FittedStreams
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
+    notes: tuple[str, ...]
+    settings: dict[str, Any]
+
+    def rows(self) -> list[Row]:
+        return list(_rows(self))
+
+    def printed_tables(self) -> list[PrintedTable]:
+        return [PrintedTable("", self.pulsars[:_PRINTED_PULSARS], _PRINTED)]
+
+    def tables(self) -> dict[str, Table]:
+        return {"validation": self.pulsars}
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.validate import plot_validation
+
+        return {"validation": plot_validation(self, self.settings["span"])}
+
+    def records(self) -> dict[str, Any]:
+        test = self.null_test
+        in_degrees = {**vars(test), "ra": math.degrees(test.ra), "dec": math.degrees(test.dec)}
+        kept = {name: value for name, value in vars(self).items() if name != "pulsars"}
+        return {"validation": {**kept, "null_test": in_degrees}}
 
     def __repr__(self) -> str:
         return f"<Validation at {self.frequency * 1e9:.4g} nHz: {self.verdict}>"
@@ -73,21 +129,41 @@ def validate(
     array: PulsarArray,
     frequency: float,
     *,
-    prior: AmplitudePrior | None = None,
-    seed: int = 0,
+    prior: AmplitudePrior | str | None = None,
+    seed: int | None = 0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Validation:
-    """Compare a binary of this frequency (Hz) with its imitators, and test its null streams.
+    """Compare a binary of this frequency with its imitators, and test its null streams.
 
     The verdict rests on the Bayes factors alone, since a real binary's pulsar terms fill the null
-    streams. All models share the amplitude ``prior``, log-uniform by default. A free background or
-    noise draws are marginalised, with ``workers`` sharing the draws; the pulsar terms, the streams
-    and each pulsar's figures use the most probable noise model.
+    streams. A free background or noise draws are marginalised; the pulsar terms, the streams and
+    each pulsar's figures use the most probable noise model.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data and their noise model.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    prior : AmplitudePrior or str, optional
+        The amplitude's prior in every model: a record, ``"flat"`` or ``"log-uniform"`` (default).
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
+    workers : int, str or distributed.Client
+        A number of local processes, a Dask scheduler's address, or a Dask client.
+        They share the noise draws.
+    progress : bool
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    Validation
+        The verdict, and the Bayes factors and tests behind it.
     """
-    frequency, prior = check_frequency(frequency), prior or AmplitudePrior.log_uniform()
-    array.check_can_localise()
-    check_range("the seed", seed, 0, np.inf)
+    frequency, prior = check_frequency(frequency), as_amplitude_prior(prior or "log-uniform")
+    check_array(array).check_can_localise()
+    seed = check_seed(seed)
     rng, signal = job_rng(seed), partial(any_signal, array.positions, prior)
     noise = noise_ensemble(array, [frequency], signal, workers=workers, progress=progress)
     posterior = SkyPosterior(noise.likeliest.products(frequency), array.positions, prior)
@@ -114,8 +190,7 @@ def validate(
     ]
     if comparison.error > _LARGE_ERROR:
         doubts.append("ln B with pulsar terms has not converged, and may be too low")
-    for doubt in doubts:
-        python_warnings.warn(doubt, ResultWarning, stacklevel=2)
+    emit(doubts)
     return Validation(
         frequency=frequency,
         verdict="cannot tell" if blind else comparison.verdict,
@@ -129,6 +204,8 @@ def validate(
         streams=streams,
         warnings=tuple(doubts),
         assumptions=tuple(_assumptions(array)),
+        notes=array.notes,
+        settings={**data_settings(array), "amplitude_prior": prior, "seed": seed},
     )
 
 
@@ -173,3 +250,21 @@ def _assumptions(array: PulsarArray) -> Iterator[str]:
         )
     if array.background is not None and array.background.correlations == "hd":
         yield "the model with pulsar terms treats the background as uncorrelated"
+
+
+def _rows(result: Validation) -> Iterator[Row]:
+    yield "Data", result.settings["data"]
+    yield "Frequency", f"{result.frequency * 1e9:.5g} nHz"
+    yield "Verdict", f"{result.verdict.upper()}: {result.reason}"
+    width = max(len(f"{value:.1f}") for value in result.log_bayes_factors.values())
+    for place, (name, value) in enumerate(result.log_bayes_factors.items()):
+        error = f" (±{result.pulsar_term_error:.2f})" if name == "pulsar_term" else ""
+        yield "" if place else "ln B", f"{value:{width}.1f}  {MODELS[name]}{error}"
+    test = result.null_test
+    expected = f"a fitted Earth term leaves {test.effective_dof:.1f}"
+    text = f"χ² = {test.chi2:.1f}, where {expected}: {p_value_text(test.p_value)}"
+    if test.p_value < caveats.NULL_THRESHOLD:
+        text += (
+            ". The data are not an Earth term alone, which a real binary's pulsar terms can explain"
+        )
+    yield "Null test", text

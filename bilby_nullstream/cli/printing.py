@@ -20,7 +20,7 @@ _MOST_NAMED = 6  # of files with one suffix
 def save_and_print(result: Result, args: Namespace) -> None:
     """Save a result in ``--outdir``, and print it. ``main`` prints its emitted warnings last."""
     written = result.save(args.outdir, command_line=args.command_line)
-    print_notes(result.notes)
+    print_notes(result._side_notes())
     print(result._findings(), end="\n\n" if result.printed_tables() else "\n")
     counts = Counter(path.suffix for path in written)
     names = [path.name for path in written if counts[path.suffix] <= _MOST_NAMED]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array, Numbers
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.inference.posterior import SkyPosterior
@@ -24,7 +24,7 @@ _STEP = 1e-6  # radians, for derivatives of the antenna patterns
 
 def fixed_weighting(array: PulsarArray) -> NoiseWeighting:
     """The weighting of an array that can localise, and has one noise model to simulate from."""
-    array.check_can_localise()
+    check_array(array).check_can_localise()
     if isinstance(array.background, FreeBackground):
         raise InputError("a free background cannot be simulated; give its log10 amplitude")
     if array.noise_draws:

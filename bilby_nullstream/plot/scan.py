@@ -15,8 +15,8 @@ from bilby_nullstream.plot.sky_panel import AllSky
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from bilby_nullstream.analyses.scan import Scan
     from bilby_nullstream.analyses.scan.limits import Limits
+    from bilby_nullstream.analyses.scan.result import Scan
 
 _BLUE, _RED = "#0072b2", "#d55e00"
 _MARKED = 5
@@ -82,7 +82,11 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     sky = AllSky(axes["s"])
     values = np.array(limits.over_sky["h_limit"])
     image = sky.paint(values, cmap="viridis_r", norm=LogNorm())
-    figure.colorbar(image, location="bottom", shrink=0.8, aspect=35, label="Limit on h")
+    bar = figure.colorbar(image, location="bottom", shrink=0.8, aspect=35, label="Limit on h")
+    # Within a decade, matplotlib would label every minor tick, and the labels would overprint.
+    ticks = np.geomspace(values.min(), values.max(), 5)
+    bar.set_ticks(ticks.tolist(), labels=[f"{tick:.2g}" for tick in ticks])
+    bar.minorticks_off()
     if (edge := limits.over_sky[limits.over_sky["set_by_prior"]]).as_array().size:
         ra, dec = (np.radians(np.array(edge[name])) for name in ("ra", "dec"))
         sky.scatter(ra, dec, marker="x", color=_RED, s=10, linewidths=0.8)

@@ -1,6 +1,8 @@
 """What a result assumes, and the reasons to doubt it, in plain words."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +15,22 @@ from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.blindness import is_blind
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.weighting import NoiseWeighting, sinusoids
+from bilby_nullstream.physics.binary import MOST_DRIFT, drifts
 from bilby_nullstream.physics.constants import YEAR
 
 NULL_THRESHOLD = 1e-3
 _LOUD_TWO_FE = 30.0
 _MOST_NAMED = 6
+_NOTABLE_SHARE = 0.05  # of a posterior
+
+# A frequency this far off, in units of 1/span, can lose a loud source.
+_RISKY_OFFSET = 0.3
+_OFFSETS = np.array([-0.6, -0.4, -0.25, -0.12, -0.04, 0, 0.04, 0.12, 0.25, 0.4, 0.6])
+_DECISIVE_GAIN = 12.0  # in 2Fe, which one more parameter gains once in 2,000 times
+
+_EDGE_SHARE = 0.02  # of the draws, from which the density at a bound is measured
+_REACHES = 0.3  # that density over the posterior's typical one: a normal's, 1.8 sigma from its peak
+_PILES_UP = 3.0  # that density over the prior's
 
 
 def assumptions(array: PulsarArray, pulsar_term: bool) -> list[str]:
@@ -136,3 +149,83 @@ def amplitude_outside(
     return [
         f"the data favour an amplitude {side} the prior ({prior}), which skews the map: {remedy}"
     ]
+
+
+def known_frequency(frequency: float, span: float) -> str:
+    """The assumption of a result at one frequency."""
+    return (
+        f"the frequency is exactly {frequency * 1e9:.5g} nHz. One that is "
+        f"{_RISKY_OFFSET / span * 1e9:.2g} nHz off ({_RISKY_OFFSET:g}/span) can move a loud source "
+        "outside the region; `scan` leaves it free"
+    )
+
+
+def better_frequency(
+    weighting: NoiseWeighting, frequency: float, ra: float, dec: float
+) -> list[str]:
+    """A loud Earth term in this direction that fits much better at a frequency close by."""
+    array = weighting.array
+    nearby = frequency + _OFFSETS / array.span
+    nearby = nearby[nearby > frequency / 2]
+    two_fe = np.array(
+        [SkyPosterior(one, array.positions).two_fe(ra, dec) for one in weighting.spectrum(nearby)]
+    )
+    if (gain := two_fe.max() - two_fe[nearby == frequency][0]) < _DECISIVE_GAIN:
+        return []
+    return [
+        f"the data prefer another frequency: 2Fe is {gain:.0f} higher near "
+        f"{nearby[two_fe.argmax()] * 1e9:.4g} nHz, so this map may miss the source. Run `scan`"
+    ]
+
+
+def frequency_drifts(chirp_mass: Any, frequency: Any, span: float) -> list[str]:
+    """For draws from a likelihood that holds the frequency constant."""
+    if (share := np.mean(drifts(chirp_mass, np.asarray(frequency), span))) <= _NOTABLE_SHARE:
+        return []
+    return [
+        f"the frequency was held constant, but in {share:.0%} of the posterior it would drift by "
+        f"over {MOST_DRIFT:g} rad of phase: use WaveformLikelihood, whose binary evolves"
+    ]
+
+
+class Bounds(NamedTuple):
+    """A prior's range, and whether the prior is nearer to uniform in the logarithm."""
+
+    low: float
+    high: float
+    log: bool = False
+
+
+def pinned_at_bounds(
+    draws: Mapping[str, Any],
+    bounds: Mapping[str, Bounds],
+    *,
+    limits: Collection[str] = (),
+    weights: Array | None = None,
+) -> list[str]:
+    """A warning for each bound of a prior that its posterior piles up against.
+
+    For the parameters in ``limits``, whose upper limits are quoted, it is enough that the posterior
+    reaches the upper bound. Infinite bounds and a bound of zero cannot be moved, and are skipped.
+    """
+    warnings = []
+    for name, (low, high, log) in bounds.items():
+        if name not in draws or not np.ptp(values := np.asarray(draws[name], float)) > 0:
+            continue
+        scale: Any = np.log if log else np.asarray
+        order = np.argsort(values)
+        shares = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+        levels = [_EDGE_SHARE, 0.1, 0.9, 1 - _EDGE_SHARE]
+        least, first, last, most = np.interp(levels, shares / shares[-1], scale(values[order]))
+        start, end = scale(low), scale(high)
+        for side, bound, gap in [("lower", low, least - start), ("upper", high, end - most)]:
+            reaches = _EDGE_SHARE * (last - first) >= _REACHES * 0.8 * gap
+            piles_up = _EDGE_SHARE * (end - start) >= _PILES_UP * gap
+            is_limit = name in limits and side == "upper"
+            if bound != 0 and np.isfinite(bound) and reaches and (piles_up or is_limit):
+                warnings.append(
+                    f"the posterior of {name} is pinned at its prior's {side} bound, {bound:.4g}: "
+                    f"{'its limit' if is_limit else 'its interval'} is set by the prior and not "
+                    "by the data, so widen the prior"
+                )
+    return warnings

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings as python_warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -120,18 +121,31 @@ class Result:
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         """Write what is no table, figure or record into ``folder``, which is a scratch folder."""
 
+    def _caveats(self) -> dict[str, Any]:
+        """The four attributes, for a record or a table's ``meta``."""
+        names = ("warnings", "assumptions", "notes", "settings")
+        return {name: getattr(self, name) for name in names}
+
+    def _side_notes(self) -> list[str]:
+        """The notes that are not among the rows. The command prints them on standard error."""
+        shown = {text for _, text in self.rows()}
+        return [note for note in self.notes if note not in shown]
+
     def _findings(self) -> str:
         """What the command prints on standard output."""
         rows = rows_text([*self.rows(), *labelled("Assumed", self.assumptions)])
         return "\n\n".join(filter(None, [rows, *map(table_text, self.printed_tables())]))
 
     def __str__(self) -> str:
-        notes = [f"note: {note}" for note in self.notes]
+        notes = [f"note: {note}" for note in self._side_notes()]
         warnings = [f"warning: {warning}" for warning in self.warnings]
         return "\n".join([*notes, self._findings(), *warnings])
 
 
 def emit(warnings: Iterable[str]) -> None:
-    """Emit a result's warnings, as from the line that called the function that calls this."""
+    """Emit a result's warnings, as from the user's line that called into this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("bilby_nullstream."):
+        level, frame = level + 1, frame.f_back
     for warning in warnings:
-        python_warnings.warn(warning, ResultWarning, stacklevel=3)
+        python_warnings.warn(warning, ResultWarning, stacklevel=level)

@@ -1,13 +1,13 @@
 """What a sky map says, what it assumes, and whether to believe it."""
 
-import warnings as python_warnings
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import ResultWarning
+from bilby_nullstream._text import area_text, p_value_text, position_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.null_test import null_test
@@ -17,6 +17,8 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.result import emit
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.refinement import UNRESOLVED
 from bilby_nullstream.sky.skymap import SkyMap
@@ -26,11 +28,31 @@ _FINEST_SEARCH_ORDER = 8
 
 @dataclass(frozen=True)
 class Summary:
-    """The contents of summary.json. What was not computed is None.
+    """The contents of summary.json. What was not computed is None, or NaN for a test.
 
-    The frequency is in Hz, areas in deg² and the peak in degrees. ``log_bayes_factor`` is ln B
-    under the map's own prior. ``two_fe`` is the largest on the sky, and the null test is taken at
-    the peak. ``notes`` come from the readers, and ``details`` from the command.
+    Attributes
+    ----------
+    frequency : float
+        In Hz: the one that was given, or else the most probable.
+    log_bayes_factor : float or None
+        ln B of a binary against noise, under the result's own prior.
+    log_bayes_factor_log_uniform, log_bayes_factor_flat : float or None
+        ln B under the two standard amplitude priors, whatever the result's own: log-uniform from
+        2e-18 to 2e-11, and flat from 0 to 1e-12.
+    area_50, area_90 : float or None
+        The smallest regions that hold that much probability, in deg².
+    peak_ra, peak_dec : float
+        The most probable position, in degrees.
+    two_fe : float
+        The largest 2Fe on the sky.
+    null_chi2, null_dof, null_p_value : float, int, float
+        The null test at the peak.
+    has_evidence : bool
+        Whether ln B is 3 or more, under the standard log-uniform prior where that is known.
+    warnings, assumptions, notes, settings
+        As in :class:`Result`.
+    details : dict
+        Whatever else the analysis found.
     """
 
     frequency: float
@@ -52,6 +74,16 @@ class Summary:
     settings: dict[str, Any]
     details: dict[str, Any]
 
+    def rows(self) -> list[Row]:
+        """The findings, as they are printed.
+
+        Returns
+        -------
+        list of (str, str)
+            A label and its text.
+        """
+        return [*_result_rows(self), *_noise_rows(self.details)]
+
 
 def summarise(
     weighting: NoiseWeighting,
@@ -65,38 +97,50 @@ def summarise(
     direction: tuple[float, float] | None = None,
     array: PulsarArray | None = None,
     pulsar_term: bool = False,
+    fixed_frequency: bool = False,
     explained: Array | None = None,
     warnings: Sequence[str] = (),
+    assumptions: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
     details: Mapping[str, Any] | None = None,
 ) -> Summary:
     """Check a result against its data, record it in the map's ``meta``, and emit its warnings.
 
-    ``log_uniform`` and ``flat`` are ln B under those amplitude priors, where they are known.
+    ``frequency`` is NaN for a signal that is no sinusoid, which gets none of a sinusoid's tests.
+    ``log_uniform`` and ``flat`` are ln B under the standard amplitude priors, where they are known.
     ``direction`` and ``log_bayes_factor`` stand in for the map's: at a fixed position there is
     no map. ``array`` is the data as given, if ``weighting`` is only the likeliest noise model.
     ``explained`` is the χ² that the signal takes from each pulsar, if it is more than a sinusoid.
+    ``warnings`` and ``assumptions`` are added to those that are found here.
     """
     array = array or weighting.array
     if skymap is not None:
         direction = direction or skymap.peak
         log_bayes_factor = skymap.log_bayes_factor if log_bayes_factor is None else log_bayes_factor
     assert direction is not None
-    posterior = SkyPosterior(weighting.products(frequency), array.positions)
-    null = null_test(posterior.products, antenna_patterns(*direction, array.positions))
-    two_fe, loudest = _largest_two_fe(posterior, skymap, direction)
-
+    if log_uniform is None and prior == AmplitudePrior.log_uniform():
+        log_uniform = log_bayes_factor
+    if flat is None and prior == AmplitudePrior.flat():
+        flat = log_bayes_factor
     unconvinced = caveats.lack_of_evidence(log_bayes_factor if log_uniform is None else log_uniform)
-    blind = caveats.blindness(weighting, frequency)
-    doubts = [
-        *unconvinced,
-        *blind,
-        *caveats.noise_misfits(weighting, posterior.products, explained),
-    ]
-    if not pulsar_term:
-        doubts += caveats.failed_null_test(null)
-    if prior and not blind:
-        doubts += caveats.amplitude_outside(prior, posterior, *loudest)
+    doubts, assumed = [*unconvinced], caveats.assumptions(array, pulsar_term)
+
+    two_fe, null_chi2, null_dof, null_p_value = math.nan, math.nan, 0, math.nan
+    if not math.isnan(frequency):
+        posterior = SkyPosterior(weighting.products(frequency), array.positions)
+        null = null_test(posterior.products, antenna_patterns(*direction, array.positions))
+        null_chi2, null_dof, null_p_value = null.chi2, null.dof, null.p_value
+        two_fe, loudest = _largest_two_fe(posterior, skymap, direction)
+        blind = caveats.blindness(weighting, frequency)
+        doubts += [*blind, *caveats.noise_misfits(weighting, posterior.products, explained)]
+        if not pulsar_term:
+            doubts += caveats.failed_null_test(null)
+        if prior and not blind:
+            doubts += caveats.amplitude_outside(prior, posterior, *loudest)
+        if fixed_frequency:
+            assumed.append(caveats.known_frequency(frequency, array.span))
+            if not (unconvinced or blind or pulsar_term):
+                doubts += caveats.better_frequency(weighting, frequency, *loudest)
     if skymap is not None and skymap.meta.get("unresolved"):
         doubts.append(UNRESOLVED)
     summary = Summary(
@@ -109,20 +153,19 @@ def summarise(
         peak_ra=float(np.degrees(direction[0])),
         peak_dec=float(np.degrees(direction[1])),
         two_fe=two_fe,
-        null_chi2=null.chi2,
-        null_dof=null.dof,
-        null_p_value=null.p_value,
+        null_chi2=null_chi2,
+        null_dof=null_dof,
+        null_p_value=null_p_value,
         has_evidence=not unconvinced,
-        warnings=(*doubts, *warnings),
-        assumptions=tuple(caveats.assumptions(array, pulsar_term)),
+        warnings=tuple(dict.fromkeys([*doubts, *warnings])),
+        assumptions=(*assumed, *assumptions),
         notes=array.notes,
-        settings={**_data_settings(array), "amplitude_prior": prior, **(settings or {})},
+        settings={**data_settings(array), "amplitude_prior": prior, **(settings or {})},
         details=dict(details or {}),
     )
     if skymap is not None:
         skymap.meta.update(_header(summary, array, prior, pulsar_term))
-    for warning in summary.warnings:
-        python_warnings.warn(warning, ResultWarning, stacklevel=3)
+    emit(summary.warnings)
     return summary
 
 
@@ -139,10 +182,12 @@ def _largest_two_fe(
     return float(two_fe[best]), (float(ra[best]), float(dec[best]))
 
 
-def _data_settings(array: PulsarArray) -> dict[str, Any]:
+def data_settings(array: PulsarArray) -> dict[str, Any]:
+    """What a result's ``settings`` say of its data."""
     return {
         "data": array.describe(),
         "pulsars": array.names,
+        "span": array.span,
         "simulated": array.simulated,
         "reference_mjd": array.reference_time / DAY,
         "background": array.background,
@@ -154,10 +199,55 @@ def _header(
 ) -> dict[str, Any]:
     """A FITS file travels alone, so it carries its own caveats."""
     return {
-        "frequency": summary.frequency,
+        **({} if math.isnan(summary.frequency) else {"frequency": summary.frequency}),
         "reference_time": array.reference_time,
         **({"prior": str(prior)} if prior else {}),
         "pulsar_term": pulsar_term,
         "has_evidence": summary.has_evidence,
         "warnings": list(summary.warnings),
     }
+
+
+def _result_rows(summary: Summary) -> Iterator[Row]:
+    yield "Data", summary.settings["data"]
+    if is_sinusoid := not math.isnan(summary.frequency):
+        yield "Frequency", f"{summary.frequency * 1e9:.5g} nHz"
+    yield "Evidence", _evidence(summary)
+    if is_sinusoid:
+        yield "Largest 2Fe", f"{summary.two_fe:.1f}"
+    position = position_text(summary.peak_ra, summary.peak_dec)
+    if summary.area_50 is None or summary.area_90 is None:
+        yield "Position", f"{position} (fixed)"
+    else:
+        yield "Peak", position
+        yield "Area", f"{area_text(summary.area_90)} (90%), {area_text(summary.area_50)} (50%)"
+    if is_sinusoid:
+        null = f"χ² = {summary.null_chi2:.1f} for {summary.null_dof} degrees of freedom"
+        yield "Null test", f"{null}, {p_value_text(summary.null_p_value)}"
+
+
+def _evidence(summary: Summary) -> str:
+    known = {
+        "log-uniform prior": summary.log_bayes_factor_log_uniform,
+        "flat prior": summary.log_bayes_factor_flat,
+    }
+    if summary.log_bayes_factor not in known.values():
+        known = {"this map": summary.log_bayes_factor, **known}
+    values = [f"{value:.2f} ({name})" for name, value in known.items() if value is not None]
+    if not values:
+        return "not computed"
+    verdict = "a signal is favoured" if summary.has_evidence else "no evidence for a signal"
+    return f"{verdict}: ln B = {', '.join(values)}"
+
+
+def _noise_rows(details: dict[str, Any]) -> Iterator[Row]:
+    for name, marginal in details.get("background_posterior", {}).items():
+        symbol = "slope" if name == "gamma" else "log10 A"
+        for case, (lower, median, upper) in [
+            ("without a binary", marginal.without_binary),
+            ("with a binary", marginal.with_binary),
+        ]:
+            yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
+    if "noise_draws" in details:
+        effective = details["effective_noise_draws"]
+        yield "Noise draws", f"{details['noise_draws']}, worth {effective:.1f} of equal weight"

@@ -1,27 +1,29 @@
 """A search over frequency and sky, with its significance and its upper limits."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.localise import Localisation
 from bilby_nullstream.analyses.scan import candidates, evidence, grid
 from bilby_nullstream.analyses.scan.limits import Limits, upper_limits
+from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.significance import MAX_TRIALS, FalseAlarm
 from bilby_nullstream.analyses.scan.spectrum import TRIALS_NSIDE, Search
-from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.limits import check_range
+from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.data.limits import check_range, check_seed
 from bilby_nullstream.inference.posterior import MixturePosterior
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers
-from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.results.caveats import EVIDENCE_THRESHOLD
-from bilby_nullstream.results.summary import Summary, summarise
+from bilby_nullstream.results.sky_result import Localisation
+from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.mixing import is_resolved, mix_maps
 from bilby_nullstream.sky.refinement import check_nside
 
@@ -29,77 +31,66 @@ FALSE_ALARM_THRESHOLD = 0.01
 MAX_GRID_POINTS = 100_000_000  # pixels × the larger of frequencies and pulsars
 
 
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """A search's results. What was not asked for is None.
-
-    ``skymap`` has the frequency marginalised, and ``candidates`` are the peaks of ``spectrum``,
-    loudest first. ``simulations`` and ``scrambles`` each give a false-alarm ``probability``.
-    """
-
-    skymap: Localisation
-    spectrum: Table
-    candidates: Table
-    simulations: FalseAlarm | None
-    scrambles: FalseAlarm | None
-    limits: Limits | None
-
-    @property
-    def summary(self) -> Summary:
-        """The contents of summary.json."""
-        return self.skymap.summary
-
-    @property
-    def frequency(self) -> float:
-        """The loudest candidate's, in Hz."""
-        return self.summary.frequency
-
-    @property
-    def log_bayes_factor(self) -> float:
-        """ln B of the whole search, for a log-uniform prior on the frequency."""
-        assert self.skymap.log_bayes_factor is not None
-        return self.skymap.log_bayes_factor
-
-    @property
-    def detected(self) -> bool:
-        """Whether ln B shows evidence, and simulated noise is rarely or never as loud."""
-        return bool(self.summary.details["detected"])
-
-    def __repr__(self) -> str:
-        loudest = f"loudest at {self.frequency * 1e9:.4g} nHz"
-        return (
-            f"<Scan: {len(self.spectrum)} frequencies, {loudest}, ln B {self.log_bayes_factor:.1f}>"
-        )
-
-
+@takes_quantities(
+    frequency_range="Hz", frequencies="Hz", chirp_mass="solMass", limit_frequency="Hz"
+)
 def scan(
     array: PulsarArray,
     frequency_range: tuple[float, float] | None = None,
     *,
     frequencies: Sequence[float] | Array | None = None,
     nside: int | None = None,
-    prior: AmplitudePrior | None = None,
+    prior: AmplitudePrior | str | None = None,
     simulations: int = 200,
     scrambles: int = 100,
     limits: bool = True,
     chirp_mass: float = 1e9,
     limit_frequency: float | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Scan:
-    """Search for a binary's Earth term in ``frequency_range`` (Hz): by default 1/span to 1e-7.
+    """Search over frequency and sky for a binary's Earth term, and set upper limits.
 
-    The grids adapt to the data, unless ``frequencies`` or ``nside`` fix them. The amplitude
-    ``prior`` is log-uniform by default. ``simulations`` of the noise and sky ``scrambles`` give
-    false-alarm probabilities. ``limits`` are 95% limits under a flat prior with the same maximum,
-    with distances for ``chirp_mass``, and over the sky at ``limit_frequency`` or the best one.
+    A free background or noise draws are marginalised in the Bayes factors, the map and the limits.
+    2Fe and the false alarms use the most probable noise model.
 
-    A free background or noise draws are marginalised in the Bayes factors, the map and the limits;
-    ``workers`` share the draws. 2Fe and the false alarms use the most probable noise model.
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data and their noise model.
+    frequency_range : (float, float) or Quantity, optional
+        The band to search, in Hz: by default from 1/span to 100 nHz. Its grid adapts to the data.
+    frequencies : array or Quantity, optional
+        The frequencies to search, in Hz, in place of ``frequency_range``.
+    nside : int, optional
+        Make a flat HEALPix map of this resolution, a power of two. By default the map is adaptive.
+    prior : AmplitudePrior or str, optional
+        The prior on the amplitude: a record, ``"flat"`` or ``"log-uniform"`` (the default).
+    simulations, scrambles : int
+        How many simulations of the noise, and shuffles of the pulsars' positions, go into the two
+        false-alarm probabilities. 0 leaves one out.
+    limits : bool
+        Set 95% upper limits, under a flat prior with the same maximum as ``prior``.
+    chirp_mass : float or Quantity
+        In solar masses. The limits give the distance within which such a binary is excluded.
+    limit_frequency : float or Quantity, optional
+        The frequency of the limits over the sky, in Hz. By default, the most sensitive.
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
+    workers : int, str or distributed.Client
+        A number of local processes, a Dask scheduler's address, or a Dask client.
+        They share the noise draws.
+    progress : bool
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    Scan
+        The spectrum, its candidates, the map and the limits.
     """
-    array.check_can_localise()
-    prior = prior or AmplitudePrior.log_uniform()
+    check_array(array).check_can_localise()
+    prior, seed = as_amplitude_prior(prior or "log-uniform"), check_seed(seed)
     if frequencies is None:
         even = grid.even_frequencies(array.span, frequency_range)
     elif frequency_range is not None:
@@ -107,7 +98,6 @@ def scan(
     else:
         even = grid.given_frequencies(frequencies)
     _check_sizes(array, len(even), nside, simulations, scrambles)
-    check_range("the seed", seed, 0, np.inf)
     check_range("the chirp mass in solar masses", chirp_mass, 1e3, 1e12)
     if limit_frequency is not None:
         check_range("the frequency of the sky's limits in Hz", limit_frequency, even[0], even[-1])
@@ -133,15 +123,15 @@ def scan(
     by_chance = alarms[0] and alarms[0].louder and alarms[0].probability > FALSE_ALARM_THRESHOLD
     detected = log_b >= EVIDENCE_THRESHOLD and not by_chance
     coarse = nside is not None and not is_resolved(skymap)
+    one_model = "2Fe, the null test and the false alarms use the most probable noise model"
     summary = summarise(
         fixed.weighting,
         skymap,
         float(found["frequency"][0]),
         prior=prior,
-        log_uniform=log_b if prior.index == -1 else None,
-        flat=log_b if prior.index == 0 else None,
         array=array,
         warnings=[*noise.warnings, *_warnings(spectrum, found, log_b, detected, coarse)],
+        assumptions=[] if search.is_fixed else [one_model],
         settings={
             "frequency_range": (even[0], even[-1]),
             "frequencies": len(searched),
@@ -151,9 +141,6 @@ def scan(
         details={"detected": detected, **_details(alarms, bounds), **noise.details},
     )
     summary = replace(summary, two_fe=float(found["two_fe"][0]))
-    if not search.is_fixed:
-        one_model = "2Fe, the null test and the false alarms use the most probable noise model"
-        summary = replace(summary, assumptions=(*summary.assumptions, one_model))
     seen = np.flatnonzero(~blind)
     parts = [noise.posterior(prior, frequency_index=int(index)) for index in seen]
     located = Localisation(skymap, summary, array, MixturePosterior(parts, log_weights[seen]))

@@ -12,7 +12,7 @@ from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import UpperLimit, limits_by_direction, whole_sky_limit
 from bilby_nullstream.jobs.executors import progress_bar
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
-from bilby_nullstream.physics.binary import binary_distance, time_to_merger
+from bilby_nullstream.physics.binary import binary_distance, drifts
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.mixing import resolved_map
@@ -20,7 +20,6 @@ from bilby_nullstream.sky.mixing import resolved_map
 LEVEL = 0.95
 _SKY_ORDER = 3
 _PIXELS_PER_CALL = 64
-_LARGEST_DRIFT = 1.0  # in units of 1/span. A constant frequency then loses about 5% of the SNR²
 
 _COLUMNS = {
     "frequency": ("Hz", ""),
@@ -39,10 +38,18 @@ _COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """95% Earth-term upper limits on h, and distances for a binary of ``chirp_mass``.
+    """A search's 95% upper limits on the strain h, from the Earth term.
 
-    ``by_frequency`` is marginalised over the sky. ``over_sky`` has a row for each pixel of a nested
-    HEALPix map, at ``sky_frequency``.
+    Attributes
+    ----------
+    by_frequency : astropy.table.Table
+        The limit at each frequency, marginalised over the sky.
+    over_sky : astropy.table.Table
+        The limit in each pixel of a nested HEALPix map.
+    sky_frequency : float
+        The frequency of ``over_sky``, in Hz.
+    chirp_mass : float
+        The chirp mass for which the tables' distances hold, in solar masses.
     """
 
     by_frequency: Table
@@ -78,10 +85,9 @@ def upper_limits(
 
     def table(parts: list[UpperLimit], at: Numbers, **columns: Array) -> Table:
         amplitude, set_by_prior = map(np.concatenate, zip(*parts, strict=True))
-        drift = 3 / 8 * at * array.span**2 / time_to_merger(chirp_mass, at)
         distance = binary_distance(chirp_mass, amplitude, at)
         columns.update(h_limit=amplitude / 2, set_by_prior=set_by_prior)
-        columns["distance"] = np.where(drift < _LARGEST_DRIFT, distance, np.nan)
+        columns["distance"] = np.where(drifts(chirp_mass, at, array.span), np.nan, distance)
         meta = {
             "signal": "Earth term",
             "level": LEVEL,

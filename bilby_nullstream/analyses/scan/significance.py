@@ -20,9 +20,14 @@ _SMALLEST_BATCH = 50
 
 @dataclass(frozen=True, eq=False)
 class FalseAlarm:
-    """The largest 2Fe of the whole search, in the data and in each of the ``trials``.
+    """How a search's largest 2Fe compares with that of trials that hold no binary.
 
-    All are taken on one grid, so ``two_fe`` can be a little below the loudest candidate's.
+    Attributes
+    ----------
+    two_fe : float
+        The data's. It is taken on the trials' grid, so it can be below the loudest candidate's.
+    trials : numpy.ndarray
+        Each trial's.
     """
 
     two_fe: float
@@ -39,7 +44,18 @@ class FalseAlarm:
         return self.probability_of(self.two_fe)
 
     def probability_of(self, two_fe: float) -> float:
-        """The chance that a whole search of noise holds a peak this loud."""
+        """The chance that a whole search of noise holds a peak this loud.
+
+        Parameters
+        ----------
+        two_fe : float
+            The peak's 2Fe.
+
+        Returns
+        -------
+        float
+            (louder trials + 1) / (trials + 1).
+        """
         return (self._count(two_fe) + 1) / (len(self.trials) + 1)
 
     def _count(self, two_fe: float) -> int:

@@ -9,7 +9,7 @@ from argparse import ArgumentParser, Namespace
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options, simulation_options, values
-from bilby_nullstream.cli.printing import print_notes, print_rows, print_written
+from bilby_nullstream.cli.printing import save_and_print
 
 HELP = "test the maps' coverage with injections"
 EXAMPLE = "calibrate epta_dr2 --frequency 8nHz --injections 1000"
@@ -51,16 +51,10 @@ def run(args: Namespace) -> None:
     import numpy as np
 
     from bilby_nullstream.analyses.calibrate import calibrate
-    from bilby_nullstream.io.outputs.ecsv import write_table
-    from bilby_nullstream.io.outputs.summary_json import write_json
-    from bilby_nullstream.plot.calibration import plot_pp
-    from bilby_nullstream.plot.saving import save_figure
-    from bilby_nullstream.results import caveats
     from bilby_nullstream.simulation.injections import SNR_WINDOW
 
     prior, outdir = options.amplitude_prior(args), writable_folder(args.outdir)
     array = simulation_options.given_or_random_array(args, np.random.default_rng(args.seed))
-    print_notes(array.notes)
     result = calibrate(
         array,
         args.frequency,
@@ -77,30 +71,4 @@ def run(args: Namespace) -> None:
         journal=outdir / "jobs.jsonl",
         progress=True,
     )
-    verdict = result.verdict
-    drawn = (
-        f"{args.injections:,} at {args.frequency * 1e9:.5g} nHz, median SNR {result.median_snr:.1f}"
-    )
-    write_table(result.table, outdir / "injections.ecsv", "injections", args.command_line)
-    write_json(result.summary(), outdir / "calibration.json", args.command_line)
-    curve = {f"temperature {args.temperature:g}": result.table["searched_probability"]}
-    save_figure(plot_pp(curve, f"{array.describe()}\nInjections: {drawn}"), outdir / "pp.png")
-
-    misses = args.injections - verdict.coverages[-1].hits
-    null = (
-        f"warned for {result.null_warnings} of {args.injections}; of the {misses} sources outside "
-        f"their 90% region, {result.silent_misses} passed it"
-    )
-    print_rows(
-        [
-            ("Data", f"{array.describe()}, with new noise for each injection"),
-            ("Background", caveats.assumptions(array, False)[1].partition(". ")[0]),
-            ("Injections", f"{drawn}; prior {prior}"),
-            *(("Coverage", str(one)) for one in verdict.coverages),
-            ("All levels", f"Kolmogorov-Smirnov p = {verdict.ks_p_value:.2g}"),
-            ("Null test", null),
-            ("Verdict", str(verdict)),
-            *(("Note", note) for note in result.notes),
-        ]
-    )
-    print_written(outdir, ["pp.png", "injections.ecsv", "calibration.json"])
+    save_and_print(result, args)

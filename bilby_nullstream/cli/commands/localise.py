@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options
-from bilby_nullstream.cli.printing import print_written
+from bilby_nullstream.cli.printing import save_and_print
 
 if TYPE_CHECKING:
     from bilby_nullstream.results.summary import Summary
@@ -22,10 +22,7 @@ EXAMPLE = "localise epta_dr2 --frequency 4.5nHz --outdir out"
 ALIASES = ["localize"]
 
 # Each takes one value, and `sample --pulsar-term` has no use for it.
-_NOT_FOR_SAMPLE = {
-    *("--nside", "--temperature", "--amplitude-prior", "--amplitude-min", "--amplitude-max"),
-    *("--workers", "--scheduler", "--noise-samples", "--noise-draws", "--outdir"),
-}
+_NOT_FOR_SAMPLE = {"--nside", "--temperature", "--workers", "--scheduler", "--outdir"}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -53,25 +50,23 @@ def run(args: Namespace) -> None:
         workers=executor_options.workers(args) if array.noise_draws else 1,
         progress=True,
     )
-
-    from bilby_nullstream.cli import report
-
-    names = report.write_results(outdir, skymap, skymap.summary, array, args.command_line)
-    report.print_summary(skymap.summary)
-    print_written(outdir, names)
+    save_and_print(skymap, args)
     if skymap.summary.has_evidence:
-        command = pulsar_term_command(args.command_line, skymap.summary, outdir)
+        command = pulsar_term_command(args, skymap.summary, outdir)
         print(f"\nBefore you point a telescope, fit the pulsar term:\n  {command}")
 
 
-def pulsar_term_command(command_line: str, summary: Summary, outdir: Path) -> str:
-    """The `sample` command for the same data. A free background is held at its median."""
+def pulsar_term_command(args: Namespace, summary: Summary, outdir: Path) -> str:
+    """The same data, noise and prior for `sample`. A free background is held at its median."""
     medians = {
         "--background-gamma" if name == "gamma" else "--background": marginal.with_binary.median
         for name, marginal in summary.details.get("background_posterior", {}).items()
     }
-    program, _, *given = shlex.split(command_line)
+    program, _, *given = shlex.split(args.command_line)
     words = [program, "sample", "--pulsar-term", f"--outdir={outdir / 'pulsar_term'}"]
+    if args.amplitude_min or (args.amplitude_max and args.amplitude_min is None):
+        # A bound alone would make the prior flat. One that was typed comes later, and wins.
+        words += ["--amplitude-prior", "log-uniform"]
     for option, median in medians.items():
         words += [option, f"{median:.2f}"]
     remaining = iter(given)

@@ -8,23 +8,17 @@ from astropy.table import Table
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.inference.source_draws import SourceDraws
-from bilby_nullstream.io.outputs.ecsv import read_table, write_table
+from bilby_nullstream.io.outputs.ecsv import read_table
 
 FILE_NAME = "draws.ecsv"
 _KIND = "source draws"
 _UNITS = {"ra": "rad", "dec": "rad", "frequency": "Hz", "chirp_mass": "solMass"}
 
 
-def write_draws(
-    draws: SourceDraws | None, folder: PathLike, command_line: str | None = None
-) -> None:
-    """Write the draws. With none, remove an earlier run's, which would not fit the new map."""
-    path = Path(folder) / FILE_NAME
-    if draws is None:
-        path.unlink(missing_ok=True)
-        return
-    table = Table(draws.columns(), units={k: v for k, v in _UNITS.items() if k in draws.columns()})
-    write_table(table, path, _KIND, command_line)
+def draws_table(draws: SourceDraws) -> Table:
+    """The table that is saved as draws.ecsv."""
+    units = {name: unit for name, unit in _UNITS.items() if name in draws.columns()}
+    return Table(draws.columns(), units=units, meta={"kind": _KIND})
 
 
 def read_draws(folder: PathLike, command_line: str | None) -> SourceDraws | None:

@@ -1,0 +1,133 @@
+"""What a search returns, prints and saves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from astropy.table import Table
+
+from bilby_nullstream.analyses.scan.limits import Limits
+from bilby_nullstream.analyses.scan.significance import FalseAlarm
+from bilby_nullstream.results.layout import PrintedTable, Row
+from bilby_nullstream.results.sky_result import Localisation, SkyResult
+from bilby_nullstream.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PRINTED_ROWS = 5
+_PRINTED = {
+    "nanohertz": ("nHz", ".4g"),
+    "two_fe": ("2Fe", ".1f"),
+    "log_bayes_factor": ("ln B", ".2f"),
+    "false_alarm_probability": ("false alarm", ".2g"),
+    "ra": ("RA (deg)", ".1f"),
+    "dec": ("Dec (deg)", ".1f"),
+    "note": ("", "s"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scan(SkyResult):
+    """A search over frequency and sky: a :class:`Result`, from :func:`scan`.
+
+    Attributes
+    ----------
+    skymap : Localisation
+        The map, with the frequency marginalised.
+    spectrum : astropy.table.Table
+        2Fe and ln B at each frequency.
+    candidates : astropy.table.Table
+        The spectrum's peaks, loudest first.
+    simulations, scrambles : FalseAlarm or None
+        How often simulated noise, or the data with their pulsars shuffled, are as loud.
+    limits : Limits or None
+        The upper limits. Like the two above, None if they were not asked for.
+    """
+
+    skymap: Localisation
+    spectrum: Table
+    candidates: Table
+    simulations: FalseAlarm | None
+    scrambles: FalseAlarm | None
+    limits: Limits | None
+
+    _stale_files = (*SkyResult._stale_files, "limits.ecsv", "sky_limits.ecsv", "limits.png")
+
+    @property
+    def summary(self) -> Summary:
+        """The contents of summary.json."""
+        return self.skymap.summary
+
+    @property
+    def frequency(self) -> float:
+        """The loudest candidate's, in Hz."""
+        return self.summary.frequency
+
+    @property
+    def log_bayes_factor(self) -> float:
+        """ln B of the whole search, for a log-uniform prior on the frequency."""
+        assert self.skymap.log_bayes_factor is not None
+        return self.skymap.log_bayes_factor
+
+    @property
+    def detected(self) -> bool:
+        """Whether ln B shows evidence, and simulated noise is rarely or never as loud."""
+        return bool(self.summary.details["detected"])
+
+    def rows(self) -> list[Row]:
+        return [*super().rows(), *_rows(self)]
+
+    def printed_tables(self) -> list[PrintedTable]:
+        shown = self.candidates[self.candidates["note"] != "sidelobe"][:_PRINTED_ROWS]
+        shown["nanohertz"] = 1e9 * shown["frequency"]
+        return [PrintedTable("The loudest candidates:", shown, _PRINTED)]
+
+    def tables(self) -> dict[str, Table]:
+        tables = {**super().tables(), "candidates": self.candidates, "spectrum": self.spectrum}
+        if self.limits is not None:
+            tables.update(limits=self.limits.by_frequency, sky_limits=self.limits.over_sky)
+        return tables
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.scan import plot_limits, plot_spectrum
+
+        figures = {**super().figures(), "spectrum": plot_spectrum(self)}
+        if self.limits is not None:
+            figures["limits"] = plot_limits(self.limits, self.skymap._array)
+        return figures
+
+    def __repr__(self) -> str:
+        loudest = f"loudest at {self.frequency * 1e9:.4g} nHz"
+        return (
+            f"<Scan: {len(self.spectrum)} frequencies, {loudest}, ln B {self.log_bayes_factor:.1f}>"
+        )
+
+
+def _rows(result: Scan) -> Iterator[Row]:
+    frequencies, blind = result.spectrum["frequency"] * 1e9, result.spectrum["blind"].sum()
+    band = f"{len(frequencies)} frequencies from {frequencies[0]:.4g} to {frequencies[-1]:.4g} nHz"
+    verdict = "a signal stands out" if result.detected else "no detection"
+    yield "Search", f"{verdict} in {band}" + (f", of which {blind} are blind" if blind else "")
+    yield "", "above, the frequency and 2Fe are the loudest candidate's, and ln B is the search's"
+    for name, alarm in [
+        ("noise simulations", result.simulations),
+        ("sky scrambles", result.scrambles),
+    ]:
+        if alarm is not None:
+            chance = f"p {'=' if alarm.louder else '≤'} {alarm.probability:.2g}"
+            yield (
+                "False alarm",
+                f"{chance}: {alarm.louder} of {len(alarm.trials)} {name} are as loud",
+            )
+    if result.limits is not None:
+        best, mass = result.limits.best, result.limits.chirp_mass
+        text = f"h < {best['h_limit']:.2g} at {best['frequency'] * 1e9:.3g} nHz (95%, Earth term)"
+        if best["set_by_prior"]:
+            text += ", which only reflects the prior's edge"
+        elif best["distance"] > 0:
+            reach = f"{best['distance']:.3g} Mpc"
+            text += f", which excludes a chirp mass of {mass:.3g} solar masses within {reach}"
+        yield "Best limit", text

@@ -1,0 +1,112 @@
+"""Results that have a summary and, unless the position is fixed, a sky map."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.inference.posterior import Posterior
+from bilby_nullstream.inference.source_draws import draws_of
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.result import Result
+from bilby_nullstream.results.summary import Summary
+from bilby_nullstream.sky.skymap import SkyMap
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+
+class SkyResult(Result):
+    """What `localise`, `scan` and `sample` share: summary.json, and the map with its draws."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def summary(self) -> Summary: ...
+        @property
+        def skymap(self) -> SkyMap | None: ...
+
+    # Hosts were ranked on the map that a new one replaces.
+    _stale_files: ClassVar[tuple[str, ...]] = (
+        *("skymap.fits", "skymap.png", "draws.ecsv", "background.png", "corner.png"),
+        *("hosts.ecsv", "hosts.png"),
+    )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.summary.warnings
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.summary.assumptions
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.summary.notes
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.summary.settings
+
+    def rows(self) -> list[Row]:
+        return self.summary.rows()
+
+    def records(self) -> dict[str, Any]:
+        return {"summary": self.summary}
+
+    def tables(self) -> dict[str, Table]:
+        from bilby_nullstream.io.outputs.source_draws import draws_table
+
+        draws = None if self.skymap is None else draws_of(self.skymap)
+        return {} if draws is None else {"draws": draws_table(draws)}
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.background import plot_background
+
+        figures = {} if self.skymap is None else {"skymap": self.skymap.plot()}
+        if marginals := self.summary.details.get("background_posterior"):
+            figures["background"] = plot_background(marginals)
+        return figures
+
+    def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        if self.skymap is not None:
+            self.skymap.meta.pop("command", None)
+            if command_line is not None:
+                self.skymap.meta["command"] = command_line
+            self.skymap.write(folder / "skymap.fits")
+
+
+class Localisation(SkyMap, SkyResult):
+    """A :class:`SkyMap` that is also a :class:`Result`, and whose figure shows the pulsars.
+
+    Attributes
+    ----------
+    summary : Summary
+        The evidence, the areas, the null test and the caveats: the contents of summary.json.
+    posterior : object or None
+        What the map was computed from, if that can be evaluated in any direction.
+    draws : object or None
+        Draws of the source, where drawing them afresh would be slow. ``tables()["draws"]`` gives
+        them in either case.
+    """
+
+    summary: Summary
+    draws: Any = None
+
+    def __init__(
+        self, skymap: SkyMap, summary: Summary, array: PulsarArray, posterior: Posterior | None
+    ) -> None:
+        vars(self).update(vars(skymap))
+        self.summary = summary
+        self.posterior = posterior
+        self._array = array
+
+    @property
+    def skymap(self) -> SkyMap:
+        """The result itself, so that every result's map is found in one place."""
+        return self
+
+    def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
+        return super().plot(self._array if pulsars is None else pulsars, source)
