@@ -27,7 +27,7 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import Row
-from bilby_nullstream.results.result import Result
+from bilby_nullstream.results.result import Result, emit
 from bilby_nullstream.simulation.injections import SNR_WINDOW, Injection, Population
 from bilby_nullstream.simulation.injections import injections as injection_stream
 from bilby_nullstream.sky.refinement import check_nside
@@ -237,9 +237,11 @@ def calibrate(
     table = Table(rows=[row for rows in results for row in rows], meta={**settings, "seed": seed})
     for name, unit in {**_UNITS, "area_90": "deg2", "searched_area": "deg2"}.items():
         table[name].unit = unit
+    emit(array.warnings)
     return Calibration(
         table,
         (*caveats.blindness(weighting, frequency), *_notes(table, population), *array.notes),
+        warnings=array.warnings,
         assumptions=(caveats.assumptions(array, False)[1].partition(". ")[0],),
         _array_notes=array.notes,
     )

@@ -187,6 +187,7 @@ def validate(
         *misfits,
         *([] if blind else caveats.amplitude_outside(prior, posterior, null.ra, null.dec)),
         *noise.warnings,
+        *array.warnings,
     ]
     if comparison.error > _LARGE_ERROR:
         doubts.append("ln B with pulsar terms has not converged, and may be too low")

@@ -157,7 +157,7 @@ def summarise(
         null_dof=null_dof,
         null_p_value=null_p_value,
         has_evidence=not unconvinced,
-        warnings=tuple(dict.fromkeys([*doubts, *warnings])),
+        warnings=tuple(dict.fromkeys([*doubts, *warnings, *array.warnings])),
         assumptions=(*assumed, *assumptions),
         notes=array.notes,
         settings={**data_settings(array), "amplitude_prior": prior, **(settings or {})},
