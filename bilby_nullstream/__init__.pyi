@@ -28,10 +28,13 @@ from .data.noise_model import SolarWind as SolarWind
 from .data.noise_model import WhiteNoise as WhiteNoise
 from .data.pulsar import Pulsar as Pulsar
 from .data.source import Source as Source
+from .data.target import Target as Target
+from .data.target import Targets as Targets
 from .io.public.fetch import fetch as fetch
 from .io.read import read_array as read_array
 from .io.tables.array_table import read_array_table as read_array_table
 from .io.tables.catalogue import read_catalogue as read_catalogue
+from .io.tables.targets import read_targets as read_targets
 from .io.timing.feather import write_array as write_array
 from .model.earth_term.amplitude_prior import AmplitudePrior as AmplitudePrior
 from .physics.antenna import antenna_patterns as antenna_patterns

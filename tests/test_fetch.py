@@ -6,11 +6,13 @@ from urllib.parse import unquote
 
 import pytest
 
+import bilby_nullstream as bn
 from bilby_nullstream import InputError
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.io.public import datasets
 from bilby_nullstream.io.public import fetch as fetching
-from bilby_nullstream.io.public.datasets import DATASETS
-from bilby_nullstream.io.public.fetch import RemoteFile, dataset_files, fetch
+from bilby_nullstream.io.public.datasets import DATASETS, RemoteFile, dataset_files
+from bilby_nullstream.io.public.fetch import fetch
 
 CONTENTS = {"J0030+0451.feather": b"first", "J1909-3744.feather": b"second" * 50_000}
 
@@ -25,6 +27,7 @@ def closed_port(monkeypatch, tmp_path):
         monkeypatch.setattr(fetching.pooch, "os_cache", lambda _: tmp_path / "cache")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("BILBY_NULLSTREAM_DATA", raising=False)
+        monkeypatch.delenv("BILBY_NULLSTREAM_OFFLINE", raising=False)
         yield address
 
 
@@ -54,10 +57,17 @@ def server():
 @pytest.fixture
 def small_set(monkeypatch, server):
     entries = [
-        RemoteFile(f"epta_dr2/{name}", "a/b", "c0", f"d/{name}", hashlib.sha256(body).hexdigest())
+        RemoteFile(
+            f"epta_dr2/{name}",
+            "a/b",
+            "c0",
+            f"d/{name}",
+            hashlib.sha256(body).hexdigest(),
+            "epta-dr2",
+        )
         for name, body in CONTENTS.items()
     ]
-    monkeypatch.setattr(fetching, "registry", lambda: entries)
+    monkeypatch.setattr(datasets, "registry", lambda: entries)
     server.files = {f"/a/b/c0/d/{name}": body for name, body in CONTENTS.items()}
     return server
 
@@ -118,18 +128,74 @@ def test_offline_it_says_what_to_download_and_where_to_put_it(tmp_path, capsys):
     assert len(capsys.readouterr().out.splitlines()) == 68
 
 
+def test_a_download_is_announced_and_can_be_forbidden(small_set, monkeypatch, capsys):
+    monkeypatch.setenv("BILBY_NULLSTREAM_OFFLINE", "1")
+    with pytest.raises(InputError, match=r"forbids downloading 2 files of epta-dr2.*hand"):
+        fetch("epta-dr2", mirror=small_set.url)
+    assert small_set.asked == []
+    monkeypatch.setenv("BILBY_NULLSTREAM_OFFLINE", "0")
+    folder = fetch("epta-dr2", mirror=small_set.url)
+    assert "downloading 2 files of epta-dr2 from 127.0.0.1" in capsys.readouterr().err
+    monkeypatch.setenv("BILBY_NULLSTREAM_OFFLINE", "1")
+    assert fetch("epta-dr2") == folder
+
+
+def test_a_file_may_be_known_by_its_git_hash(server, monkeypatch):
+    checksum = (
+        "git:ce013625030ba8dba906f756967f9e9ca394464a"  # echo hello | git hash-object --stdin
+    )
+    entry = RemoteFile("ng15/x", "a/b", "c0", "x", checksum, "ng15")
+    monkeypatch.setattr(datasets, "registry", lambda: [entry])
+    server.files["/a/b/c0/x"] = b"hullo\n"
+    with pytest.raises(InputError, match="wrong checksum"):
+        fetch("ng15", mirror=server.url)
+    server.files["/a/b/c0/x"] = b"hello\n"
+    assert contents(fetch("ng15", mirror=server.url)) == {"x": b"hello\n"}
+
+
+def test_ng15_has_all_its_pulsars():
+    assert sum(entry.file.endswith(".hdf5") for entry in dataset_files("ng15")) == 67
+
+
+def test_nanogravs_folder_brings_its_noise_distances_and_background(data_folder, tmp_path):
+    (tmp_path / "pulsars").mkdir()
+    for name in ("J0557+1551.hdf5", "J1453+1902.hdf5"):
+        (tmp_path / "pulsars" / name).symlink_to(data_folder / "ng15_60" / name)
+    noise = tmp_path / "v1p1_all_dict.json"
+    for name in (noise.name, "pulsar_distances_12p5.json"):
+        (tmp_path / name).symlink_to(data_folder / "ng15" / name)
+    array, plain = bn.read_array(tmp_path), bn.read_array(tmp_path / "pulsars", noise)
+    assert [pulsar.noise for pulsar in array] == [pulsar.noise for pulsar in plain]
+    assert array.pulsars[1].distance == (1.1457, 0.22914)
+    assert 10**array.background.log10_amplitude / 2.4e-15 == pytest.approx(1)
+    assert "the noise in v1p1_all_dict.json, the distances in pulsar_dist" in array.notes[0]
+    assert "lacks 65 of the release's files" in array.warnings[0]
+
+    # What is given wins, and another noise model may hold the background itself.
+    assert bn.read_array(tmp_path, background=-15).background.log10_amplitude == -15
+    other = bn.read_array(tmp_path, {"J0557+1551_efac": 2}, distances={"J1453+1902": (2, 1)})
+    assert other.background is None and not other.pulsars[0].noise.power_laws
+    assert other.pulsars[1].distance == (2, 1) and "v1p1" not in other.notes[0]
+    # Pulsars that the release has no distance for are no reason to refuse.
+    assert len(bn.read_array(tmp_path, include="J0557+1551")) == 1
+
+
 def test_an_unknown_name_is_refused():
     with pytest.raises(InputError, match="choose from epta-dr2"):
         fetch("epta")
 
 
 @pytest.mark.parametrize("name", DATASETS)
-def test_the_real_files_match_their_checksums(data_folder, server, tmp_path, name):
+def test_the_real_files_match_their_checksums(data_folder, server, tmp_path, monkeypatch, name):
     entries = dataset_files(name)
+    if name == "ng15":  # the data folder keeps 60 of its pulsars, in another place
+        entries = [entry for entry in entries if not entry.checksum.startswith("git:")]
+        monkeypatch.setattr(datasets, "registry", lambda: entries)
+    local = {e: data_folder / e.file.replace("ng15/pulsars", "ng15_60") for e in entries}
     for entry in entries:
         place = f"/{entry.repository}/{entry.commit}/{entry.path}"
-        server.files[place] = (data_folder / entry.file).read_bytes()
+        server.files[place] = local[entry].read_bytes()
     assert fetch(name, tmp_path, mirror=server.url).is_dir()
     assert len(server.asked) == len(entries) > 0
     for entry in entries:
-        assert (tmp_path / entry.file).read_bytes() == (data_folder / entry.file).read_bytes()
+        assert (tmp_path / entry.file).read_bytes() == local[entry].read_bytes()

@@ -4,7 +4,6 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -164,66 +163,6 @@ def test_draws_from_a_samplers_result_carry_its_prior():
     assert np.allclose(draws.prior, 1) and list(draws.chirp_mass) == [1e9, 3e9]
     with pytest.raises(bn.InputError, match="positive"):
         replace(draws, amplitude=-draws.amplitude)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        CLEAN,
-        CLEAN.replace(",", ";").replace(".", ","),
-        "Galaxy\tRAJ2000\tDEJ2000\tD [kpc]\tKmag\n"
-        "NGC 4594\t12:39:59.52\t-11:37:22.8\t14630\t4.946\n"
-        "NGC 1316\t03:22:41.76\t-37:12:28.8\t19760\t5.579",
-    ],
-)
-def test_a_catalogue_reads_the_same_however_it_is_saved(tmp_path, text):
-    (tmp_path / "list.txt").write_text(text)
-    catalogue = bn.read_catalogue(tmp_path)
-    assert list(catalogue.names) == ["NGC 4594", "NGC 1316"]
-    assert np.allclose(
-        np.degrees([catalogue.ra, catalogue.dec]), [[189.998, 50.674], [-11.623, -37.208]]
-    )
-    assert np.allclose(
-        [catalogue.distance, catalogue.k_magnitude], [[14.63, 19.76], [-25.88, -25.9]], atol=1e-3
-    )
-
-
-@pytest.mark.parametrize("suffix", ["fits", "ecsv"])
-def test_astropys_tables_are_read_with_their_units(tmp_path, suffix):
-    columns = {
-        "id": [7, 8],
-        "ra": [1.0, 2.0],
-        "dec": [0.5, -0.5],
-        "z": [1.0, np.nan],
-        "log_MBH": [9.0, 8],
-    }
-    Table(columns, units={"ra": "rad", "dec": "rad"}).write(path := tmp_path / f"list.{suffix}")
-    catalogue = bn.read_catalogue(path)
-    assert list(catalogue.names) == ["7", "8"] and np.allclose(catalogue.ra, [1, 2])
-    assert np.allclose(catalogue.distance, [6791.3, np.nan], rtol=1e-3, equal_nan=True)
-    assert np.allclose(catalogue.black_hole_mass, [1e9, 1e8])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (CLEAN.replace("14.63", "-99"), "line 2.*not a galaxy's distance"),
-        (CLEAN.replace("M_K", "MBH").replace("-25.", "9."), "log_MBH"),
-        (CLEAN.replace("Dec (deg)", "b"), "no column named dec"),
-        ("189.998 -11.623\n50.674 -37.208\n", "no header"),
-    ],
-)
-def test_a_doubtful_catalogue_is_refused(tmp_path, text, message):
-    (tmp_path / "list.txt").write_text(text)
-    with pytest.raises(bn.InputError, match=message):
-        bn.read_catalogue(tmp_path / "list.txt")
-
-
-def test_the_2mass_list_needs_no_header(data_folder):
-    catalogue = bn.read_catalogue(data_folder / "galaxies")
-    assert len(catalogue) == 5110 and catalogue.names[4] == "NGC4486"
-    assert np.degrees([catalogue.ra[4], catalogue.dec[4]]) == pytest.approx([187.706, 12.391])
-    assert (catalogue.distance[4], catalogue.k_magnitude[4]) == (20.78, -25.78)
 
 
 def test_the_command_ranks_the_output_of_localise(tmp_path, monkeypatch, capsys):

@@ -37,10 +37,10 @@ def test_stated_or_certain_units(tmp_path, header, scales, unit):
 @pytest.mark.parametrize(
     ("header", "scales", "advice"),
     [
-        ("MJD,residual,error", (1e6, 1e6), "--residual-unit"),
-        ("MJD,residual,error", (1e3, 1e3), "--residual-unit"),
-        ("", (1, 1e6), "--residual-unit"),
-        ("MJD,residual (s),error", (1, 1e6), "--residual-unit"),
+        ("MJD,residual,error", (1e6, 1e6), "residual_unit="),
+        ("MJD,residual,error", (1e3, 1e3), "residual_unit="),
+        ("", (1, 1e6), "residual_unit="),
+        ("MJD,residual (s),error", (1, 1e6), "residual_unit="),
         ("MJD,residual (s),error (s)", (1e6, 1e6), "microseconds"),
         ("MJD,residual (turns),error (us)", (1, 1e6), "'turns'"),
         ("MJD,a,b", (1, 1), "no column named residual"),
@@ -72,7 +72,7 @@ def test_one_table_with_every_pulsar_and_column(tmp_path):
         for row in zip(*columns, *psr.Mmat.T[:2], strict=True):
             lines.append(" ".join(map(str, [psr.name, *row, 9])))
     (tmp_path / "all.txt").write_text("\n".join(lines))
-    assert "--pulsar-positions" in refusal(tmp_path)
+    assert "pulsar_positions=" in refusal(tmp_path)
     write_positions(tmp_path)
     table = (tmp_path / "positions.csv").rename(tmp_path / "where.csv")
     array = bn.read_array(tmp_path, pulsar_positions=table)

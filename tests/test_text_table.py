@@ -43,6 +43,11 @@ SAME = {
     "titles": "Array of 2024,,,,\nRows,2,,,\n,,,,\n" + CLEAN + ",,,,\n",
     "comments": "# the name and rms of each pulsar\n" + CLEAN + "# J1909-3744,1,2,3,4\n",
     "commented header": "# " + SPACED.replace("1250", "1250 # best"),
+    "title under a commented header": "#" + SPACED.replace("TOAs\n", "TOAs\nReport of 2024\n"),
+    "numbered rows": SPACED.replace("J0030", "1 J0030").replace("J0613", "2 J0613"),
+    "a column twice": CLEAN.replace("TOAs", "TOAs,ntoas")
+    .replace("1250", "1250,1250.0")
+    .replace("267", "267,267"),
     "spaces": SPACED,
     "tabs": CLEAN.replace(",", "\t"),
     "aligned tabs": CLEAN.replace(",", "\t").replace("name", "name\t"),

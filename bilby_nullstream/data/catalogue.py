@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._quantities import convert_fields
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import not_given
 
@@ -12,16 +13,34 @@ RANGES = {
     "distance": (1e-2, 3e5),
     "k_magnitude": (-35.0, -5.0),
     "black_hole_mass": (1e2, 1e12),
+    "stellar_mass": (1e2, 1e14),
 }
 """The values that are taken for real: Mpc, absolute magnitudes and solar masses."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Catalogue:
-    """Galaxies at ICRS ``ra`` and ``dec``, in radians. The rest is optional, and NaN if unknown.
+    """Galaxies that could host a binary.
 
-    ``distance`` is the luminosity distance in Mpc, ``k_magnitude`` is absolute, and
-    ``black_hole_mass`` is in solar masses. ``notes`` says what a reader assumed.
+    All but the position is optional, and NaN where it is unknown. Angles, distances and masses may
+    be given as astropy quantities.
+
+    Parameters
+    ----------
+    ra, dec : array_like
+        ICRS positions, in radians.
+    names : array_like of str, optional
+        By default, each row's number.
+    distance : array_like, optional
+        Luminosity distances, in Mpc.
+    k_magnitude : array_like, optional
+        Absolute K magnitudes.
+    black_hole_mass : array_like, optional
+        In solar masses.
+    notes : tuple of str
+        What a reader assumed.
+    stellar_mass : array_like, optional
+        In solar masses.
     """
 
     ra: Array
@@ -31,8 +50,11 @@ class Catalogue:
     k_magnitude: Array = field(default_factory=not_given)
     black_hole_mass: Array = field(default_factory=not_given)
     notes: tuple[str, ...] = ()
+    stellar_mass: Array = field(default_factory=not_given)
 
     def __post_init__(self) -> None:
+        convert_fields(self, ra="rad", dec="rad", distance="Mpc", k_magnitude="mag")
+        convert_fields(self, black_hole_mass="solMass", stellar_mass="solMass")
         count = np.size(self.ra)
         if not count:
             raise InputError("the catalogue holds no galaxies")

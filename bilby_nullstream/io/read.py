@@ -20,6 +20,7 @@ from bilby_nullstream.io.noise.extra_noise import with_extra_noise
 from bilby_nullstream.io.noise.noise_samples import drawn_models, read_noise_samples
 from bilby_nullstream.io.noise.noise_sources import assign_noise, noise_parts, stated_dialect
 from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.public.releases import Reading, with_release
 from bilby_nullstream.io.tables.distances import with_distances
 from bilby_nullstream.io.timing.load import Loader
 from bilby_nullstream.io.timing.timing_data import TimingData
@@ -77,14 +78,15 @@ def read_array(
     :param clock_files: for PINT offline, a copy of the IPTA's pulsar-clock-corrections.
     :param drop_outliers: leave out the TOAs and epochs that lie over 5σ from the noise model.
     """
-    common = _background(background)
+    notes, own_distances = Notes(), distances is not None
+    given = Reading(paths, noise, distances, clock_files, _background(background))
+    paths, noise, distances, clock_files, common = with_release(given, notes)
     stated = stated_dialect(dm_convention, equad_convention)
     without, include, exclude = (
         [x] if isinstance(x, str) else list(x) for x in (without, include, exclude)
     )
     selection.without_noise(NoiseModel(), without)
     dates = _dates(from_mjd, to_mjd)
-    notes = Notes()
     # Mistakes in the small files are found before the timing data, which can take minutes.
     parts = noise_parts(noise)
     samples = None
@@ -100,7 +102,7 @@ def read_array(
     if extra_noise is not None:
         pulsars = with_extra_noise(pulsars, extra_noise, notes)
     if distances is not None:
-        pulsars = with_distances(pulsars, distances, notes)
+        pulsars = with_distances(pulsars, distances, notes, must_match=own_distances)
     draws: Sequence[Sequence[NoiseModel]] = [()] * len(pulsars)
     if samples is not None:
         _check_can_be_overlaid(data, pulsars)

@@ -1,6 +1,7 @@
 """Text files, in whichever encoding they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from bilby_nullstream._errors import InputError
@@ -8,6 +9,7 @@ from bilby_nullstream._files import PathLike
 
 MAX_TEXT_BYTES = 200_000_000
 
+_OPENING_FENCE = re.compile(r"\s*`{3,}\w* *\n")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +37,17 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
     text = _decode(raw)
     if text is None or "\0" in text:
         raise InputError(f"{path}: is not a text file, or is damaged")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return _unfenced(text)
+
+
+def _unfenced(text: str) -> str:
+    """The text less a Markdown fence around the whole of it. The lines keep their numbers."""
+    if (fence := _OPENING_FENCE.match(text)) and (rest := text[fence.end() :].rstrip()).endswith(
+        "```"
+    ):
+        return "\n" * fence[0].count("\n") + rest.rstrip("`")
+    return text
 
 
 def _decode(raw: bytearray) -> str | None:

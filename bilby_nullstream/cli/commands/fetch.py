@@ -6,7 +6,7 @@ Files in the folder that BILBY_NULLSTREAM_DATA names are used first.
 import sys
 from argparse import ArgumentParser, Namespace
 
-from bilby_nullstream.io.public.datasets import DATASETS
+from bilby_nullstream.io.public.datasets import DATASETS, dataset_files
 
 HELP = "download public data"
 EXAMPLE = "fetch epta-dr2 --outdir ."
@@ -29,18 +29,20 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--list",
         action="store_true",
-        help="download nothing: print each file's address, place and SHA-256",
+        help="download nothing: print each file's address, place and checksum",
     )
 
 
 def run(args: Namespace) -> None:
-    from bilby_nullstream.io.public.fetch import data_root, dataset_files, fetch
+    from bilby_nullstream.io.public.fetch import address, data_root, fetch
 
     for name in args.names:
         if args.list:
             root = data_root(name, args.outdir)
             for entry in dataset_files(name):
-                print(entry.url(args.mirror), root / entry.file, entry.sha256, sep="\t")
+                print(address(entry, args.mirror), root / entry.file, entry.checksum, sep="\t")
         else:
             print(fetch(name, args.outdir, mirror=args.mirror, progress=True))
         print(f"{name}: please credit {DATASETS[name].credit}", file=sys.stderr)
+        if DATASETS[name].caution:
+            print(f"{name}: its makers warn that {DATASETS[name].caution}", file=sys.stderr)

@@ -42,16 +42,20 @@ def load_dictionary(path: PathLike) -> dict[str, Any]:
     return flatten(content, path)
 
 
-def parse_json(text: str, source: object) -> Any:
-    """JSON in which no key has two values. Comments and trailing commas are let pass."""
+def parse_json(text: str, source: object, hook: Any = None) -> Any:
+    """JSON in which no key has two values, unless a ``hook`` takes each object's pairs.
+
+    Comments and trailing commas are let pass.
+    """
+    hook = hook or (lambda pairs: _merged(pairs, source))
     # Blanking, unlike deleting, keeps the line numbers of an error.
     relaxed = re.compile(r'("(?:[^"\\\n]|\\.)*+")|(?://|#)[^\n]*|,(?=\s*+[}\]])')
     try:
         try:
-            return json.loads(text, object_pairs_hook=lambda pairs: _merged(pairs, source))
+            return json.loads(text, object_pairs_hook=hook)
         except json.JSONDecodeError:
             text = relaxed.sub(lambda match: match[1] or " " * len(match[0]), text)
-            return json.loads(text, object_pairs_hook=lambda pairs: _merged(pairs, source))
+            return json.loads(text, object_pairs_hook=hook)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

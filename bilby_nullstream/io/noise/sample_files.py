@@ -5,7 +5,6 @@ import json
 import re
 import zlib
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -167,9 +166,9 @@ def _table(path: Path, count: int, notes: Notes) -> Columns:
         levels = (np.arange(count) + 0.5) / count
         rows = np.searchsorted(np.cumsum(weights), levels * weights.sum())
         notes.add("weighted noise samples were drawn in proportion to their weights", str(path))
-    table = replace(
-        table, rows=[table.rows[row] for row in rows], lines=[table.lines[row] for row in rows]
-    )
+    table = table.at_rows(rows)
+    for note in table.notes:
+        notes.add(note)
     columns: Columns = {}
     for place, heading in enumerate(table.headings):
         if heading.text in columns:

@@ -1,12 +1,9 @@
 """Downloading public data, from pinned commits and with their checksums checked."""
 
-import csv
 import os
 import shutil
-from importlib.resources import files
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import pooch
 import requests
@@ -14,38 +11,17 @@ from tqdm import tqdm
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, atomic_path, writable_folder
-from bilby_nullstream.io.public.datasets import DATASETS
+from bilby_nullstream.io.network import announce_download
+from bilby_nullstream.io.public.datasets import DATASETS, RemoteFile, dataset_files
 
 VARIABLE = "BILBY_NULLSTREAM_DATA"
 SERVER = "https://raw.githubusercontent.com"
 _TIMEOUT = (10, 60)  # seconds to connect, and between bytes
 
 
-class RemoteFile(NamedTuple):
-    """``file`` is its place in a data folder, and ``path`` its place in the repository."""
-
-    file: str
-    repository: str
-    commit: str
-    path: str
-    sha256: str
-
-    def url(self, mirror: str | None = None) -> str:
-        server = (mirror or SERVER).rstrip("/")
-        return f"{server}/{self.repository}/{self.commit}/{quote(self.path)}"
-
-
-def registry() -> list[RemoteFile]:
-    """Every file that can be fetched."""
-    lines = files(__package__).joinpath("public_data.tsv").read_text("utf-8").splitlines()
-    return [RemoteFile(**row) for row in csv.DictReader(lines, delimiter="\t")]
-
-
-def dataset_files(name: str) -> list[RemoteFile]:
-    """The files of one data set."""
-    if name not in DATASETS:
-        raise InputError(f"there is no data set {name!r}; choose from {', '.join(DATASETS)}")
-    return [entry for entry in registry() if entry.file.split("/")[0] in DATASETS[name].folders]
+def address(entry: RemoteFile, mirror: str | None = None) -> str:
+    """Where a file is downloaded from."""
+    return f"{(mirror or SERVER).rstrip('/')}/{entry.repository}/{entry.commit}/{quote(entry.path)}"
 
 
 def fetch(
@@ -53,10 +29,27 @@ def fetch(
 ) -> Path:
     """Make sure that a public data set is on disk, and return its folder.
 
-    ``name`` is ``epta-dr2``, ``dr1-arrays``, ``2mass-galaxies``, ``mdc2`` or ``ng15-sample``.
     Files in the folder that ``BILBY_NULLSTREAM_DATA`` names are used first. The others are
-    downloaded below ``folder``: by default that same folder, or the user's cache if it is not set
-    or is read-only. ``mirror`` is a server with GitHub's layout, REPOSITORY/COMMIT/PATH.
+    downloaded from pinned commits and checked, unless ``BILBY_NULLSTREAM_OFFLINE`` is set.
+
+    Parameters
+    ----------
+    name : str
+        Timing data: ``epta-dr2``, ``ng15``, ``ppta-dr3``, ``mdc2`` or ``ng15-sample``. Galaxies:
+        ``2mass-galaxies`` or ``50mpc-galaxies``. Candidates: ``ng15-targets``. The paper's
+        arrays: ``dr1-arrays``.
+    folder : str or path, optional
+        The set's own folder goes into this one. By default that is ``BILBY_NULLSTREAM_DATA``, or
+        the user's cache if that is not set or is read-only.
+    mirror : str, optional
+        A server to use in place of GitHub, with its layout: REPOSITORY/COMMIT/PATH.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    pathlib.Path
+        The set's folder.
     """
     wanted = dataset_files(name)
     root = data_root(name, folder)
@@ -64,15 +57,20 @@ def fetch(
     for parent in {(root / entry.file).parent for entry in missing}:
         writable_folder(parent)
     local = _named_folder()
+    remote = [entry for entry in missing if local is None or not _is_present(entry, local)]
+    if remote:
+        what = f"{len(remote)} file{'s' * (len(remote) > 1)} of {name}"
+        host = urlsplit(mirror or SERVER).netloc or mirror
+        announce_download(f"{what} from {host}", instead=_by_hand(name, remote, root))
     for done, entry in enumerate(
         tqdm(missing, desc=name, unit="file", disable=not (progress and missing))
     ):
         with atomic_path(root / entry.file) as scratch:
-            if local is not None and _is_present(entry, local):
+            if local is not None and entry not in remote:
                 shutil.copyfile(local / entry.file, scratch)
             elif fault := _download(entry, scratch, mirror):
                 raise InputError(f"{name}: {fault}. {_by_hand(name, missing[done:], root)}")
-    return root / DATASETS[name].folders[0]
+    return root / DATASETS[name].folder
 
 
 def data_root(name: str, folder: PathLike | None = None) -> Path:
@@ -95,19 +93,19 @@ def _is_present(entry: RemoteFile, root: Path) -> bool:
     """A file that differs may hold someone's edits, so it is neither used nor replaced."""
     path = root / entry.file
     try:
-        checksum = pooch.file_hash(str(path))
+        is_same = entry.is_content_of(path)
     except (FileNotFoundError, NotADirectoryError):
         return False
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    if checksum != entry.sha256:
+    if not is_same:
         raise InputError(f"{path}: differs from the published file; move it away and fetch again")
     return True
 
 
 def _download(entry: RemoteFile, target: Path, mirror: str | None) -> str | None:
     """Download one file, and return what went wrong, if anything."""
-    url = entry.url(mirror)
+    url = address(entry, mirror)
     try:
         pooch.HTTPDownloader(chunk_size=1 << 16, timeout=_TIMEOUT)(url, str(target), None)
     except requests.HTTPError as error:
@@ -116,7 +114,7 @@ def _download(entry: RemoteFile, target: Path, mirror: str | None) -> str | None
         return f"cannot reach {url}"
     except requests.RequestException as error:
         return f"cannot download {url}: {error}"
-    if pooch.file_hash(str(target)) != entry.sha256:
+    if not entry.is_content_of(target):
         return f"the download of {url} has the wrong checksum"
     return None
 

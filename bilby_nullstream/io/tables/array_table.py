@@ -37,7 +37,6 @@ _COLUMNS = {
     "residual": ("residuals", "res", "resid"),
 }
 _AUTHORS_LAYOUT = ("ra=h", "ra=m", "dec=deg", "dec=arcmin", "rms=us", "span=yr", "toas")
-_PER_YEAR = {"1/yr", "/yr", "yr-1", "yr^-1", "per yr", "per year", "1/year", "/year", "1 / yr"}
 _TIMING_SUFFIXES = {".feather", ".h5", ".hdf5", ".hdf", ".par", ".tim", ".pkl", ".pickle"}
 
 
@@ -57,9 +56,22 @@ def read_array_table(
 ) -> PulsarArray:
     """The array that a table of pulsars describes, with even TOAs and residuals of zero.
 
-    ``timing_model`` is ``full`` (spin and astrometry are fitted), ``spin`` or ``none``. ``average``
-    gives every pulsar the mean span and number of TOAs, as the paper does. ``background`` is a
-    log10 amplitude or a record.
+    Parameters
+    ----------
+    path : str or path
+        A table with a row for each pulsar: its position, rms, span, and TOAs or cadence. The
+        units are in the header, as in ``rms (ns)``.
+    timing_model : {"full", "spin", "none"}
+        What is fitted: spin and astrometry, spin alone, or nothing.
+    average : bool
+        Give every pulsar the mean span and number of TOAs, as the paper does.
+    background : float or Background, optional
+        Common red noise: log10 of its amplitude, or a record.
+
+    Returns
+    -------
+    PulsarArray
+        Its ``notes`` say what was assumed or left unused.
     """
     pulsars, notes = read_pulsar_table(path)
     if average:
@@ -82,7 +94,8 @@ def is_array_table(path: PathLike) -> bool:
 
 def read_pulsar_table(path: PathLike) -> PulsarTable:
     """Each row as a pulsar."""
-    table, notes = read_text_table(path, _COLUMNS), []
+    table = read_text_table(path, _COLUMNS)
+    notes = table.notes
     if len(table) > MAX_PULSARS:
         raise InputError(f"{path}: {len(table):,} rows is past the limit of {MAX_PULSARS} pulsars")
     if not table.headings:
@@ -155,13 +168,13 @@ def _toas(table: TextTable, span: Array, notes: list[str]) -> Array:
         if "cadence" in table:
             notes.append(f"{table.label('cadence')} was not used, since the TOAs are counted")
         column, count = "toas", table.numbers("toas")
-        if table.unit("toas") in _PER_YEAR:
+        if table.unit("toas") == "1/yr":
             count = np.round(count * span / YEAR)
         table.require(column, count % 1 == 0, "is not a whole number of TOAs")
     elif "cadence" not in table:
         found = ", ".join(heading.text for heading in table.headings)[:200]
         raise InputError(f"{table.source}: needs a column of TOAs or cadence, but has {found}")
-    elif table.unit("cadence") in _PER_YEAR:
+    elif table.unit("cadence") == "1/yr":
         column, count = "cadence", np.round(table.numbers("cadence") * span / YEAR)
     else:
         column, count = "cadence", np.round(span / _seconds(table, "cadence", "d", notes))

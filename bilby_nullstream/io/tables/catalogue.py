@@ -1,154 +1,112 @@
-"""Galaxy catalogues: any text or FITS table with positions, and the headerless 2MASS list."""
+"""Galaxy catalogues: any table with positions, and the headerless 2MASS list."""
 
 import re
-import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.catalogue import RANGES, Catalogue
-from bilby_nullstream.io.tables.table_cells import read_heading
-from bilby_nullstream.io.tables.table_layout import MAX_CELLS
-from bilby_nullstream.io.tables.table_positions import POSITION_COLUMNS, positions
+from bilby_nullstream.data.catalogue import Catalogue
+from bilby_nullstream.io.tables import galaxy_columns
+from bilby_nullstream.io.tables.galaxy_columns import LOGARITHMS, in_range, known_numbers
+from bilby_nullstream.io.tables.table_positions import positions
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
-from bilby_nullstream.io.tables.units import KILOPARSECS
-from bilby_nullstream.physics.galaxies import luminosity_distance
 
+_BLACK_HOLE_MASSES = ("mbh", "bhmass", "massbh", "smbhmass", "blackholemass")
+_STELLAR_MASSES = ("stellarmass", "mstar", "mstellar", "mstel", "massstellar")
 _COLUMNS = {
-    **POSITION_COLUMNS,
-    "name": ("galaxy", "galaxyname", "object", "objname", "objectname", "mainid", "host"),
-    "id": ("identifier", "2mass", "2massid", "2masx", "designation", "source", "sourceid", "pgc"),
-    "distance": ("dist", "d", "dl", "luminositydistance", "lumdist", "distmpc=mpc", "dmpc=mpc"),
-    "redshift": ("z", "zcmb", "zspec"),
-    "k_magnitude": (
-        *("k", "kmag", "ks", "ksmag", "mk", "mks", "magk", "kabs", "absk", "abskmag"),
-        *("absolutek", "absolutekmagnitude", "absolutekmag"),
+    **galaxy_columns.GALAXY_COLUMNS,
+    "absolute_k": (
+        *("mk", "mks", "kabs", "absk", "abskmag", "absolutekmagnitude", "absolutekmag"),
     ),
-    "black_hole_mass": (
-        *("mbh", "bhmass", "massbh", "smbhmass", "logmbh", "log10mbh", "lgmbh", "logbhmass"),
-        *("log10bhmass", "logblackholemass", "log10blackholemass"),
-    ),
+    "total_k": ("ktmag", "kt", "ktc", "ktot", "kmext"),
+    "k_magnitude": ("k", "kmag", "ks", "ksmag", "magk"),
+    "isophotal_k": ("kcmag", "kc", "kmk20fe"),
+    "black_hole_mass": [log + name for log in ("", *LOGARITHMS) for name in _BLACK_HOLE_MASSES],
+    "stellar_mass": [log + name for log in ("", *LOGARITHMS) for name in _STELLAR_MASSES],
+    "some_mass": ("logmass", "log10mass"),
 }
-_MEGAPARSECS = {unit: size / 1e3 for unit, size in KILOPARSECS.items()}
+_K_MAGNITUDES = ("absolute_k", "total_k", "k_magnitude", "isophotal_k")  # the best first
 _SOLAR_MASSES = {"msun": 1.0}
 _2MASS_ID = re.compile(r"J?\d{6}\.?\d*[-+−]\d{6}\.?\d*")
 _2MASS_HEADINGS = ("id", "ra=deg", "dec=deg", "distance=mpc", "k_magnitude", "name")
 
 
 def read_catalogue(path: PathLike) -> Catalogue:
-    """Read a table of galaxies, or the one table in a folder.
+    """Read a table of galaxies.
 
-    It needs right ascensions and declinations. Names, distances or redshifts, K magnitudes and
-    black-hole masses are used if it has them.
+    It needs right ascensions and declinations. These are used if it has them: names; distances,
+    distance moduli, redshifts or velocities; K magnitudes; stellar and black-hole masses.
+
+    Parameters
+    ----------
+    path : str or path
+        A text, ECSV, FITS, VOTable, MRT or IPAC table, or a folder that holds only that.
+
+    Returns
+    -------
+    Catalogue
+        Its ``notes`` say what was assumed or left unused.
     """
-    path = _only_file(Path(path))
-    is_fits = path.name.lower().removesuffix(".gz").endswith((".fits", ".fit"))
-    table = _fits_table(path) if is_fits else read_text_table(path, _COLUMNS)
-    if not table.headings and table.width == 6 and _2MASS_ID.fullmatch(table.text(0)[0]):
+    table = read_text_table(galaxy_columns.only_file(Path(path)), _COLUMNS)
+    if not table.headings and table.width == 6 and _2MASS_ID.fullmatch(table.text(0, 1)[0]):
         table = table.with_headings(*_2MASS_HEADINGS)
-    notes = [f"{path}: columns not used: {', '.join(table.unused)[:200]}"] if table.unused else []
+    notes = galaxy_columns.first_notes(table)
     ra, dec = positions(table)
-    distance = _distances(table, notes)
+    distance = galaxy_columns.galaxy_distances(table, notes).distance
     return Catalogue(
         ra,
         dec,
-        _names(table),
+        galaxy_columns.galaxy_names(table),
         distance,
         _k_magnitudes(table, distance, notes),
-        _black_hole_masses(table),
-        tuple(notes),
+        _masses(table, "black_hole_mass", "black_hole_mass", notes),
+        stellar_mass=_stellar_masses(table, notes),
+        notes=tuple(notes),
     )
 
 
-def _only_file(path: Path) -> Path:
-    if not path.is_dir():
-        return path
-    files = [file for file in path.iterdir() if file.is_file() and not file.name.startswith(".")]
-    if len(files) != 1:
-        raise InputError(f"{path}: holds {len(files)} files; name the catalogue's own file")
-    return files[0]
-
-
-def _fits_table(path: Path) -> TextTable:
-    """The cells of the known columns, so that one set of rules serves both formats."""
-    from astropy.io import fits
-
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.filterwarnings("error", "File may have been truncated")
-            with fits.open(file, memmap=False) as hdus:
-                tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-                if not tables or not tables[0].header["NAXIS2"]:
-                    raise ValueError("it holds no rows")
-                data = tables[0].data
-    except (OSError, EOFError, ValueError, TypeError, Warning, fits.VerifyError) as error:
-        cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
-        raise InputError(f"{path}: cannot be read as a FITS table: {cause}") from error
-    named = [(column, read_heading(column.name, _COLUMNS)) for column in data.columns]
-    if len(data) * sum(heading.key is not None for _, heading in named) > MAX_CELLS:
-        raise InputError(f"{path}: is past the limit of {MAX_CELLS:,} cells for a table")
-    headings = [heading._replace(unit=column.unit or heading.unit) for column, heading in named]
-    cells = [
-        [str(cell).strip() for cell in data[h.text].tolist()] if h.key else [""] * len(data)
-        for h in headings
-    ]
-    return TextTable(str(path), headings, list(zip(*cells, strict=True)), range(1, len(data) + 1))
-
-
-def _names(table: TextTable) -> Array:
-    """Each galaxy's name, or else its identifier, or else its line."""
-    names = [f"line {line}" for line in table.lines]
-    for place in [*table.places("name"), *table.places("id")][::-1]:
-        names = [new or old for new, old in zip(table.text(place), names, strict=True)]
-    return np.array(names)
-
-
-def _checked(table: TextTable, column: str, values: Array, key: str, fault: str) -> Array:
-    low, high = RANGES[key]
-    table.require(column, ~((values < low) | (values > high)), f"{fault}; leave unknown ones empty")
-    return values
-
-
-def _distances(table: TextTable, notes: list[str]) -> Array:
-    distance = np.full(len(table), np.nan)
-    if "distance" in table:
-        if table.unit("distance") is None:
-            notes.append(f"{table.source}: {table.label('distance')} is taken to be in Mpc")
-        distance = table.quantity("distance", _MEGAPARSECS, "mpc", allow_missing=True)
-        _checked(table, "distance", distance, "distance", "is not a galaxy's distance")
-    if "redshift" in table and np.isnan(distance).any():
-        redshift = table.numbers("redshift", allow_missing=True)
-        table.require("redshift", ~(np.abs(redshift) > 20), "is not a redshift")
-        # Any nearer, and a galaxy's own motion swamps the expansion.
-        usable = np.isnan(distance) & (redshift > 1e-3)
-        distance[usable] = luminosity_distance(redshift[usable])
-        notes.append(
-            f"{table.source}: {usable.sum():,} distances come from redshifts (Planck 2018)"
-        )
-    return distance
-
-
 def _k_magnitudes(table: TextTable, distance: Array, notes: list[str]) -> Array:
-    if "k_magnitude" not in table:
-        return np.empty(0)
-    magnitudes = table.numbers("k_magnitude", allow_missing=True)
-    if np.sum(magnitudes > -5) > np.sum(magnitudes <= -5):
-        notes.append(f"{table.source}: {table.label('k_magnitude')} is taken to be apparent")
-        magnitudes = magnitudes - 5 * np.log10(distance) - 25
-    return _checked(table, "k_magnitude", magnitudes, "k_magnitude", "is not a galaxy's magnitude")
+    """Absolute magnitudes, each from the best column that has one."""
+    best = np.full(len(table), np.nan)
+    for place in (place for key in _K_MAGNITUDES for place in table.places(key)):
+        if not np.isnan(best).any():
+            break
+        magnitudes = known_numbers(table, place, notes, 40)
+        if np.sum(magnitudes > -5) > np.sum(magnitudes <= -5):
+            notes.append(f"{table.source}: {table.label(place)} is taken to be apparent")
+            magnitudes = magnitudes - 5 * np.log10(distance) - 25
+        in_range(table, place, magnitudes, "k_magnitude", "is not a galaxy's magnitude")
+        best = np.where(np.isnan(best), magnitudes, best)
+    return best
 
 
-def _black_hole_masses(table: TextTable) -> Array:
-    key = "black_hole_mass"
+def _stellar_masses(table: TextTable, notes: list[str]) -> Array:
+    if "stellar_mass" in table or "some_mass" not in table:
+        return _masses(table, "stellar_mass", "stellar_mass", notes)
+    notes.append(
+        f"{table.source}: {table.label('some_mass')} is taken to be the stellar mass "
+        "(a black hole's is named log_MBH)"
+    )
+    return _masses(table, "some_mass", "stellar_mass", notes)
+
+
+def _masses(table: TextTable, key: str, quantity: str, notes: list[str]) -> Array:
     if key not in table:
         return np.empty(0)
-    heading = table.headings[table.place(key)]
-    if re.search(r"log|lg|dex", f"{heading.text} {heading.unit}".lower()):
-        masses = 10 ** table.numbers(key, allow_missing=True).clip(-99, 99)
-    else:
-        masses = table.quantity(key, _SOLAR_MASSES, "msun", allow_missing=True)
-    fault = "is not a black hole's mass in solar masses (name a column of logarithms log_MBH)"
-    return _checked(table, key, masses, key, fault)
+    # A logarithm of two decimals is good to a little over 1%.
+    return table.agreed(key, partial(_solar_masses, table, quantity, notes), tolerance=0.02)
+
+
+def _solar_masses(table: TextTable, quantity: str, notes: list[str], place: int) -> Array:
+    values = known_numbers(table, place, notes, 20)
+    if galaxy_columns.holds_logarithms(table, place):
+        values = 10 ** values.clip(-99, 99)
+    unit = galaxy_columns.linear_unit(table, place) or "msun"
+    what, name = ("black hole's", "MBH") if quantity == "black_hole_mass" else ("stellar", "Mstar")
+    fault = f"is not a {what} mass in solar masses (name a column of logarithms log_{name})"
+    return in_range(
+        table, place, values * table.size_of(place, unit, _SOLAR_MASSES), quantity, fault
+    )

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from bilby_nullstream._typing import Array
 from bilby_nullstream.io.tables.units import unit_name
 
 _SIGNS = str.maketrans("−–—‐‑", "-----")
@@ -25,6 +26,21 @@ _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _FRAMES = {"j2000", "j2000.0", "2000", "icrs", "fk5", "tdb", "bat", "mjd"}
 
 Aliases = Mapping[str, Sequence[str]]
+Names = Mapping[str, tuple[str, str | None]]
+Cells = str | Array
+"""A column: the numbers of a typed table, or text as :func:`packed` joins it."""
+
+
+def packed(cells: Iterable[str]) -> str:
+    """A column's cells in one string, which takes a tenth of a list's memory. No text has a NUL."""
+    return "\0".join(cells)
+
+
+def unpacked(cells: Cells, count: int | None = None) -> list[str]:
+    """A column's cells, or the first ``count`` of them."""
+    if isinstance(cells, str):
+        return cells.split("\0", -1 if count is None else count)[:count]
+    return ["" if value != value else repr(value) for value in cells[:count].tolist()]
 
 
 def plain(cell: str) -> str:
@@ -63,22 +79,29 @@ class Heading(NamedTuple):
     unit: str | None = None
 
 
-def read_heading(text: str, aliases: Aliases) -> Heading:
-    """Recognise ``Residual (us)``, ``residual[µs]``, ``RES_US`` or ``residual / us``.
-
-    An alias such as ``rah=h`` is a name that implies a unit.
-    """
-    known = {
+def known_names(aliases: Aliases) -> Names:
+    """Each name's key, and the unit that it implies: ``rah=h`` is a name that implies hours."""
+    return {
         alias.partition("=")[0]: (key, alias.partition("=")[2] or None)
         for key, names in aliases.items()
         for alias in (key.replace("_", ""), *names)
     }
-    lower = plain(text)[:200].casefold()
+
+
+def read_heading(text: str, known: Names) -> Heading:
+    """Recognise ``Residual (us)``, ``residual[µs]``, ``RES_US`` or ``residual / us``.
+
+    A bracket that holds a name is part of it, as in ``log(M_BH)``.
+    """
+    lower = plain(text)[:200].casefold().replace("m*", "mstar")
+    lower = re.sub(r"^(log(?:_?10)?) ?\(([^)]*)\)", r"\1 \2", lower)
     stated = [unit.strip() for unit in _BRACKETS.findall(lower)]
     unit = next((unit for unit in stated if unit and unit not in _FRAMES), None)
     words = re.findall(r"[^\W_]+", _BRACKETS.sub(" ", lower))
-    if "".join(words) not in known and len(words) > 1 and unit_name(words[-1]) and not unit:
-        unit = words.pop()
-        words = [word for word in words if word != "in"]
+    if "".join(words) not in known and len(words) > 1 and not unit:
+        count = 2 if unit_name(" ".join(words[-2:])) and len(words) > 2 else 1  # as in km/s
+        if unit_name(" ".join(words[-count:])):
+            unit = " ".join(words[-count:])
+            words = [word for word in words[:-count] if word != "in"]
     key, implied = known.get("".join(words), (None, None))
     return Heading(text, key, unit or implied)

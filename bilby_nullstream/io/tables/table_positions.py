@@ -1,6 +1,7 @@
 """Sky positions in a table: decimal, sexagesimal, or spread over several columns."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,16 @@ NAME_COLUMN = {"name": ("pulsar", "psr", "psrj", "psrb", "jname", "pulsarname", 
 POSITION_COLUMNS = {
     "ra": (
         *("raj", "raj2000", "ra2000", "raicrs", "rightascension", "alpha", "α"),
-        *("radeg=deg", "rajd=deg", "rarad=rad", "rah=h", "rahms=h", "ram=m", "ras=s"),
+        *(
+            "radeg=deg",
+            "radegj2000=deg",
+            "rajd=deg",
+            "rarad=rad",
+            "rah=h",
+            "rahms=h",
+            "ram=m",
+            "ras=s",
+        ),
     ),
     "dec": (
         *("decj", "decj2000", "dec2000", "decicrs", "declination", "decl", "delta", "δ"),
@@ -24,6 +34,20 @@ POSITION_COLUMNS = {
     ),
 }
 _FRACTIONS = {"m": 1 / 60, "arcmin": 1 / 60, "s": 1 / 3600, "arcsec": 1 / 3600}
+_MARKS = {"h": "h", "d": "deg", "°": "deg"}
+_BOUNDS = {
+    "ra": ("right ascension", -np.pi, 2 * np.pi),
+    "dec": ("declination", -np.pi / 2, np.pi / 2),
+}
+_AGREEMENT = np.radians(0.25)  # a right ascension that was cut at whole minutes still agrees
+
+
+class _Angle(NamedTuple):
+    """An angle's values, their unit if it is stated, and its leading column."""
+
+    values: Array
+    unit: str | None
+    place: int
 
 
 def positions(table: TextTable, names: Sequence[str] = ()) -> tuple[Array, Array]:
@@ -34,38 +58,59 @@ def positions(table: TextTable, names: Sequence[str] = ()) -> tuple[Array, Array
     """
     if any("1950" in heading.text for heading in table.headings if heading.key in ("ra", "dec")):
         raise InputError(f"{table.source}: the positions are B1950; give them in J2000")
-    ra, ra_unit, ra_place = _angles(table, "ra", "h")
-    dec, dec_unit, dec_place = _angles(table, "dec", "deg")
-    if ra_unit is None:
-        ra_unit = _unstated_unit(table, ra, dec, dec_unit, names)
-    dec_unit = dec_unit or ("rad" if ra_unit == "rad" else "deg")
-    ra, dec = ra * RADIANS[ra_unit], dec * RADIANS[dec_unit]
+    # Catalogues often give each angle twice, in degrees and in sexagesimal.
+    ras, decs = _spellings(table, "ra", "h"), _spellings(table, "dec", "deg")
+    first, stated = ras[0], decs[0].unit
+    unit = first.unit or _unstated_unit(table, first, decs[0].values, stated, names)
+    ra = [_in_radians(table, "ra", angle, unit) for angle in ras]
+    dec = [_in_radians(table, "dec", angle, "rad" if unit == "rad" else "deg") for angle in decs]
+    for key, (one, *others) in (("ra", ra), ("dec", dec)):
+        if any(np.any(np.cos(other - one) < np.cos(_AGREEMENT)) for other in others):
+            raise table.conflict(key)
+    return ra[0] % (2 * np.pi), dec[0].clip(-np.pi / 2, np.pi / 2)
+
+
+def _in_radians(table: TextTable, key: str, angle: _Angle, default: str) -> Array:
+    unit = angle.unit or default
+    values = angle.values * RADIANS[unit]
+    what, low, high = _BOUNDS[key]
     # The margin lets a rounded π or π/2 pass.
-    is_ra = (ra >= -np.pi - 1e-4) & (ra <= 2 * np.pi + 1e-4)
-    table.require(ra_place, is_ra, f"is not a right ascension in {ra_unit}")
-    table.require(dec_place, np.abs(dec) <= np.pi / 2 + 1e-4, f"is not a declination in {dec_unit}")
-    return ra % (2 * np.pi), dec.clip(-np.pi / 2, np.pi / 2)
+    is_good = (values >= low - 1e-4) & (values <= high + 1e-4)
+    table.require(angle.place, is_good, f"is not a {what} in {unit}")
+    return values
 
 
-def _angles(table: TextTable, key: str, sexagesimal_unit: str) -> tuple[Array, str | None, int]:
-    """An angle's values, their unit if it is stated, and its leading column."""
+def _spellings(table: TextTable, key: str, sexagesimal_unit: str) -> list[_Angle]:
+    """Each way in which the table gives an angle: in one column, or spread over several."""
     places = table.places(key) or [table.place(key)]
     parts = [place for place in places if table.unit(place) in _FRACTIONS]
-    signs = [place for place in places if set(table.text(place)) <= {"+", "-", "−", ""}]
+    signs = [place for place in places if _holds_signs(table, place)]
     wholes = [place for place in places if place not in parts + signs]
-    if len(wholes) != 1 or len({_FRACTIONS[table.unit(p) or ""] for p in parts}) < len(parts):
+    if not wholes or len({_FRACTIONS[table.unit(part) or ""] for part in parts}) < len(parts):
         wholes, parts, signs = [table.place(key)], [], []
-    place = wholes[0]
+    # Minutes and seconds go with the column before them.
+    split = max((place for place in wholes if place < min(parts, default=0)), default=wholes[0])
+    return [
+        _angle(table, place, *((parts, signs) if place == split else ([], [])), sexagesimal_unit)
+        for place in wholes
+    ]
+
+
+def _holds_signs(table: TextTable, place: int) -> bool:
+    return all(set(table.text(place, count)) <= {"+", "-", "−", ""} for count in (100, None))
+
+
+def _angle(
+    table: TextTable, place: int, parts: list[int], signs: list[int], sexagesimal_unit: str
+) -> _Angle:
     unit = table.unit(place)
     if unit is not None and unit not in RADIANS:
         raise InputError(f"{table.source}: {table.label(place)} must be in deg, h or rad")
-    cells = [plain(cell).lower() for cell in table.text(place)]
-    if any(_is_sexagesimal(cell) for cell in cells[:100]):
-        values, unit = _sexagesimal(table, place, cells, unit, sexagesimal_unit)
+    if any(_is_sexagesimal(plain(cell).lower()) for cell in table.text(place, 100)):
+        values, unit = _sexagesimal(table, place, unit, sexagesimal_unit), "deg"
     else:
         values = table.numbers(place)
-    # The sign is that of the text, since -00 is negative too.
-    negative = np.array([cell.startswith("-") for cell in cells])
+    negative = np.signbit(values)  # -00 is negative too
     for sign in signs:
         negative |= np.array([plain(cell) == "-" for cell in table.text(sign)])
     values = np.abs(values)
@@ -73,36 +118,40 @@ def _angles(table: TextTable, key: str, sexagesimal_unit: str) -> tuple[Array, s
         fraction = table.numbers(part)
         table.require(part, (fraction >= 0) & (fraction <= 60), "is not between 0 and 60")
         values = values + fraction * _FRACTIONS[table.unit(part) or ""]
-    return np.where(negative, -values, values), unit or (sexagesimal_unit if parts else None), place
+    unit = unit or (sexagesimal_unit if parts else None)
+    return _Angle(np.where(negative, -values, values), unit, place)
 
 
 def _is_sexagesimal(cell: str) -> bool:
     return bool(SEXAGESIMAL.fullmatch(cell)) and not decimal_marks(cell)
 
 
-def _sexagesimal(
-    table: TextTable, place: int, cells: Sequence[str], stated: str | None, usual: str
-) -> tuple[Array, str]:
-    values, units = [], set()
-    for row, cell in enumerate(cells):
-        if not (match := SEXAGESIMAL.fullmatch(cell)):
+def _sexagesimal(table: TextTable, place: int, stated: str | None, usual: str) -> Array:
+    """Degrees. A cell that spells out its unit, as 12h30m does, overrules the header."""
+    values, unmarked = np.empty(len(table)), np.zeros(len(table), bool)
+    for row, cell in enumerate(table.text(place)):
+        if not (match := SEXAGESIMAL.fullmatch(plain(cell).lower())):
             raise table.error(row, place, "is not sexagesimal, as other rows are")
-        whole, minutes, seconds = (
-            float((match[part] or "0").replace(",", "."))
-            for part in ("whole", "minutes", "seconds")
-        )
+        sign, whole, mark, minutes, seconds = match.groups("0")
+        whole, minutes, seconds = (float(x.replace(",", ".")) for x in (whole, minutes, seconds))
         if minutes > 60 or seconds > 60:
             raise table.error(row, place, "has more than 60 minutes or seconds")
-        units.add({"h": "h", "d": "deg", "°": "deg"}.get(match["mark"], stated or usual))
-        if len(units) > 1:
-            raise table.error(row, place, "is not in the unit of the rows above")
-        values.append(whole + minutes / 60 + seconds / 3600)
-    return np.array(values), units.pop()
+        size = 15 if _MARKS.get(mark, stated or usual) == "h" else 1
+        values[row] = (-size if sign == "-" else size) * (whole + minutes / 60 + seconds / 3600)
+        unmarked[row] = mark not in _MARKS
+    if unmarked.any() and usual == "h" != (stated or usual) and values[unmarked].max() < 24:
+        raise table.error(
+            int(unmarked.argmax()),
+            place,
+            f"looks like hours, but the header says {stated}; write 'RA (h)', or cells as 12d30m",
+        )
+    return values
 
 
 def _unstated_unit(
-    table: TextTable, ra: Array, dec: Array, dec_unit: str | None, names: Sequence[str]
+    table: TextTable, angle: _Angle, dec: Array, dec_unit: str | None, names: Sequence[str]
 ) -> str:
+    ra = angle.values
     if np.abs(ra).max() > 24:
         return "deg"
     fitting = []
@@ -114,7 +163,7 @@ def _unstated_unit(
             fitting.append(unit)
     if len(fitting) != 1:
         raise InputError(
-            f"{table.source}: {table.label('ra')} could be in degrees, hours or radians; "
+            f"{table.source}: {table.label(angle.place)} could be in degrees, hours or radians; "
             "say which in the header, as in 'RA (deg)' or 'RA (h)'"
         )
     return fitting[0]

@@ -1,7 +1,8 @@
 """Tables as people save them: the one reader behind residual, pulsar and galaxy tables.
 
 It takes any common encoding and separator, titles, comments, a commented header, a row of units,
-decimal commas and ECSV. A reader names the columns that it knows::
+decimal commas and ECSV, and passes FITS, VOTable, MRT and IPAC files to astropy.
+A reader names the columns that it knows::
 
     table = read_text_table(path, {"rms": ("sigma", "noise"), **POSITION_COLUMNS})
     rms = table.quantity("rms", SECONDS)
@@ -10,9 +11,10 @@ decimal commas and ECSV. A reader names the columns that it knows::
 
 import math
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -20,12 +22,15 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.io.tables import table_cells
-from bilby_nullstream.io.tables.table_cells import Aliases, Heading
+from bilby_nullstream.io.tables.table_cells import Aliases, Cells, Heading, packed, unpacked
 from bilby_nullstream.io.tables.table_layout import find_layout
+from bilby_nullstream.io.tables.typed_table import binary_layout, described_layout
 from bilby_nullstream.io.tables.units import unit_name
 from bilby_nullstream.io.text_file import read_text
 
 MAX_LINES = 5_000_000
+
+_SAMPLE = 1000  # cells that show a column's decimal mark
 
 Column = str | int
 
@@ -35,16 +40,18 @@ class TextTable:
     """A table's cells. Ask for a column by the reader's key for it, or by its place.
 
     ``headings`` is empty if the file has no header; :meth:`with_headings` then supplies one.
-    ``lines`` holds each row's line number in the file.
+    ``lines`` holds each row's line number in the file. ``skipped`` says which lines were left out
+    although they could have been rows; each reader passes on ``notes``.
     """
 
     source: str
     headings: Sequence[Heading]
-    rows: Sequence[Sequence[str]]
-    lines: Sequence[int]
+    columns: Sequence[Cells]
+    lines: Array
+    skipped: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.lines)
 
     def __contains__(self, key: str) -> bool:
         return bool(self.places(key))
@@ -52,35 +59,78 @@ class TextTable:
     @property
     def width(self) -> int:
         """The number of columns."""
-        return len(self.headings) or max(i + 1 for i, cell in enumerate(self.rows[0]) if cell)
+        return len(self.columns)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of how the file was read."""
+        return [f"{self.source}: {remark}" for remark in self.skipped]
 
     @property
     def unused(self) -> list[str]:
         """The headings that were not recognised."""
-        return [heading.text for heading in self.headings if heading.key is None]
+        return [heading.text for heading in self.headings if heading.key is None and heading.text]
 
     def with_headings(self, *names: str) -> "TextTable":
         """The same cells under these keys, each with an optional unit: ``"ra=deg"``."""
         parts = [name.partition("=") for name in names]
         return replace(self, headings=[Heading(key, key, unit or None) for key, _, unit in parts])
 
+    def at_rows(self, rows: Sequence[int] | Array) -> "TextTable":
+        """The table of these rows alone."""
+        columns = [
+            packed(map(unpacked(cells).__getitem__, rows))
+            if isinstance(cells, str)
+            else cells[rows]
+            for cells in self.columns
+        ]
+        return replace(self, columns=columns, lines=self.lines[rows])
+
     def places(self, key: str) -> list[int]:
         """Where the columns of this key are."""
         return [place for place, heading in enumerate(self.headings) if heading.key == key]
 
     def place(self, column: Column) -> int:
-        """Where the one column of this key is."""
+        """Where the column of this key is. Of several that agree, it is the first."""
         if isinstance(column, int):
             return column
         places = self.places(column)
-        if len(places) == 1:
+        if places and all(self._agree(places[0], other) for other in places[1:]):
             return places[0]
         if places:
-            both = " and ".join(repr(self.headings[place].text) for place in places)
-            raise InputError(f"{self.source}: both {both} could be the {column}; keep one")
+            raise self.conflict(column)
         found = ", ".join(heading.text for heading in self.headings)[:200]
         has = f"its columns are {found}" if found else "it has no header that names its columns"
         raise InputError(f"{self.source}: has no column named {column}; {has}")
+
+    def _agree(self, first: int, second: int) -> bool:
+        if self.unit(first) != self.unit(second):
+            return False
+        if self.text(first) == self.text(second):
+            return True
+        try:
+            one, other = (self.numbers(place, allow_missing=True) for place in (first, second))
+        except InputError:
+            return False
+        return np.array_equal(one, other, equal_nan=True)
+
+    def conflict(self, key: str) -> InputError:
+        """The error for columns of one key that differ."""
+        both = " and ".join(repr(self.headings[place].text) for place in self.places(key))
+        what = key.replace("_", " ")
+        return InputError(f"{self.source}: both {both} could be the {what}, and differ; keep one")
+
+    def agreed(self, key: str, read: Callable[[int], Array], tolerance: float = 1e-3) -> Array:
+        """What ``read`` makes of the columns of a key, which must agree to a relative tolerance.
+
+        So a quantity may be given twice, in two units. One column fills the other's gaps.
+        """
+        values, *others = map(read, self.places(key) or [self.place(key)])
+        for other in others:
+            if np.any(np.abs(other - values) > tolerance * np.abs(values)):
+                raise self.conflict(key)
+            values = np.where(np.isnan(values), other, values)
+        return values
 
     def label(self, column: Column) -> str:
         """A column as a message names it."""
@@ -89,7 +139,7 @@ class TextTable:
 
     def error(self, row: int, column: Column, fault: str) -> InputError:
         """An error that names a cell's line, column and content, followed by ``fault``."""
-        cell = self.rows[row][self.place(column)]
+        cell = self.text(column, row + 1)[row]
         return InputError(
             f"{self.source}: line {self.lines[row]}, {self.label(column)}: {cell[:40]!r} {fault}"
         )
@@ -99,29 +149,42 @@ class TextTable:
         if not is_good.all():
             raise self.error(int(is_good.argmin()), column, fault)
 
-    def text(self, column: Column) -> list[str]:
-        """A column's cells."""
-        place = self.place(column)
-        return [
-            cell if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ")
-            for cell in (row[place] for row in self.rows)
-        ]
+    def text(self, column: Column, count: int | None = None) -> list[str]:
+        """A column's cells, or the first ``count`` of them."""
+        cells = self.columns[self.place(column)]
+        if isinstance(cells, str) and not cells.isascii():
+            cells = unicodedata.normalize("NFC", cells).replace("\xa0", " ")
+        return unpacked(cells, count)
 
     def numbers(self, column: Column, *, allow_missing: bool = False) -> Array:
         """A column's finite numbers, with NaN for an empty cell or ``n/a`` if that is allowed."""
+        column = self.place(column)
+        values = self._plain_numbers(self.columns[column])
+        if values is not None and (np.isfinite(values) | (allow_missing & np.isnan(values))).all():
+            return values
         cells = self.text(column)
-        if not self._has_commas and not any("_" in cell for cell in cells):
-            try:
-                values = np.array(cells, float)
-            except ValueError:
-                pass
-            else:
-                if np.isfinite(values).all():
-                    return values
         mark = table_cells.certain_mark(cells) or self._decimal_mark
         return np.array(
             [self._number(row, column, cell, mark, allow_missing) for row, cell in enumerate(cells)]
         )
+
+    def _plain_numbers(self, cells: Cells) -> Array | None:
+        """The quick way, for a column with one decimal mark, no thousands marks and no fault."""
+        if not isinstance(cells, str):
+            return cells.copy()
+        if "," in cells:
+            if "." in cells or table_cells.certain_mark(unpacked(cells, _SAMPLE)) != ",":
+                return None
+            cells = cells.replace(",", ".")
+        elif "." in cells and self._has_commas:
+            return None
+        if "_" in cells:  # Python reads 1_0 as ten
+            return None
+        missing = table_cells.MISSING
+        try:
+            return np.array(["nan" if x in missing else x for x in unpacked(cells.lower())], float)
+        except ValueError:
+            return None
 
     def _number(
         self, row: int, column: Column, cell: str, mark: str | None, allow_missing: bool
@@ -142,14 +205,15 @@ class TextTable:
 
     @cached_property
     def _has_commas(self) -> bool:
-        cells = (cell for row in self.rows for cell in row if "," in cell)
+        columns = (unpacked(each) for each in self.columns if isinstance(each, str) and "," in each)
+        cells = (cell for cell in chain.from_iterable(columns) if "," in cell)
         return any(table_cells.decimal_marks(table_cells.plain(cell)) for cell in cells)
 
     @cached_property
     def _decimal_mark(self) -> str | None:
         if not self._has_commas:
             return "."
-        return table_cells.certain_mark(cell for row in self.rows for cell in row)
+        return table_cells.certain_mark(chain.from_iterable(map(unpacked, self.columns)))
 
     def unit(self, column: Column) -> str | None:
         """The unit that the header states for a column: its usual name, or else as written."""
@@ -164,18 +228,22 @@ class TextTable:
         *,
         allow_missing: bool = False,
     ) -> Array:
-        """A column's numbers times the size of its unit, one of ``units`` (see ``io.units``).
+        """A column's numbers times the size of its unit, one of ``units`` (see ``units.py``).
 
         If the header states none and there is no ``default``, the user is asked for it.
         """
-        unit = self.unit(column) or default
+        size = self.size_of(column, self.unit(column) or default, units)
+        return self.numbers(column, allow_missing=allow_missing) * size
+
+    def size_of(self, column: Column, unit: str | None, units: Mapping[str, float]) -> float:
+        """The size of a column's unit, which must be one of ``units``."""
         if unit is None or unit not in units:
             fault = "has no unit" if unit is None else f"has the unit {unit!r}"
             raise InputError(
                 f"{self.source}: {self.label(column)} {fault}; put one of {', '.join(units)} "
                 "in brackets after its name in the header"
             )
-        return self.numbers(column, allow_missing=allow_missing) * units[unit]
+        return units[unit]
 
 
 def read_text_table(path: PathLike, aliases: Aliases) -> TextTable:
@@ -183,10 +251,15 @@ def read_text_table(path: PathLike, aliases: Aliases) -> TextTable:
 
     Write those in lower case with letters and digits only: ``ntoas`` also matches ``N_TOAs``.
     """
-    text = read_text(path)
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path}: is past the limit of {MAX_LINES:,} lines for a table")
+    names = table_cells.known_names(aliases)
     try:
-        return TextTable(str(path), *find_layout(text, aliases))
+        if layout := binary_layout(path, names):
+            return TextTable(str(path), *layout)
+        text = read_text(path)
+        if text.count("\n") > MAX_LINES:
+            raise InputError(f"is past the limit of {MAX_LINES:,} lines for a table")
+        return TextTable(str(path), *(described_layout(text, names) or find_layout(text, names)))
     except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
         raise InputError(f"{path}: {error}") from error

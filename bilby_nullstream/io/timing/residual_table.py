@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.names import NAME_PATTERN, canonical_name, degrees_from_name
@@ -16,7 +16,7 @@ from bilby_nullstream.io.tables.table_positions import NAME_COLUMN, POSITION_COL
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 from bilby_nullstream.io.tables.units import MEGAHERTZ, SECONDS, unit_name
 from bilby_nullstream.io.timing.timing_data import TimingData, check_units, least_design, reading
-from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.physics.constants import DAY, JD_AT_MJD_ZERO
 
 _COLUMNS = {
     **NAME_COLUMN,
@@ -38,9 +38,10 @@ _TIME_UNITS = {name: SECONDS[name] for name in ("s", "ms", "us", "ns", "d")}
 # Typical residuals and errors of this size can only be seconds: in milliseconds they would beat
 # the best pulsar.
 _SURELY_SECONDS = (5e-9, 2e-5)
-_JD_AT_MJD_ZERO = 2_400_000.5
+_SAME_POSITION = np.radians(1 / 60)
 
-Positions = Mapping[str, tuple[str, float, float]]  # by canonical name: the name, RA and Dec
+# By canonical name: the name, RA and Dec, or a fault that matters only if that pulsar is loaded.
+Positions = Mapping[str, tuple[str, float, float] | InputError]
 
 
 def read_positions(path: PathLike) -> Positions:
@@ -48,14 +49,23 @@ def read_positions(path: PathLike) -> Positions:
     table = read_text_table(path, NAME_COLUMN | POSITION_COLUMNS)
     if not table.headings and table.width == 3:
         table = table.with_headings("name", "ra", "dec")
-    names = table.text("name")
-    found: dict[str, tuple[str, float, float]] = {}
-    for row, (name, ra, dec) in enumerate(zip(names, *positions(table, names), strict=True)):
-        if found.setdefault(canonical_name(name), (name, ra, dec))[1:] != (ra, dec):
-            raise table.error(row, "name", "is given twice, with different positions")
-        if (offset := degrees_from_name(name, ra, dec) or 0) > 2:
-            fault = f"is {offset:.0f}° from where its name puts it; check the units of RA and Dec"
-            raise table.error(row, "name", fault)
+    # psrcat can list a pulsar under both its names.
+    columns = [table.text(place) for place in table.places("name") or [table.place("name")]]
+    angles = list(zip(*positions(table, columns[0]), strict=True))
+    found: dict[str, tuple[str, float, float] | InputError] = {}
+    for place, names in zip(table.places("name"), columns, strict=True):
+        for row, (name, (ra, dec)) in enumerate(zip(names, angles, strict=True)):
+            key = canonical_name(name)
+            earlier = found.setdefault(key, (name, ra, dec))
+            if isinstance(earlier, InputError):
+                continue
+            if not np.allclose(earlier[1:], (ra, dec), rtol=0, atol=_SAME_POSITION):
+                found[key] = table.error(row, place, "is given twice, with different positions")
+            elif (offset := degrees_from_name(name, ra, dec) or 0) > 2:
+                fault = (
+                    f"is {offset:.0f}° from where its name puts it; check the units of RA and Dec"
+                )
+                found[key] = table.error(row, place, fault)
     return found
 
 
@@ -65,7 +75,9 @@ def stated_units(residual_unit: str | None) -> tuple[str | None, str | None]:
         return None, None
     names = [unit_name(word) for word in residual_unit.split(",")]
     if len(names) > 2 or not set(names) <= set(_TIME_UNITS):
-        raise InputError(f"--residual-unit is s, ms, us or ns, or two, not {residual_unit!r}")
+        raise InputError(
+            f"{option('residual_unit')} is s, ms, us or ns, or two, not {residual_unit!r}"
+        )
     return names[0], names[-1]
 
 
@@ -74,6 +86,8 @@ def read_residual_table(
 ) -> list[TimingData]:
     """The pulsar that a table's file is named after, or those in its column of names."""
     table = read_text_table(path, _COLUMNS)
+    for note in table.notes:
+        notes.add(note)
     if not table.headings and table.width == 3:
         notes.add("tables with no header were read as MJD, residual and error", path.name)
         table = table.with_headings("mjd", "residual", "error")
@@ -88,8 +102,8 @@ def read_residual_table(
     notes.add_each("columns of residual tables were not used", unused)
     if known is None:
         raise InputError(
-            f"{path}: a residual table needs its pulsar's position: give --pulsar-positions, or "
-            "put positions.csv (name, RA, Dec) beside it"
+            f"{path}: a residual table needs its pulsar's position: give "
+            f"{option('pulsar_positions')}, or put positions.csv (name, RA, Dec) beside it"
         )
     written = table.text("name") if "name" in table else [_name_in(path, known)] * len(table)
     canonical = {name: canonical_name(name) for name in set(written)}
@@ -97,9 +111,10 @@ def read_residual_table(
     data = []
     with reading(path, "a residual table"):
         for key in dict.fromkeys(names.tolist()):
-            if key not in known:
-                raise InputError(f"the table of positions has no pulsar {key!r}")
-            name, ra, dec = known[key]
+            position = known.get(key) or InputError(f"the table of positions has no pulsar {key!r}")
+            if isinstance(position, InputError):
+                raise position
+            name, ra, dec = position
             rows = {field: values[names == key] for field, values in series.items()}
             own = least_design(name, rows["toas"], design[names == key], notes)
             pulsar = Pulsar(name, ra, dec, **rows, design_matrix=own)
@@ -118,7 +133,7 @@ def _times(table: TextTable) -> Array:
     """MJD × 86400, from MJD, JD or those seconds, whose ranges do not overlap."""
     values = table.numbers("mjd")
     middle = np.median(values)
-    days = values / DAY if middle > 1e9 else values - _JD_AT_MJD_ZERO if middle > 2e6 else values
+    days = values / DAY if middle > 1e9 else values - JD_AT_MJD_ZERO if middle > 2e6 else values
     if table.unit("mjd") not in (None, "jd", "utc", "tcb", "s" if middle > 1e9 else "d"):
         unit = table.unit("mjd")
         raise InputError(f"{table.source}: {table.label('mjd')} is in {unit!r}; give the MJD")
@@ -132,10 +147,12 @@ def _residuals_and_errors(table: TextTable, given: str | None, notes: Notes) -> 
     table.require("error", values["error"] > 0, "is not positive")
     sizes = {key: float(np.median(np.abs(values[key]))) for key in keys}
     units = {}
-    for key, option in zip(keys, stated_units(given), strict=True):
-        units[key] = table.unit(key) or option
-        if option and units[key] != option:
-            notes.add("the units in tables' headers overruled --residual-unit", table.source)
+    for key, stated in zip(keys, stated_units(given), strict=True):
+        units[key] = table.unit(key) or stated
+        if stated and units[key] != stated:
+            notes.add(
+                f"the units in tables' headers overruled {option('residual_unit')}", table.source
+            )
     for key, other in (keys, keys[::-1]):
         if units[key]:
             continue
@@ -148,7 +165,8 @@ def _residuals_and_errors(table: TextTable, given: str | None, notes: Notes) -> 
         else:
             raise InputError(
                 f"{table.source}: {table.label(key)} has no unit, and values near {sizes[key]:.2g} "
-                f"do not settle it; give --residual-unit, or name the column '{key} (us)'"
+                f"do not settle it; give {option('residual_unit')}, or name the column "
+                f"'{key} (us)'"
             )
         notes.add(f"{key}s with no unit were read in {units[key]}, from their size", table.source)
     return {f"{key}s": table.quantity(key, _TIME_UNITS, units[key]) for key in keys}
