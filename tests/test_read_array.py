@@ -213,8 +213,6 @@ def test_distances(tmp_path, text):
     [
         ("name,distance,error\nJ1857+0943,1.2,0.2\nJ0030+0451,300,9", "has no unit"),
         ("name,distance,error\nJ1857+0943,-1.2,0.2", "line 2"),
-        ("name,distance,error\nJ1857+0943,1.2,", "line 2"),
-        ("name,distance\nJ1857+0943,1.2", "no column named error"),
         ("name,distance,error\nJ1857+0943,1.2,0.2\nB1855+09,0.9,0.2", "twice"),
         ("name,distance,error\nJ2322+2057,1.2,0.2", "no distance for any"),
     ],

@@ -132,8 +132,8 @@ def _sexagesimal(table: TextTable, place: int, stated: str | None, usual: str) -
     for row, cell in enumerate(table.text(place)):
         if not (match := SEXAGESIMAL.fullmatch(plain(cell).lower())):
             raise table.error(row, place, "is not sexagesimal, as other rows are")
-        sign, whole, mark, minutes, seconds = match.groups("0")
-        whole, minutes, seconds = (float(x.replace(",", ".")) for x in (whole, minutes, seconds))
+        sign, leading, mark, *fractions = match.groups("0")
+        whole, minutes, seconds = (float(x.replace(",", ".")) for x in (leading, *fractions))
         if minutes > 60 or seconds > 60:
             raise table.error(row, place, "has more than 60 minutes or seconds")
         size = 15 if _MARKS.get(mark, stated or usual) == "h" else 1

@@ -111,7 +111,7 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
             None if np.isnan(column[row]) else float(column[row]) for column in (error, epoch)
         ]
         try:
-            targets.append(Target(str(names[row]), *known, *optional))  # type: ignore[arg-type]
+            targets.append(Target(str(names[row]), *known, *optional))
         except InputError as fault:
             raise InputError(f"{table.source}: line {table.lines[row]}: {fault}") from fault
     if not targets:
