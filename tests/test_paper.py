@@ -8,7 +8,6 @@ from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.io.outputs.ecsv import read_table
-from bilby_nullstream.io.tables.array_table import read_pulsar_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
 
@@ -49,12 +48,8 @@ def test_power_laws_are_recovered():
 
 
 def test_table_1(data_folder):
-    releases = {
-        name: read_pulsar_table(data_folder / "arrays_dr1" / f"{name}_pulsars.txt").pulsars
-        for name in published.TABLE_1
-    }
-    size = experiments.QUICK
-    tables = reproduce(releases, parts=["table1"], size=size).tables
+    with pytest.warns(bn.ResultWarning, match="small trial"):
+        tables = reproduce(only="table1", quick=True, arrays=data_folder / "arrays_dr1").tables()
     np.testing.assert_allclose(tables["table1"]["snr"], tables["table1"]["paper_snr"], rtol=0.01)
     exact, halved = (summaries.select(tables["table1"], temperature=t) for t in (1, 2))
     assert halved["noiseless_area_90"][0] / exact["noiseless_area_90"][0] == pytest.approx(2, 0.1)

@@ -11,7 +11,7 @@ from bilby_fixtures import quick_bilby  # noqa: F401
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.physics.binary import binary_chirp_mass
-from bilby_nullstream.plugin.result_summary import summarise_result
+from bilby_nullstream.plugin.sample_result import summarise_result
 from bilby_nullstream.simulation.arrays import with_snr
 
 pytestmark = pytest.mark.usefixtures("quick_bilby")

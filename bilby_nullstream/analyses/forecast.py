@@ -1,19 +1,22 @@
 """How loud a source would be, and how well it would be located, wherever it lay on the sky."""
 
-import warnings
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import InputError, ResultWarning
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import radians_of, takes_quantities
+from bilby_nullstream._text import area_text, position_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
-from bilby_nullstream.data.limits import check_range, check_temperature
+from bilby_nullstream.data.limits import check_range, check_seed, check_temperature
 from bilby_nullstream.data.noise_model import Background
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.inference.sensitivity import Sensitivity, fixed_weighting, gains
@@ -22,8 +25,13 @@ from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.result import Result, emit
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.refinement import check_nside
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DEFAULT_SNR = 10.0
 MAX_NSIDE = 64
@@ -60,11 +68,20 @@ class Outlook(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
-    """``table`` has a row for each array and direction, and ``summary`` one for each array.
+class Forecast(Result):
+    """How loud and how well located a source would be: a :class:`Result`, from :func:`forecast`.
 
-    ``gain`` is an array's Ω90 over the first array's, and ``normalised_gain`` is that at equal SNR.
-    ``backgrounds`` says, for each array, whether one was included and what difference it makes.
+    Attributes
+    ----------
+    table : astropy.table.Table
+        A row for each array and direction. ``gain`` is an array's 90% area over the first array's,
+        and ``normalised_gain`` is that at equal SNR.
+    summary : astropy.table.Table
+        A row for each array, with its means over the directions.
+    backgrounds : dict of str to str
+        For each array, whether a background was included and what difference it makes.
+    outlook, weightings : object
+        The source's directions and each array's noise weighting, which :func:`place_pulsar` reuses.
     """
 
     table: Table
@@ -74,12 +91,45 @@ class Forecast:
     outlook: Outlook
     weightings: dict[str, NoiseWeighting]
 
+    _stale_files = ("forecast.png", "comparison.png", "new_pulsar.png", "new_pulsar.ecsv")
+
     @property
     def source(self) -> Source:
         """The source that was moved over the sky, with the amplitude that was used."""
         return self.outlook.source
 
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        draws, temperature = self.outlook.draws, self.outlook.temperature
+        noise = f"means of {draws} noise draws" if draws else "for the signal alone"
+        tempered = f", at temperature {temperature:g}" * (temperature != 1)
+        return (f"the Earth term alone, at a known frequency; areas are {noise}{tempered}",)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        named = self.weightings.items()
+        return tuple(f"{name}: {note}" for name, one in named for note in one.array.notes)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.table.meta)
+
+    def rows(self) -> list[Row]:
+        return _rows(self)
+
+    def tables(self) -> dict[str, Table]:
+        return {"forecast": self.table, "forecast_summary": self.summary}
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.forecast import plot_comparison, plot_forecast
+
+        if len(self.outlook.ra) == 1:
+            return {}
+        comparison = {"comparison": plot_comparison(self)} if len(self.weightings) > 1 else {}
+        return {"forecast": plot_forecast(self), **comparison}
+
+
+@takes_quantities(frequency="Hz", psi="rad", phase="rad")
 def forecast(
     arrays: PulsarArray | Mapping[str, PulsarArray],
     frequency: float,
@@ -89,23 +139,53 @@ def forecast(
     cos_iota: float = 1.0,
     psi: float = 0.0,
     phase: float = 0.0,
-    position: tuple[float, float] | None = None,
+    position: Any = None,
     nside: int = 4,
     draws: int = 0,
     temperature: float = 1.0,
-    seed: int = 0,
+    seed: int | None = 0,
     workers: Workers = 1,
     journal: PathLike | None = None,
     progress: bool = False,
 ) -> Forecast:
-    """The SNR and 90% area of an Earth-term source, for one array or for several by name.
+    """Forecast the SNR and 90% area of an Earth-term source, wherever it lies on the sky.
 
-    The source is put at each pixel centre of ``nside``, or only at ``position`` (ra, dec in
-    radians). Its ``amplitude`` is A = 2h; or else its mean SNR in the first array is ``snr``, by
-    default 10. Areas are those of data that hold the signal alone, or means over ``draws`` of the
-    noise. Only the arrays' times and noise models are used, and not their residuals.
+    Parameters
+    ----------
+    arrays : PulsarArray, or dict of str to PulsarArray
+        One array, or several to compare with the first. Their residuals are not used.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    amplitude, snr : float, optional
+        The source's amplitude A = 2h, or else its mean SNR in the first array: by default 10.
+    cos_iota : float
+        The cosine of its inclination.
+    psi, phase : float or Quantity
+        Its polarisation angle, and its phase at the reference time, in radians.
+    position : (float, float) or SkyCoord, optional
+        Forecast only for a source at this ICRS (ra, dec), in radians.
+    nside : int
+        Without ``position``, the source is put at each pixel's centre of this HEALPix resolution.
+    draws : int
+        Average each area over this many draws of the noise. With 0, the data hold the signal alone.
+    temperature : float
+        ln L is divided by this. 1 is the exact posterior, and 2 gives the paper's areas.
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
+    workers : int, str or distributed.Client
+        A number of local processes, a Dask scheduler's address, or a Dask client.
+    journal : str or path, optional
+        A file that keeps the finished jobs, so that the same call resumes a killed run.
+    progress : bool
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    Forecast
+        The SNR, and the area in deg², for each array and direction.
     """
-    named = {"array": arrays} if isinstance(arrays, PulsarArray) else dict(arrays)
+    named = dict(arrays) if isinstance(arrays, Mapping) else {"array": arrays}
+    position, seed = radians_of(position), check_seed(seed)
     if not named:
         raise InputError("a forecast needs at least one array")
     if amplitude is not None and snr is not None:
@@ -113,7 +193,8 @@ def forecast(
     check_range("a forecast's nside", nside, 1, MAX_NSIDE)
     check_range("the number of noise draws", draws, 0, 1000)
     check_temperature(temperature)
-    source = Source(*(position or (0.0, 0.0)), frequency, 1e-14, cos_iota, psi, phase)
+    source_ra, source_dec = position or (0.0, 0.0)
+    source = Source(source_ra, source_dec, frequency, 1e-14, cos_iota, psi, phase)
     ra, dec = pixels.centres(pixels.whole_sky(check_nside(nside)))
     if position is not None:
         ra, dec = np.array([[source.ra % (2 * np.pi)], [source.dec]])
@@ -144,10 +225,9 @@ def forecast(
     backgrounds = {name: _background_line(one, outlook) for name, one in weightings.items()}
     meta = {**settings, "amplitude": outlook.source.amplitude, "seed": seed}
     table = _table(outlook, seen, np.reshape(areas, (len(seen), -1)))
-    table.meta.update(meta, backgrounds=backgrounds)
     doubts = tuple(_doubts(table, weightings, outlook))
-    for doubt in doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=2)
+    table.meta.update(meta, backgrounds=backgrounds, warnings=doubts)
+    emit(doubts)
     return Forecast(table, _summary(table, named), backgrounds, doubts, outlook, weightings)
 
 
@@ -238,12 +318,38 @@ def _background_line(weighting: NoiseWeighting, outlook: Outlook) -> str:
 def _doubts(table: Table, weightings: dict[str, NoiseWeighting], outlook: Outlook) -> list[str]:
     doubts = []
     for name, weighting in weightings.items():
-        own = caveats.blindness(weighting, outlook.source.frequency)
+        own = [*caveats.blindness(weighting, outlook.source.frequency), *weighting.array.warnings]
         faint = np.mean(table["snr"][table["array"] == name] < _FAINT_SNR)
         if faint >= 0.25 and not outlook.draws:
             own.append(
                 f"the SNR is below {_FAINT_SNR} in {faint:.0%} of the directions, where the area "
-                "depends strongly on the noise; --draws averages over it"
+                f"depends strongly on the noise; {option('draws')} averages over it"
             )
         doubts += [f"{name}: {doubt}" if len(weightings) > 1 else doubt for doubt in own]
     return doubts
+
+
+def _rows(result: Forecast) -> list[Row]:
+    source, outlook = result.source, result.outlook
+    where = f"at each of {len(outlook.ra):,} positions"
+    if is_one := len(outlook.ra) == 1:
+        where = f"at {position_text(*np.degrees([source.ra, source.dec]), digits=1)}"
+    what = f"{source.frequency * 1e9:.5g} nHz, A = {source.amplitude:.3g}"
+    rows = [("Source", f"{what}, cos ι = {source.cos_iota:g}, {where}")]
+    for place, row in enumerate(result.summary):
+        name, snr, area = row["array"], f"{row['mean_snr']:.1f}", area_text(row["mean_area_90"])
+        if not is_one:
+            least, median, most = (
+                area_text(row[f"{which}_area_90"]) for which in ("least", "median", "greatest")
+            )
+            snr, area = f"{snr} (mean)", f"{area} (mean), {median} (median), {least} to {most}"
+        rows += [
+            ("Array", f"{name}: {result.weightings[name].array.describe()}"),
+            ("  Background", result.backgrounds[name]),
+            ("  SNR", snr),
+            ("  90% area", area),
+        ]
+        if place:
+            times = f"{row['mean_gain']:.3g} times that of {result.summary['array'][0]}"
+            rows.append(("  Compared", f"{times}; {row['mean_normalised_gain']:.3g} at equal SNR"))
+    return rows

@@ -1,33 +1,59 @@
 """What was read, pulsar by pulsar, and how well each noise model fits."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.data.noise_model import FreeBackground, NoiseModel
 from bilby_nullstream.noise.conventions import better_conventions
 from bilby_nullstream.noise.weighting import NoiseFit, NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.results.layout import PrintedTable
+from bilby_nullstream.results.result import Result, emit
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from matplotlib.figure import Figure
 
 DEFAULT_FREQUENCY = 1e-8
 
 _OUTLIER_SIGMAS = 6  # among a million TOAs, noise passes this once in 500 arrays
+_PRINTED = {
+    "name": ("pulsar", "s"),
+    "ra": ("RA °", ".3f"),
+    "dec": ("Dec °", "+.3f"),
+    "span": ("years", ".1f"),
+    "toas": ("TOAs", ","),
+    "median_error": ("error µs", ".3f"),
+    "ratio": ("χ²/dof", ".3g"),
+    "fits": ("fits", "s"),
+    "share": ("share", ".1%"),
+    "noise": ("noise", "s"),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Inspection:
-    """For each of the array's pulsars: its fit, its share, and its whitened residuals.
+class Inspection(Result):
+    """How each pulsar's noise model fits its data: a :class:`Result`, from :func:`inspect`.
 
-    A share is the pulsar's part of the squared SNR at ``frequency``, averaged over sources.
-    Whitened residuals are what the timing model and the correlated noise leave, in sigmas.
+    Attributes
+    ----------
+    array : PulsarArray
+        The data, with the one noise model that was inspected.
+    frequency : float
+        The frequency of ``shares``, in Hz.
+    fits : list
+        Each pulsar's ``chi2`` and ``dof``, and whether its model ``fits``.
+    shares : numpy.ndarray
+        Each pulsar's part of the squared SNR, averaged over sources.
+    whitened_residuals : list of numpy.ndarray
+        What the timing model and the correlated noise leave of each pulsar's residuals, in sigmas.
     """
 
     array: PulsarArray
@@ -36,6 +62,30 @@ class Inspection:
     shares: Array
     whitened_residuals: Sequence[Array]
     warnings: tuple[str, ...]
+    assumptions: tuple[str, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.array.notes
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"data": self.array.describe(), "frequency": self.frequency}
+
+    def printed_tables(self) -> list[PrintedTable]:
+        table = self.table
+        table["ratio"] = [fit.chi2 / fit.dof if fit.dof > 0 else math.nan for fit in self.fits]
+        table["fits"] = ["yes" if fit.fits else "NO" for fit in self.fits]
+        title = f"{self.array.describe()}; shares of SNR² at {self.frequency * 1e9:.5g} nHz"
+        return [PrintedTable(title, table, _PRINTED)]
+
+    def tables(self) -> dict[str, "Table"]:
+        return {"pulsars": self.table}
+
+    def figures(self) -> dict[str, "Figure"]:
+        from bilby_nullstream.plot.inspection import plot_array, plot_whitened_residuals
+
+        return {"array": plot_array(self), "residuals": plot_whitened_residuals(self)}
 
     @property
     def table(self) -> "Table":
@@ -62,12 +112,24 @@ class Inspection:
 
 
 def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspection:
-    """Check each pulsar against its noise model, and weigh it at a frequency in Hz.
+    """Check each pulsar against its noise model, and weigh it at one frequency.
 
     Noise draws and a free background are set aside. A correlated background counts as uncorrelated.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data and their noise model.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+
+    Returns
+    -------
+    Inspection
+        Each pulsar's fit, its share of the array's sensitivity, and its whitened residuals.
     """
     frequency = check_frequency(frequency)
-    array = _one_noise_model(array)
+    array = _one_noise_model(check_array(array))
     weighting = NoiseWeighting(array)
     powers = np.trace(weighting.products(frequency).y, axis1=1, axis2=2)
     whitened = [
@@ -79,6 +141,8 @@ def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspect
         warnings.append(f"TOAs lie over {_OUTLIER_SIGMAS} sigma from the model in {outliers}")
     if not powers.any():
         warnings.append("the timing models absorb any signal at this frequency")
+    warnings += [warning for warning in array.warnings if warning not in warnings]
+    emit(warnings)
     shares = powers / (powers.sum() or 1)
     return Inspection(array, frequency, weighting.fits, shares, whitened, tuple(warnings))
 

@@ -1,11 +1,15 @@
 """Where on the sky one more pulsar would shrink an array's regions most."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
+from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream._text import area_text, position_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.forecast import Forecast, Outlook
 from bilby_nullstream.data.planned import PlannedPulsar
@@ -14,9 +18,14 @@ from bilby_nullstream.inference.sensitivity import Sensitivity
 from bilby_nullstream.jobs.executors import Workers, map_jobs
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns, unit_vector
-from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.physics.constants import DAY, YEAR
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.result import Result
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.skymap import SkyMap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CADENCE = 14 * DAY
 # The places lie around the sources' centres and never on one, which would flatter that place.
@@ -26,17 +35,63 @@ _PLACES_PER_CALL = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
-    """``table`` gives, for each place of the new pulsar, the mean Ω90 and the factor gained.
+class Placement(Result):
+    """Where a new pulsar would help most: a :class:`Result`, from :func:`place_pulsar`.
 
-    ``best`` is the pulsar at its best place. The two areas, in deg², are means of whole maps
-    without it and with it, for data that hold the signal alone.
+    Attributes
+    ----------
+    table : astropy.table.Table
+        For each place of the new pulsar, the mean 90% area and the factor gained.
+    best : object
+        The pulsar at its best place: ``ra`` and ``dec`` in radians, ``rms`` and ``span`` in
+        seconds, and the number of ``toas``.
+    area_before, area_after : float
+        The mean 90% areas without it and with it, in deg², for data that hold the signal alone.
+    forecast : Forecast
+        The forecast that it extends, which is printed and saved with it.
     """
 
     table: Table
     best: PlannedPulsar
     area_before: float
     area_after: float
+    forecast: Forecast
+
+    _stale_files = Forecast._stale_files
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.forecast.warnings
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.forecast.assumptions
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.forecast.notes
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.table.meta)
+
+    def rows(self) -> list[Row]:
+        best, worst = self.best, self.table["mean_area_90"].max()
+        place = position_text(*np.degrees([best.ra, best.dec]), digits=1)
+        text = (
+            f"with {best.toas:,} TOAs of {best.rms * 1e9:,.0f} ns in {best.span / YEAR:.1f} years, "
+            f"it helps most near {place}: the mean area goes from {area_text(self.area_before)} "
+            f"to {area_text(self.area_after)}, against {area_text(worst)} at its worst place"
+        )
+        return [*self.forecast.rows(), ("New pulsar", text)]
+
+    def tables(self) -> dict[str, Table]:
+        return {**self.forecast.tables(), "new_pulsar": self.table}
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.forecast import plot_placement
+
+        return {**self.forecast.figures(), "new_pulsar": plot_placement(self.forecast, self)}
 
 
 class _Scan(NamedTuple):
@@ -47,6 +102,7 @@ class _Scan(NamedTuple):
     points: int
 
 
+@takes_quantities(rms="s", span="s")
 def place_pulsar(
     forecast: Forecast,
     rms: float,
@@ -59,9 +115,30 @@ def place_pulsar(
 ) -> Placement:
     """Try a new pulsar all over the sky, in the first array of a forecast.
 
-    It has ``toas`` of error ``rms`` over the last ``span`` seconds: by default, one a fortnight
-    for as long as the array has run. It is judged by the mean Ω90 of the forecast's source, over
-    48 directions or at its one position.
+    It is judged by the mean 90% area of the forecast's source, over 48 directions or at its one
+    position.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        The array and the source.
+    rms : float or Quantity
+        The error of each of the new pulsar's TOAs, in seconds.
+    span : float or Quantity, optional
+        For how long it has been timed, in seconds. By default, as long as the array has run.
+    toas : int, optional
+        Its number of TOAs. By default, one a fortnight.
+    timing_model : {"full", "spin", "none"}
+        What is fitted to it: spin and astrometry, spin alone, or nothing.
+    workers : int, str or distributed.Client
+        A number of local processes, a Dask scheduler's address, or a Dask client.
+    progress : bool
+        Show progress bars on standard error.
+
+    Returns
+    -------
+    Placement
+        The gain at each place, and the best one.
     """
     weighting = next(iter(forecast.weightings.values()))
     pulsar = new_pulsar(weighting.array.span, rms, span, toas)
@@ -96,7 +173,7 @@ def place_pulsar(
         units={"ra": "deg", "dec": "deg", "mean_area_90": "deg2"},
         meta={**forecast.table.meta, "rms": rms, "span": pulsar.span, "toas": pulsar.toas},
     )
-    return Placement(table, best, before, float(checked))
+    return Placement(table, best, before, float(checked), forecast)
 
 
 def new_pulsar(

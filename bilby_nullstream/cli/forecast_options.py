@@ -69,7 +69,6 @@ def new_pulsar_settings(args: Namespace, array: PulsarArray) -> dict[str, Any]:
 
 def arrays(args: Namespace) -> dict[str, PulsarArray]:
     """The arrays by name, in the order given. All timing data in DATA make one array."""
-    import numpy as np
 
     from bilby_nullstream.io.read import read_array
     from bilby_nullstream.io.tables.array_table import is_array_table
@@ -83,8 +82,7 @@ def arrays(args: Namespace) -> dict[str, PulsarArray]:
         raise InputError("--average is for a table of pulsars, and none was given")
     found = {}
     if not args.data:
-        rng = np.random.default_rng(args.seed)
-        found["random"] = simulation_options.given_or_random_array(args, rng)
+        found["random"] = simulation_options.given_or_random_array(args)
     elif not timing and (args.noise or args.without):
         raise InputError("--noise and --without are for timing data, not for a table of pulsars")
     else:

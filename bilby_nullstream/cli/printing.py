@@ -9,12 +9,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bilby_nullstream.results.layout import PrintedTable, Row, rows_text, table_text
+from bilby_nullstream.results.layout import PrintedTable, table_text
 
 if TYPE_CHECKING:
     from bilby_nullstream.results.result import Result
 
 _MOST_NAMED = 6  # of files with one suffix
+_KINDS = {".png": "figures", ".ecsv": "tables"}
 
 
 def save_and_print(result: Result, args: Namespace) -> None:
@@ -24,7 +25,11 @@ def save_and_print(result: Result, args: Namespace) -> None:
     print(result._findings(), end="\n\n" if result.printed_tables() else "\n")
     counts = Counter(path.suffix for path in written)
     names = [path.name for path in written if counts[path.suffix] <= _MOST_NAMED]
-    names += [f"{n} {suffix[1:]} files" for suffix, n in counts.items() if n > _MOST_NAMED]
+    names += [
+        f"{n} {_KINDS.get(suffix, suffix[1:] + ' files')}"
+        for suffix, n in counts.items()
+        if n > _MOST_NAMED
+    ]
     print_written(Path(args.outdir), names)
 
 
@@ -44,10 +49,6 @@ def print_warnings(warnings: Iterable[object]) -> None:
 def print_written(outdir: Path, names: Sequence[str]) -> None:
     """The last line of a command's output."""
     print(f"{'Wrote':12} {', '.join(names)} in {outdir}")
-
-
-def print_rows(rows: Sequence[Row]) -> None:
-    print(rows_text(rows))
 
 
 def print_columns(table: Any, columns: Mapping[str, tuple[str, str]]) -> None:

@@ -6,14 +6,11 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream.cli import data_options, options, values
+from bilby_nullstream.cli import data_options, values
 from bilby_nullstream.physics.constants import YEAR
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from bilby_nullstream.data.array import PulsarArray
-    from bilby_nullstream.data.source import Source
 
 _ARRAY_OPTIONS = ("pulsars", "toas", "span_years", "rms_ns", "uneven", "spin_down", "red_noise")
 
@@ -49,16 +46,10 @@ def refuse_array_options(args: Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} is for a random array, not for DATA")
 
 
-def given_or_random_array(args: Namespace, rng: np.random.Generator) -> PulsarArray:
-    """DATA as it is, or else a random array whose residuals are all zero."""
-    from dataclasses import replace
-
+def random_array_options(args: Namespace) -> dict[str, Any]:
+    """The arguments of ``simulate_array`` that were given."""
     from bilby_nullstream.data.noise_model import PowerLaw
-    from bilby_nullstream.simulation.arrays import simulate_array
 
-    if args.data:
-        refuse_array_options(args)
-        return data_options.read_data(args)
     if args.noise:
         raise InputError("--noise needs DATA; a random array takes --rms-ns and --red-noise")
     given = {
@@ -69,15 +60,23 @@ def given_or_random_array(args: Namespace, rng: np.random.Generator) -> PulsarAr
         "uneven": args.uneven,
         "timing_model": args.spin_down,
         "red_noise": args.red_noise and PowerLaw(*args.red_noise),
+        "background": data_options.background(args),
     }
-    settings: dict[str, Any] = {name: value for name, value in given.items() if value}
-    array = simulate_array(**settings, noise=False, seed=rng)
+    return {name: value for name, value in given.items() if value}
+
+
+def given_or_random_array(args: Namespace) -> PulsarArray:
+    """DATA as it is, or else a random array whose residuals are all zero."""
+    from dataclasses import replace
+
+    from bilby_nullstream.simulation.arrays import simulate_array
+
+    if args.data:
+        refuse_array_options(args)
+        return data_options.read_data(args)
+    array = simulate_array(**random_array_options(args), noise=False, seed=args.seed)
     asked = data_options.reference_time(args)
-    return replace(
-        array,
-        background=data_options.background(args),
-        reference_time=array.reference_time if asked is None else asked,
-    )
+    return array if asked is None else replace(array, reference_time=asked)
 
 
 def add_loudness_options(parser: ArgumentParser, default: str) -> None:
@@ -118,15 +117,3 @@ def add_pulsar_term_options(parser: ArgumentParser) -> None:
         metavar="M",
         help="in solar masses, such as 3e9: the frequency then evolves (default: it does not)",
     )
-
-
-def source(args: Namespace, rng: np.random.Generator) -> Source:
-    """The source, at a random position unless one is given. ``--snr`` is left to the caller."""
-    from bilby_nullstream.data.source import Source
-    from bilby_nullstream.physics.antenna import random_directions
-
-    random_ra, random_dec = random_directions(1, rng)
-    ra, dec = options.position(args) or (float(random_ra[0]), float(random_dec[0]))
-    names = ("amplitude", "cos_iota", "psi", "phase", "chirp_mass", "pulsar_term")
-    given = {name: value for name in names if (value := getattr(args, name, None)) is not None}
-    return Source(ra, dec, args.frequency, **given)

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._version import __version__
+
+_PACKAGE = "bilby_nullstream"
 
 
 @contextmanager
@@ -28,6 +31,7 @@ def dask_cluster(job: Callable[[Any], Any], scheduler: Any) -> Iterator[Callable
         if isinstance(scheduler, str):
             client = stack.enter_context(_connect(scheduler))
         address = client.scheduler.address
+        _check_installed(client)
         if not client.nthreads():
             warnings.warn(
                 f"the Dask scheduler at {address} has no workers yet: waiting", stacklevel=1
@@ -57,6 +61,21 @@ def _connect(address: str) -> Any:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+
+
+def _check_installed(client: Any) -> None:
+    """The scheduler unpacks each job too, so it needs the package as its workers do."""
+
+    def has(package: str) -> bool:  # a local function travels whole, and needs no import
+        return find_spec(package) is not None
+
+    found = {
+        f"scheduler at {client.scheduler.address}": client.run_on_scheduler(has, _PACKAGE),
+        **{f"worker at {where}": there for where, there in client.run(has, _PACKAGE).items()},
+    }
+    for machine, there in found.items():
+        if not there:
+            raise InputError(f"the Dask {machine} lacks {_PACKAGE}: install it there too")
 
 
 def _cancel(client: Any, loaded: Any) -> None:

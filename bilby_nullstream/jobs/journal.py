@@ -4,10 +4,12 @@ It is JSON, one object a line: a header with the settings, then ``{"job": 7, "re
 Lines are only ever appended, so a kill can damage nothing but the last one.
 """
 
-import fcntl
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, writable_folder
@@ -34,6 +36,7 @@ class Journal:
             self._file = self.path.open("a+b", buffering=0)
         except OSError as error:
             raise InputError(f"{self.path}: cannot be opened: {error.strerror}") from error
+        self._guard = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0)
         try:
             self._lock()
             self._resume(json.loads(to_json(settings)))
@@ -46,6 +49,10 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
+        if self._guard.is_locked:
+            with suppress(OSError):  # on Windows, the release removes it
+                Path(self._guard.lock_file).unlink()
+            self._guard.release()
 
     def _append(self, record: dict[str, Any]) -> None:
         line = (to_json(record) + "\n").encode()
@@ -57,10 +64,10 @@ class Journal:
 
     def _lock(self) -> None:
         try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
+            self._guard.acquire()
+        except Timeout as error:
             raise InputError(f"{self.path}: another run is using this campaign") from error
-        except OSError:
+        except (OSError, NotImplementedError):
             pass  # some cluster file systems have no locks
 
     def _resume(self, settings: dict[str, Any]) -> None:

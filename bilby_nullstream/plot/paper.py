@@ -27,7 +27,7 @@ _RELEASE_FIGURES = {
 
 def paper_figures(result: Reproduction) -> Iterator[tuple[str, Figure]]:
     """The name and the figure of each result that was reproduced."""
-    tables = result.tables
+    tables = result.tables()
     if result.examples:
         for pulsars in published.EXAMPLE_RANGES:
             chosen = [example for example in result.examples if example.pulsars == pulsars]
@@ -101,7 +101,7 @@ def _plot_releases(
     fields = []
     for name in published.TABLE_1:
         column = for_ipta if name == "IPTA" else for_others
-        sky = select(result.tables["table1_maps"], temperature=temperature, array=name)
+        sky = select(result.tables()["table1_maps"], temperature=temperature, array=name)
         fields.append(quantity_field(name, column, sky[column], result.releases[name].positions))
     if for_others != "snr":
         title += f". {temperature_title(temperature)}"

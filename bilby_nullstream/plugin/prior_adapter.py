@@ -24,7 +24,11 @@ def describe(prior: Any) -> str:
     if (value := fixed_value(prior)) is not None:
         return f"fixed at {value:.6g}"
     if isinstance(prior, Prior):
-        return f"{type(prior).__name__}({prior.minimum:.4g}, {prior.maximum:.4g})"
+        given, ends = prior.get_instantiation_dict(), (prior.minimum, prior.maximum)
+        shape = {k: v for k, v in given.items() if isinstance(v, Real) and not k.endswith("imum")}
+        parts = [f"{name}={value:.4g}" for name, value in shape.items()]
+        parts += [f"{end:.4g}" for end in ends if all(map(math.isfinite, ends))]
+        return f"{type(prior).__name__}({', '.join(parts)})"
     return "missing" if prior is None else repr(prior)
 
 

@@ -1,9 +1,10 @@
 """Running any of bilby's samplers, so that a run resumes but is never taken for another."""
 
 import inspect
+import signal
 import sys
-from collections.abc import Mapping
-from contextlib import redirect_stdout, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,19 @@ import numpy as np
 from bilby.core.sampler.base_sampler import SamplerError
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream._files import PathLike, atomic_path
+from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
+from bilby_nullstream.data.limits import check_range, check_seed
+from bilby_nullstream.jobs.executors import MAX_WORKERS
 from bilby_nullstream.plugin.base import ArrayLikelihood, priors_fingerprint
 from bilby_nullstream.plugin.conversion import generate_all_parameters
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
 from bilby_nullstream.plugin.marginalisation import Marginalisation
 from bilby_nullstream.plugin.prior_adapter import is_free
+from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
+from bilby_nullstream.plugin.sample_result import SampleResult, save_bilby_file
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "dynesty": {
@@ -37,21 +42,57 @@ _SET_HERE = {"likelihood", "priors", "outdir", "label", "seed", "npool", "rstate
 
 
 def sample(
-    likelihood: ArrayLikelihood,
+    likelihood: ArrayLikelihood | PulsarArray,
     priors: Any,
     sampler: str = "nullstream",
     *,
     outdir: PathLike = "out",
-    seed: int = 0,
+    seed: int | None = 0,
     npool: int = 1,
+    workers: int | None = None,
+    pulsar_term: bool = False,
     **options: Any,
-) -> bilby.core.result.Result:
-    """``bilby.run_sampler``, with all parameters generated and ``options`` for the sampler.
+) -> SampleResult:
+    """Run any of bilby's samplers, generate all the parameters, and check the result.
 
-    The label holds a hash of the data, priors, seed and options. So the same call resumes an
-    interrupted run or returns the finished one, and any other call starts afresh.
+    bilby's result is written into ``outdir``, under a label that holds a hash of the data, priors,
+    seed and options. So the same call resumes an interrupted run or returns the finished one, and
+    any other call starts afresh.
+
+    Parameters
+    ----------
+    likelihood : bilby.Likelihood or PulsarArray
+        One of this package's likelihoods. Given an array, the quickest one for the sampler and the
+        priors is made, as the command does.
+    priors : BinaryPriorDict or bilby.core.prior.PriorDict
+        The priors on the source's parameters.
+    sampler : str
+        ``"nullstream"``, which is the fastest, ``"dynesty"``, ``"emcee"``, or another of bilby's.
+    outdir : str or path
+        The folder for bilby's result and checkpoints.
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
+    npool, workers : int
+        The sampler's number of processes: bilby's name for it, and this package's.
+    pulsar_term : bool
+        Given an array, model the pulsar terms. The priors must then hold the chirp mass.
+    **options
+        Passed to the sampler, such as ``nlive=500`` or ``nsamples=20000``.
+
+    Returns
+    -------
+    SampleResult
+        bilby's result, with a map and a summary. Its doubts are also emitted as warnings.
     """
     check_sampler(sampler, options)
+    seed, npool = check_seed(seed), npool if workers is None else workers
+    if npool is not None:
+        check_range("the number of workers", npool, 1, MAX_WORKERS)
+    if isinstance(likelihood, PulsarArray):
+        priors = priors.copy()  # marginalised parameters are taken out of them
+        likelihood = _likelihood_of(likelihood, priors, sampler, pulsar_term)
+    elif pulsar_term:
+        raise InputError("pulsar_term is for an array; a likelihood has its own signal model")
     if not any(map(is_free, priors.values())):
         raise InputError("the priors leave no parameter to sample")
     options = {**_DEFAULTS.get(sampler, {}), **options}
@@ -71,7 +112,7 @@ def sample(
     if sampler == "emcee" and "pos0" not in options:
         options["pos0"] = _likeliest_draws(likelihood, priors, options["nwalkers"])
     try:
-        with redirect_stdout(sys.stderr):  # where samplers print their progress
+        with _interruptible():
             result = bilby.run_sampler(
                 likelihood,
                 priors,
@@ -88,9 +129,59 @@ def sample(
     if isinstance(likelihood, NullStreamLikelihood):  # the posterior holds these parameters again
         result.priors = type(priors)({**priors, **likelihood.marginalisation.priors})
     result.outdir = str(outdir)
-    with atomic_path(Path(outdir, f"{label}_result.json")) as scratch:
-        result.save_to_file(str(scratch), extension="json")
-    return result
+    save_bilby_file(result, outdir)
+    if not isinstance(likelihood, ArrayLikelihood):  # someone else's, with no data to check
+        return result
+    checked = SampleResult(result, likelihood)
+    checked.settings["seed"] = seed
+    return checked
+
+
+def _likelihood_of(
+    array: PulsarArray, priors: Any, sampler: str, pulsar_term: bool
+) -> ArrayLikelihood:
+    array.check_can_localise()
+    if pulsar_term:
+        return PulsarTermLikelihood(array, priors)
+    return (NullStreamLikelihood if sampler == "nullstream" else quickest_likelihood)(array, priors)
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """bilby answers Ctrl-C with an exit, which a compiled function wraps in another error."""
+    while error is not None and not isinstance(error, SystemExit):
+        error = error.__cause__ or error.__context__
+    return error is not None and error.code == 130
+
+
+class _QuietOnInterrupt:
+    """A stream that drops what is written during an interrupt: dynesty prints its traceback."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_stream"), name)
+
+    def write(self, text: str) -> int:
+        return len(text) if _is_interrupt(sys.exception()) else self._stream.write(text)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Send a sampler's progress to standard error, and make Ctrl-C a ``KeyboardInterrupt``."""
+    known = (getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGALRM"))
+    handlers = {number: signal.getsignal(number) for number in known if number}
+    stream: Any = _QuietOnInterrupt(sys.stderr)
+    try:
+        with redirect_stdout(stream), redirect_stderr(stream):
+            yield
+    except BaseException as error:
+        for number, handler in handlers.items():  # bilby puts them back only after a success
+            with suppress(ValueError, TypeError):
+                signal.signal(number, handler)
+        if _is_interrupt(error):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _likeliest_draws(likelihood: ArrayLikelihood, priors: Any, count: int) -> Array:

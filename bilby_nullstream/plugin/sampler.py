@@ -21,6 +21,7 @@ from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_b
 from bilby_nullstream.plugin.marginalisation import ANGLES
 from bilby_nullstream.plugin.pulsar_term_draws import PulsarTermDraws
 from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
+from bilby_nullstream.plugin.titles import TitledResult
 
 MAX_SAMPLES = 2_000_000
 _NAME = "the nullstream sampler"
@@ -57,6 +58,7 @@ class NullStreamSampler(Sampler):
                 f"{_NAME} needs a NullStreamLikelihood or a PulsarTermLikelihood, "
                 f"not a {type(likelihood).__name__}: try dynesty"
             )
+        kwargs["result_class"] = kwargs.get("result_class") or TitledResult
         super().__init__(likelihood, priors, *args, **kwargs)
 
     @property

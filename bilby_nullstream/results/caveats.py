@@ -218,9 +218,10 @@ def pinned_at_bounds(
         levels = [_EDGE_SHARE, 0.1, 0.9, 1 - _EDGE_SHARE]
         least, first, last, most = np.interp(levels, shares / shares[-1], scale(values[order]))
         start, end = scale(low), scale(high)
+        width = (end if np.isfinite(end) else most) - (start if np.isfinite(start) else least)
         for side, bound, gap in [("lower", low, least - start), ("upper", high, end - most)]:
             reaches = _EDGE_SHARE * (last - first) >= _REACHES * 0.8 * gap
-            piles_up = _EDGE_SHARE * (end - start) >= _PILES_UP * gap
+            piles_up = _EDGE_SHARE * width >= _PILES_UP * gap
             is_limit = name in limits and side == "upper"
             if bound != 0 and np.isfinite(bound) and reaches and (piles_up or is_limit):
                 warnings.append(

@@ -48,13 +48,12 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    import numpy as np
 
     from bilby_nullstream.analyses.calibrate import calibrate
     from bilby_nullstream.simulation.injections import SNR_WINDOW
 
     prior, outdir = options.amplitude_prior(args), writable_folder(args.outdir)
-    array = simulation_options.given_or_random_array(args, np.random.default_rng(args.seed))
+    array = simulation_options.given_or_random_array(args)
     result = calibrate(
         array,
         args.frequency,

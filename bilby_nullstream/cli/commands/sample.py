@@ -4,31 +4,18 @@ Writes bilby's result, corner.png, summary.json and, unless the position is fixe
 and skymap.png. The same command again resumes an interrupted run.
 """
 
-from __future__ import annotations
-
 import ast
 import logging
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, options, values
-from bilby_nullstream.cli.printing import print_written
-
-if TYPE_CHECKING:
-    from bilby_nullstream.results.summary import Summary
+from bilby_nullstream.cli.printing import save_and_print
 
 HELP = "draw posterior samples with a bilby sampler"
 EXAMPLE = "sample epta_dr2 --frequency-range 3nHz 10nHz --outdir out"
-
-_INTERVALS = {
-    "frequency": ("f", 1e9, ".5g", " nHz"),
-    "amplitude": ("Amplitude", 1, ".3g", ""),
-    "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
-    "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
-}
 
 
 class _Default(str):
@@ -83,7 +70,12 @@ def configure(parser: ArgumentParser) -> None:
         help="passed to the sampler, such as nlive=500 or nsamples=20000; can be repeated",
     )
     parser.add_argument(
-        "--npool", type=values.count, default=1, metavar="N", help="processes for the sampler"
+        "--npool",
+        "--workers",
+        type=values.count,
+        default=1,
+        metavar="N",
+        help="processes for the sampler",
     )
     options.add_seed(parser)
     options.add_outdir(parser)
@@ -102,30 +94,17 @@ def run(args: Namespace) -> None:
         handler.setLevel(logging.WARNING)
     check_sampler(sampler, sampler_options)
     priors, array = _priors(args), data_options.read_data(args)
-    array.check_can_localise()
-    sampled = priors.copy()
-    likelihood = _likelihood(array, sampled, sampler, args.pulsar_term)
     result = sample(
-        likelihood,
-        sampled,
+        array,
+        priors,
         sampler,
         outdir=outdir,
         seed=args.seed,
-        npool=args.npool,
+        workers=args.npool,
+        pulsar_term=args.pulsar_term,
         **sampler_options,
     )
-
-    from bilby_nullstream.cli import report
-    from bilby_nullstream.plot.corner import plot_corner
-    from bilby_nullstream.plot.saving import save_figure
-    from bilby_nullstream.plugin.result_summary import summarise_result, varying_parameters
-
-    skymap, summary = summarise_result(result, likelihood, priors, args.pulsar_term)
-    names = report.write_results(outdir, skymap, summary, array, args.command_line)
-    figure = plot_corner({sampler: result.posterior}, varying_parameters(result))
-    save_figure(figure, outdir / "corner.png")
-    report.print_summary(summary, list(_rows(summary, priors)))
-    print_written(outdir, [*names, "corner.png", summary.details["result_file"]])
+    save_and_print(result, args)
 
 
 def _priors(args: Namespace) -> Any:
@@ -166,29 +145,3 @@ def _priors(args: Namespace) -> Any:
     return BinaryPriorDict(
         priors, frequency=frequency, amplitude=amplitude, position=position, distance=distance
     )
-
-
-def _likelihood(array: Any, priors: Any, sampler: str, pulsar_term: bool) -> Any:
-    from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
-    from bilby_nullstream.plugin.run import quickest_likelihood
-
-    if pulsar_term:
-        from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
-
-        return PulsarTermLikelihood(array, priors)
-    return (NullStreamLikelihood if sampler == "nullstream" else quickest_likelihood)(array, priors)
-
-
-def _rows(summary: Summary, priors: Any) -> Iterator[tuple[str, str]]:
-    from bilby_nullstream.plugin.prior_adapter import describe
-
-    details = summary.details
-    for name, quantiles in details["quantiles_5_50_95"].items():
-        label, factor, form, unit = _INTERVALS[name]
-        low, median, high = (format(factor * value, form) for value in quantiles)
-        yield label, f"{median}{unit} ({low} to {high}, 90%)"
-    yield "Priors", "; ".join(f"{name} {describe(prior)}" for name, prior in priors.items())
-    text = f"{summary.settings['sampler']}, {details['samples']:,} samples"
-    if (error := details["log_bayes_factor_error"]) is not None:
-        text += f", ln B = {summary.log_bayes_factor:.2f} ± {error:.2g} under these priors"
-    yield "Sampler", text

@@ -180,6 +180,19 @@ def write_array(array: PulsarArray, folder: PathLike) -> list[Path]:
     They hold each pulsar with its noise model and distance, and the array's reference time,
     notes and warnings. A background and noise draws are choices of an analysis, and are not stored.
     """
+    paths = array_paths(array, folder)
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with ExitStack() as all_or_none:
+        for pulsar, path in zip(array, paths, strict=True):
+            table = _table(pulsar, array)
+            scratch = all_or_none.enter_context(atomic_path(path))
+            with pa.ipc.new_file(str(scratch), table.schema, options=options) as writer:
+                writer.write_table(table, max_chunksize=1 << 16)
+    return paths
+
+
+def array_paths(array: PulsarArray, folder: PathLike) -> list[Path]:
+    """Where the array's files would go, if the folder holds no other array."""
     folder = check_destination(folder)
     paths = [folder / f"{stem}.feather" for stem in _file_stems(array.names)]
     for path in sorted(folder.glob("[!.]*.feather")):
@@ -188,13 +201,6 @@ def write_array(array: PulsarArray, folder: PathLike) -> list[Path]:
                 f"{folder}: holds another array, whose {path.name} would be read with this one; "
                 "empty the folder or choose another"
             )
-    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-    with ExitStack() as all_or_none:
-        for pulsar, path in zip(array, paths, strict=True):
-            table = _table(pulsar, array)
-            scratch = all_or_none.enter_context(atomic_path(path))
-            with pa.ipc.new_file(str(scratch), table.schema, options=options) as writer:
-                writer.write_table(table, max_chunksize=1 << 16)
     return paths
 
 

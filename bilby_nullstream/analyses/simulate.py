@@ -1,0 +1,192 @@
+"""Simulated data with a source in them, and the truth beside them."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import radians_of, takes_quantities
+from bilby_nullstream._text import position_text
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.data.limits import check_seed
+from bilby_nullstream.data.source import Source
+from bilby_nullstream.noise.components import dip_residuals
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.physics.antenna import random_directions
+from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.result import Result, emit
+from bilby_nullstream.simulation import arrays
+
+DEFAULT_SNR = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Result):
+    """Data with a known source in them: a :class:`Result`, from :func:`simulate`.
+
+    Attributes
+    ----------
+    array : PulsarArray
+        The data, which ``save`` writes as feather files.
+    source : Source
+        The source, with the amplitude that was used.
+    snr : float
+        Its optimal signal-to-noise ratio.
+    distances : numpy.ndarray
+        The pulsars' true distances, in kpc, which set any pulsar terms.
+    """
+
+    array: PulsarArray
+    source: Source
+    snr: float
+    distances: Array
+    settings: dict[str, Any]
+    assumptions: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.array.warnings
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.array.notes
+
+    def rows(self) -> list[Row]:
+        return [("Data", self.array.describe()), ("Source", source_text(self.source, self.snr))]
+
+    def records(self) -> dict[str, Any]:
+        truth = {
+            "source": self.source,
+            "snr": self.snr,
+            "reference_mjd": self.array.reference_time / DAY,
+            "distances_kpc": dict(zip(self.array.names, self.distances, strict=True)),
+            "background": self.array.background,
+            **self.settings,
+        }
+        return {"truth": {**truth, **self._caveats()}}
+
+    def save(self, outdir: PathLike, *, command_line: str | None = None) -> list[Path]:
+        from bilby_nullstream.io.timing.feather import array_paths
+
+        array_paths(self.array, outdir)  # refuses a folder that holds other data
+        return super().save(outdir, command_line=command_line)
+
+    def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        from bilby_nullstream.io.timing.feather import write_array
+
+        write_array(self.array, folder)
+
+
+@takes_quantities(frequency="Hz", psi="rad", phase="rad", chirp_mass="solMass", reference_time="s")
+def simulate(
+    array: PulsarArray | None = None,
+    frequency: float = 2e-8,
+    *,
+    position: Any = None,
+    snr: float | None = None,
+    amplitude: float | None = None,
+    cos_iota: float = 1.0,
+    psi: float = 0.0,
+    phase: float = 0.0,
+    chirp_mass: float | None = None,
+    pulsar_term: bool = False,
+    residuals: str | None = None,
+    reference_time: float | None = None,
+    seed: int | None = 0,
+    **array_options: Any,
+) -> Simulation:
+    """Add a source to real or simulated noise, and keep the truth with the data.
+
+    Parameters
+    ----------
+    array : PulsarArray, optional
+        The pulsars, their times and their noise model. By default the array is random.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    position : (float, float) or SkyCoord, optional
+        The source's ICRS (ra, dec), in radians. By default it is random.
+    snr, amplitude : float, optional
+        The source's optimal signal-to-noise ratio, or else its amplitude A = 2h. By default the
+        SNR is 10, and 0 gives noise alone.
+    cos_iota : float
+        The cosine of its inclination.
+    psi, phase : float or Quantity
+        Its polarisation angle, and its phase at the reference time, in radians.
+    chirp_mass : float or Quantity, optional
+        In solar masses. The frequency then evolves.
+    pulsar_term : bool
+        Add the pulsar terms too, at distances drawn from what is known of each pulsar.
+    residuals : {"keep", "new", "zero"}, optional
+        Add the source to the array's own residuals, to a new draw of its noise, or to no noise.
+        By default a given array's are kept.
+    reference_time : float or Quantity, optional
+        When the source has its phase, in seconds (MJD × 86400). By default, the array's own.
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
+    **array_options
+        For a random array: the arguments of :func:`simulate_array`, but for its noise and seed.
+
+    Returns
+    -------
+    Simulation
+        The data and the source.
+    """
+    residuals, seed = residuals or ("new" if array is None else "keep"), check_seed(seed)
+    if residuals not in ("keep", "new", "zero"):
+        raise InputError(f"{option('residuals')} is keep, new or zero, not {residuals!r}")
+    if residuals == "keep" and array is None:
+        needed = option("array", flag="DATA")
+        raise InputError(f"{option('residuals', 'keep')} needs {needed}")
+    if array is not None and array_options:
+        raise InputError(f"{option(min(array_options))} is for a random array, not a given one")
+    if amplitude is not None and snr is not None:
+        raise InputError("give the source's amplitude or its SNR, not both")
+    array_rng, noise_rng, source_rng = np.random.default_rng(seed).spawn(3)
+    source = placed_source(position, frequency, source_rng)
+    source = replace(source, cos_iota=cos_iota, psi=psi, phase=phase)
+    source = replace(source, chirp_mass=chirp_mass, pulsar_term=pulsar_term)
+    if array is None:
+        array = arrays.simulate_array(**array_options, noise=False, seed=array_rng)
+    if reference_time is not None:
+        array = replace(check_array(array), reference_time=reference_time)
+
+    weighting = NoiseWeighting(check_array(array))
+    distances = arrays.draw_distances(array, source_rng)
+    if amplitude is None:
+        source = arrays.with_snr(weighting, source, DEFAULT_SNR if snr is None else snr, distances)
+    else:
+        source = replace(source, amplitude=amplitude)
+    snr = arrays.optimal_snr(weighting, source, distances)
+
+    notes = [f"a simulated source of SNR {snr:.3g} was added"] if snr else []
+    if residuals == "new":
+        array = arrays.with_new_noise(array, noise_rng)
+        if array.background:
+            notes.append("a background was simulated, which an analysis models only if asked to")
+    elif residuals == "zero":
+        array = replace(array.with_residuals([dip_residuals(p) for p in array]), simulated=True)
+        notes.append("no noise was simulated")
+    array = arrays.inject(array, source, distances=distances)
+    array = replace(array, notes=(*array.notes, *notes))
+    emit(array.warnings)
+    return Simulation(array, source, snr, distances, {"residuals": residuals, "seed": seed})
+
+
+def placed_source(position: Any, frequency: float, rng: np.random.Generator) -> Source:
+    """A face-on source, at a random position unless one is given."""
+    ra, dec = random_directions(1, rng)
+    return Source(*(radians_of(position) or (float(ra[0]), float(dec[0]))), frequency)
+
+
+def source_text(source: Source, snr: float) -> str:
+    """An injected source in one line."""
+    return (
+        f"{position_text(math.degrees(source.ra), math.degrees(source.dec))}, "
+        f"{source.frequency * 1e9:.5g} nHz, A = {source.amplitude:.3g}, SNR {snr:.4g}"
+    )

@@ -1,0 +1,280 @@
+"""A sampler's result with its sky map, its summary and the checks that `localise` makes."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from bilby.core.prior import LogUniform, Uniform
+from scipy import stats
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike, staged_folder
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.earth_term_draws import (
+    COORDINATES,
+    ExactDraws,
+    ScaledAmplitudePrior,
+    exact_draws,
+)
+from bilby_nullstream.inference.source_draws import SourceDraws
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.physics.binary import SIZES, circular_binary, evolving_binary
+from bilby_nullstream.plugin import prior_adapter
+from bilby_nullstream.plugin.base import ArrayLikelihood
+from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
+from bilby_nullstream.plugin.marginalisation import ANGLES
+from bilby_nullstream.plugin.priors import LABELS
+from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
+from bilby_nullstream.plugin.titles import TitledResult
+from bilby_nullstream.results import caveats
+from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.sky_result import Localisation, SkyResult
+from bilby_nullstream.results.summary import Summary, summarise
+from bilby_nullstream.sky.skymap import SkyMap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_USUAL = {
+    "log_uniform": ScaledAmplitudePrior(AmplitudePrior.log_uniform()),
+    "flat": ScaledAmplitudePrior(AmplitudePrior.flat()),
+}
+_FEWEST_SAMPLES = 500
+_WHOLE_RANGES = {"ra": 2 * math.pi, "psi": math.pi / 2, "phase": 2 * math.pi}
+_BINARIES = (circular_binary, evolving_binary)
+_INTERVALS = {
+    "frequency": ("f", 1e9, ".5g", " nHz"),
+    "amplitude": ("Amplitude", 1, ".3g", ""),
+    "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
+    "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
+}
+
+
+class SampleResult(SkyResult, TitledResult):
+    """A sampler's result, from :func:`sample`: bilby's own, and also a :class:`Result`.
+
+    ``save_to_file`` writes bilby's file, which ``bilby.read_in_result`` opens as a plain bilby
+    result. ``save`` writes that and all the other files of the command.
+
+    Attributes
+    ----------
+    posterior : pandas.DataFrame
+        The samples. This and every other attribute of bilby's result are as bilby documents them.
+    summary : Summary
+        The evidence, the areas, the null test and the caveats: the contents of summary.json.
+    skymap : Localisation or None
+        The map, estimated from the samples. There is none at a fixed position.
+    """
+
+    summary: Summary
+    skymap: Localisation | None
+
+    def __init__(self, result: Any, likelihood: ArrayLikelihood) -> None:
+        self.__dict__ = dict(vars(result))
+        skymap, self.summary = summarise_result(result, likelihood, result.priors)
+        self.skymap = None
+        if skymap is not None:
+            self.skymap = Localisation(skymap, self.summary, likelihood.array, None)
+
+    def __copy__(self) -> TitledResult:
+        """bilby reweights a copy, of which the summary and the map would no longer be true."""
+        copy = TitledResult.__new__(TitledResult)
+        copy.__dict__ = {k: v for k, v in vars(self).items() if k not in ("summary", "skymap")}
+        return copy
+
+    def rows(self) -> list[Row]:
+        return [*super().rows(), *_rows(self.summary, self.priors)]
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.corner import plot_corner
+
+        names = varying_parameters(self)
+        return {**super().figures(), "corner": plot_corner({self.sampler: self.posterior}, names)}
+
+    def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        super()._write_other_files(folder, command_line)
+        save_bilby_file(self, folder)
+
+
+def save_bilby_file(result: Any, folder: PathLike) -> None:
+    """Write bilby's JSON whole or not at all."""
+    name = f"{result.label}_result"
+    with staged_folder(folder) as scratch:
+        result.save_to_file(str(scratch / f"{name}.json"), extension="json")
+        # After any failure, bilby leaves the broken file and tries a pickle.
+        if any(scratch.glob("*.pkl")):
+            (scratch / f"{name}.json").unlink(missing_ok=True)
+            warnings.warn(f"bilby could not write {name}.json, so it wrote a pickle", stacklevel=2)
+
+
+def varying_parameters(result: Any) -> list[str]:
+    """The parameters, ours first, that the posterior holds and does not fix."""
+    posterior, names = result.posterior, dict.fromkeys([*LABELS, *result.search_parameter_keys])
+    return [name for name in names if name in posterior and posterior[name].nunique() > 1]
+
+
+def summarise_result(
+    result: Any, likelihood: ArrayLikelihood, priors: Any
+) -> tuple[SkyMap | None, Summary]:
+    """``priors`` include any that were marginalised. At a fixed position there is no map."""
+    posterior, varying = result.posterior, varying_parameters(result)
+    pulsar_term = bool(likelihood.meta_data.get("pulsar_term"))
+    skymap = SkyMap.from_result(result) if {"ra", "dec"} <= set(varying) else None
+    if skymap is not None:
+        vars(skymap)["draws"] = SourceDraws.from_result(result)
+    log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
+    doubts, array = _too_few(posterior[varying]), likelihood.array
+    doubts += result.meta_data.get("sampler_warnings", [])
+    explained = None
+    if isinstance(likelihood, PulsarTermLikelihood):
+        explained = 2 * likelihood.by_pulsar(posterior.nlargest(1, "log_likelihood"))[0]
+        doubts += likelihood.posterior_warnings(posterior)
+        array = replace(array, notes=(*array.notes, *likelihood.notes))
+    prior = None
+    usual: dict[str, Any] = {}
+    if pulsar_term:
+        with suppress(InputError):
+            own = prior_adapter.amplitude_prior(priors)
+            usual = {name: log_b for name, standard in _USUAL.items() if standard == own}
+    doubts += _pinned(posterior, priors)
+    is_binary = getattr(likelihood, "source_function", evolving_binary) in _BINARIES
+    if isinstance(likelihood, NullStreamLikelihood):
+        if "chirp_mass" in posterior:
+            mass, frequency = posterior["chirp_mass"], posterior["frequency"]
+            doubts += caveats.frequency_drifts(mass, frequency, array.span)
+        with suppress(InputError):  # priors that only a Markov chain can use
+            prior = prior_adapter.amplitude_prior(priors).prior if "amplitude" in priors else None
+        with suppress(InputError):
+            for name, usual_prior in _USUAL.items():
+                known = usual_prior.prior == prior and result.sampler == "nullstream"
+                usual[name] = (
+                    log_b if known else _exact(likelihood, priors, usual_prior).log_bayes_factor
+                )
+            if result.sampler != "nullstream":
+                doubts += _unconverged(result, likelihood, priors)
+    if skymap is not None and "frequency" in varying:
+        skymap.meta["frequency_range"] = posterior["frequency"].quantile([0.05, 0.95]).tolist()
+    summary = summarise(
+        likelihood.weighting,
+        skymap,
+        _mode(posterior["frequency"]) if is_binary else math.nan,
+        prior=prior,
+        log_bayes_factor=log_b,
+        direction=None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"])),
+        array=array,
+        explained=explained,
+        pulsar_term=pulsar_term,
+        fixed_frequency="frequency" not in varying,
+        warnings=doubts,
+        settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},
+        details={
+            "result_file": f"{result.label}_result.json",
+            "samples": len(posterior),
+            "log_bayes_factor_error": None if log_b is None else float(result.log_evidence_err),
+            "quantiles_5_50_95": {
+                name: np.quantile(posterior[name], [0.05, 0.5, 0.95]).tolist()
+                for name in ("frequency", *SIZES)
+                if name in varying
+            },
+            "upper_limit_95": _upper_limit(posterior, priors),
+        },
+        **usual,
+    )
+    return skymap, summary
+
+
+def _exact(
+    likelihood: NullStreamLikelihood, priors: Any, amplitudes: ScaledAmplitudePrior
+) -> ExactDraws:
+    """Draws under this run's priors on position and frequency, if the exact sampler takes them."""
+    prior_adapter.check_independent(priors, COORDINATES, "the exact sampler")
+    coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
+    problem = likelihood.statistics(*frequency_bounds(priors)), likelihood.array.span, coordinates
+    return exact_draws(*problem, amplitudes, 1000, np.random.default_rng(0))
+
+
+def _unconverged(result: Any, likelihood: NullStreamLikelihood, priors: Any) -> list[str]:
+    """A warning, if a sampler's positions or frequencies are plainly not the exact posterior's."""
+    prior_adapter.check_independent(priors, priors, "the exact sampler")
+    for name in ANGLES:
+        prior_adapter.check_isotropic(name, priors.get(name))
+    exact = _exact(likelihood, priors, prior_adapter.amplitude_prior(priors)).samples
+    for name in set(COORDINATES) & set(varying_parameters(result)):
+        found = result.posterior[name].to_numpy()
+        strays = np.mean((found < exact[name].min()) | (found > exact[name].max()))
+        largest_gap = stats.ks_2samp(found, exact[name], method="asymp").statistic
+        if max(5 * strays, largest_gap) > 0.1 + 2 / np.sqrt(len(np.unique(found))):
+            return [
+                f"{result.sampler} has not converged: its {name} differs from exact draws. "
+                "Run it for longer, or use the nullstream sampler"
+            ]
+    return []
+
+
+def _mode(values: Array) -> float:
+    """The middle of the narrowest tenth of the samples. A median can fall between two peaks."""
+    ordered, tenth = np.sort(values), len(values) // 10
+    start = np.argmin(ordered[tenth:] - ordered[: len(ordered) - tenth])
+    return float(ordered[start + tenth // 2])
+
+
+def _too_few(samples: Any) -> list[str]:
+    if (count := len(samples.drop_duplicates())) >= _FEWEST_SAMPLES:
+        return []
+    return [f"there are only {count} distinct samples, so areas and intervals are rough"]
+
+
+def _loudness(priors: Any) -> str | None:
+    """The sampled parameter that sets the signal's strength, and so could have an upper limit."""
+    free = [name for name in SIZES[:2] if prior_adapter.is_free(priors.get(name))]
+    return free[0] if free else None
+
+
+def _upper_limit(posterior: Any, priors: Any) -> dict[str, float]:
+    """Only a flat prior gives one. Under a log-uniform prior, it moves with the lower bound."""
+    name = _loudness(priors)
+    is_flat = name is not None and type(priors[name]) is Uniform and name in posterior
+    return {str(name): float(posterior[name].quantile(0.95))} if is_flat else {}
+
+
+def _pinned(posterior: Any, priors: Any) -> list[str]:
+    """Angles are left out where their priors hold every value that they can have."""
+    bounds = {
+        name: caveats.Bounds(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
+        for name, prior in priors.items()
+        if prior_adapter.is_free(prior)
+        and prior.boundary != "periodic"
+        and prior.maximum - prior.minimum < 0.999 * _WHOLE_RANGES.get(name, math.inf)
+    }
+    for name, end in [("cos_iota", 1.0), ("dec", math.pi / 2)]:
+        if name in bounds:
+            low, high = (x if abs(x) < 0.999 * end else x * math.inf for x in bounds[name][:2])
+            bounds[name] = caveats.Bounds(low, high)
+    return caveats.pinned_at_bounds(posterior, bounds, limits=_upper_limit(posterior, priors))
+
+
+def _rows(summary: Summary, priors: Any) -> Iterator[Row]:
+    details = summary.details
+    for name, quantiles in details["quantiles_5_50_95"].items():
+        label, factor, form, unit = _INTERVALS[name]
+        low, median, high = (format(factor * value, form) for value in quantiles)
+        yield label, f"{median}{unit} ({low} to {high}, 90%)"
+    if loudness := _loudness(priors):
+        label, _, form, unit = _INTERVALS[loudness]
+        if limit := details["upper_limit_95"].get(loudness):
+            yield "Upper limit", f"{label.lower()} < {limit:{form}}{unit} (95%, flat prior)"
+        else:
+            text = f"none: the {label.lower()}'s prior is not flat, so its 95% bound is no upper "
+            yield "Upper limit", text + "limit. For one, give it a Uniform prior"
+    yield "Priors", "; ".join(f"{k} {prior_adapter.describe(prior)}" for k, prior in priors.items())
+    text = f"{summary.settings['sampler']}, {details['samples']:,} samples"
+    if (error := details["log_bayes_factor_error"]) is not None:
+        text += f", ln B = {summary.log_bayes_factor:.2f} ± {error:.2g} under these priors"
+    yield "Sampler", text
