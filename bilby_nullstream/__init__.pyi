@@ -6,6 +6,7 @@ from .analyses.demo import Demonstration as Demonstration
 from .analyses.demo import demo as demo
 from .analyses.forecast import Forecast as Forecast
 from .analyses.forecast import forecast as forecast
+from .analyses.hosts import Hosts as Hosts
 from .analyses.hosts import hosts as hosts
 from .analyses.inspect import Inspection as Inspection
 from .analyses.inspect import inspect as inspect

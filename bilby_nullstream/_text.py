@@ -17,3 +17,12 @@ def p_value_text(p_value: float) -> str:
 def position_text(ra: float, dec: float, *, digits: int = 3) -> str:
     """For angles in degrees."""
     return f"RA {ra:.{digits}f}°, Dec {dec:+.{digits}f}°"
+
+
+def percent_text(probability: float) -> str:
+    """A probability, which is never rounded to a certainty."""
+    if 0 < probability < 0.001:
+        return "under 0.1%"
+    if 0.999 < probability < 1:
+        return "over 99.9%"
+    return f"{probability:.1%}".replace(".0%", "%")

@@ -1,22 +1,25 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
+from astropy import units as u
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference.host_fit import host_fit
 from bilby_nullstream.inference.posterior import MixturePosterior, SkyPosterior
 from bilby_nullstream.inference.source_draws import SourceDraws, draw_sources
 from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics import galaxies
-from bilby_nullstream.physics.antenna import random_directions
-from bilby_nullstream.physics.binary import binary_amplitude
+from bilby_nullstream.physics.antenna import random_directions, unit_vector
+from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass, binary_distance
 from bilby_nullstream.plot.hosts import plot_hosts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
@@ -132,6 +135,85 @@ def test_doubts_are_stated(located):
         bn.hosts(bn.SkyMap.from_flat(np.eye(12)[0]), bn.Catalogue([0], [-1.5]))
 
 
+def test_the_maps_own_warnings_are_kept_and_drawn(tmp_path):
+    quiet = bn.localise(bn.simulate_array(5, toas=30), F, nside=4)
+    quiet.write(tmp_path / "map.fits")
+    light = bn.Catalogue([4.0], [-1.0], distance=[200], black_hole_mass=[1e7])
+    result = bn.hosts(tmp_path / "map.fits", light, draws_at(1e-13))
+    assert quiet.warnings and set(quiet.warnings) < set(result.warnings)
+    figure = result.figures()["hosts"]
+    assert "too light" in figure.get_supxlabel() and "no evidence" in figure.get_supxlabel()
+    assert result.unlisted_probability > 0.999 and "catalogue: over 99.9%" in figure.get_suptitle()
+
+
+def test_the_chance_that_the_host_is_not_listed_by_hand():
+    # One of two galaxies lies in the twelfth of the sky that holds the source: odds of 6 to 1.
+    skymap = bn.SkyMap.from_flat(np.eye(12)[4])
+    catalogue = bn.Catalogue([0, 3], [0, 0])
+    assert bn.hosts(skymap, catalogue).unlisted_probability == pytest.approx(1 / 7)
+    stated = bn.hosts(skymap, catalogue, completeness=10 * u.percent)
+    assert stated.unlisted_probability == pytest.approx(9 / 15) and "is 60%" in str(stated)
+    assert bn.hosts(skymap, catalogue, completeness=1).unlisted_probability == 0
+    assert bn.hosts(UNIFORM, catalogue, completeness=0.3).unlisted_probability == pytest.approx(0.7)
+    for wrong in (0, 80, np.nan, "most"):
+        with pytest.raises(bn.InputError, match="completeness= is a fraction"):
+            bn.hosts(skymap, catalogue, completeness=wrong)
+
+
+def test_hosts_are_unlisted_as_often_as_is_said():
+    rng = np.random.default_rng(5)
+    catalogue = bn.Catalogue(*random_directions(20, rng))
+    pixels = np.transpose(hp.pix2vec(16, np.arange(3072), nest=True))
+    said, is_unlisted = [], rng.random(300) > 0.3
+    for unlisted in is_unlisted:
+        row = rng.integers(20)
+        listed = catalogue.ra[row], catalogue.dec[row]
+        host = unit_vector(*(random_directions(1, rng) if unlisted else listed)).ravel()
+        measured = stats.vonmises_fisher(host, 40).rvs(random_state=rng).ravel()
+        skymap = bn.SkyMap.from_flat(np.exp(40 * pixels @ measured))
+        said.append(bn.hosts(skymap, catalogue, completeness=0.3).unlisted_probability)
+    chances = np.array(said)
+    for group in (chances < 0.5, chances >= 0.5):
+        spread = np.sqrt(np.sum(chances[group] * (1 - chances[group])))
+        assert group.sum() > 50 and abs(np.sum((is_unlisted - chances)[group])) < 3.3 * spread
+
+
+@pytest.mark.parametrize("measures_mass", [False, True])
+def test_the_looked_up_fit_equals_a_plain_sum(measures_mass):
+    rng = np.random.default_rng(1)
+    more = {"chirp_mass": 10 ** rng.uniform(8.5, 9.5, 200)} if measures_mass else {}
+    draws = draws_at(10 ** rng.uniform(-15, -14, 200), 200, **more)
+    draws = replace(draws, prior=draws.amplitude)
+    distance, mass = 10 ** rng.uniform([[0.5], [8]], [[3], [11]], (2, 1500))
+    measured = np.where(rng.random(1500) < 0.5, mass, np.nan)
+    catalogue = bn.Catalogue(
+        *random_directions(1500, rng),
+        distance=distance,
+        black_hole_mass=measured,
+        stellar_mass=1e11 * (mass / 10**8.46) ** (1 / 1.05),
+    )
+    found = host_fit(catalogue, draws)
+    for row in range(0, 1500, 25):
+        scatter = 0.4 if np.isnan(measured[row]) else 0.2
+        observed = mass[row] * (1 + galaxies.redshift(distance[row]))
+        needed = binary_chirp_mass(draws.amplitude, distance[row], F)
+        chance = stats.norm.cdf(np.log10(0.25**0.6 * observed / needed) / scatter).mean()
+        chirp_mass = draws.chirp_mass if measures_mass else needed
+        terms = galaxies.chirp_mass_density(np.log10(chirp_mass / observed), scatter) / draws.prior
+        offset = np.log10(binary_distance(chirp_mass, draws.amplitude, F) / distance[row]) / 0.1
+        assert found.heavy_enough[row] == pytest.approx(chance, abs=1e-3)
+        expected = np.mean(terms * np.exp(-0.5 * np.minimum(offset**2, 400)))
+        assert found.fit[row] / expected == pytest.approx(1, rel=0.01 if expected > 1 else 0.05)
+
+
+def test_only_the_leaders_of_a_long_catalogue_are_saved(tmp_path):
+    skymap = bn.SkyMap.from_flat(np.arange(1.0, 13))
+    result = bn.hosts(skymap, bn.Catalogue(*skymap.pixel_centres), max_rows=3)
+    saved = result.tables()["hosts"]
+    assert len(result.table) == saved.meta["galaxies"] == 12 and list(saved["row"]) == [11, 10, 9]
+    assert "first 3 galaxies are saved, which hold 42.3%" in result.notes[0]
+
+
 def test_scaling_relations_and_distances_match_outside_values():
     # M87 has M_K = -25.3 in 2MASS, for which the two relations give 3.9e11 and 1.2e9.
     assert galaxies.black_hole_mass(-25.3) == pytest.approx(1.2e9, rel=0.02)
@@ -176,6 +258,17 @@ def test_the_command_ranks_the_output_of_localise(tmp_path, monkeypatch, capsys)
     assert table["name"][0] == "$_{x$" and table["chirp_mass"].unit == "solMass"
     assert table["chirp_mass"][0] == pytest.approx(1e9, rel=0.2)
     assert (tmp_path / "out/hosts.png").stat().st_size > 10_000
+
+    options = ["--completeness", "0.8", "--top", "1", "--outdir", "command"]
+    capsys.readouterr()
+    assert main(["hosts", "out", "list.csv", *options]) == 0
+    result = bn.hosts("out", "list.csv", completeness=0.8, top=1)
+    assert [path.name for path in result.save("python")] == ["hosts.ecsv", "hosts.png"]
+    assert capsys.readouterr().out.startswith(str(result).split("\nwarning")[0])
+    ours, theirs = (read_table(f"{folder}/hosts.ecsv", "hosts") for folder in ("python", "command"))
+    assert np.array_equal(ours.as_array(), theirs.as_array())
+    assert ours.meta["warnings"] == theirs.meta["warnings"] == list(result.warnings)
+    assert ours.meta["unlisted_probability"] == theirs.meta["unlisted_probability"] < 0.01
 
     # The draws beside another map are not that map's.
     UNIFORM.write("out/other.fits")

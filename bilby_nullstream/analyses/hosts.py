@@ -1,30 +1,36 @@
 """Ranking the galaxies of a catalogue as hosts of a source."""
 
-import warnings as python_warnings
+from __future__ import annotations
+
+import os
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
-from scipy import spatial, special
+from scipy import special
 
-from bilby_nullstream._errors import InputError, ResultWarning
+from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream._text import percent_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.catalogue import Catalogue
+from bilby_nullstream.inference.host_fit import black_holes, host_fit
 from bilby_nullstream.inference.source_draws import SourceDraws, draws_of
-from bilby_nullstream.physics import galaxies
-from bilby_nullstream.physics.antenna import unit_vector
-from bilby_nullstream.physics.binary import binary_chirp_mass, binary_distance
 from bilby_nullstream.results.caveats import EVIDENCE_THRESHOLD
+from bilby_nullstream.results.layout import PrintedTable, Row
+from bilby_nullstream.results.result import Result, emit
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
 
-_ANCHORS = 512
-_NEIGHBOURS = 256
-_GALAXIES_PER_CHUNK = 4096
-_DISTANCE_SCATTER = 0.1  # dex: the error of a galaxy's distance
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
+_NOT_LISTED = "is probably not in the catalogue"
 _COLUMNS = {
     "name": (None, ""),
     "ra": ("deg", "ICRS"),
@@ -37,58 +43,156 @@ _COLUMNS = {
     "chirp_mass": ("solMass", "redshifted: what would give the signal's amplitude here (median)"),
     "chirp_mass_low": ("solMass", "its 5% quantile"),
     "chirp_mass_high": ("solMass", "its 95% quantile"),
-    "black_hole_mass": ("solMass", "the catalogue's, or else from the K magnitude"),
+    "black_hole_mass": ("solMass", "the catalogue's, or else from the stellar mass or K magnitude"),
     "heavy_enough": (None, "the chance that the black hole could make that chirp mass"),
     "row": (None, "the galaxy's index in the catalogue, from 0"),
+}
+_PRINTED = {
+    "name": ("galaxy", "s"),
+    "ra": ("RA (deg)", ".3f"),
+    "dec": ("Dec (deg)", ".3f"),
+    "probability": ("probability", ".3g"),
+    "credible_level": ("credible level", ".1%"),
+    "distance": ("Mpc", ".4g"),
+    "chirp_mass": ("chirp mass needed", ".2g"),
+    "heavy_enough": ("heavy enough", ".0%"),
 }
 
 
 @dataclass(frozen=True, eq=False)
-class Hosts:
-    """A catalogue in order of probability. Each column of ``table`` has a unit and a description.
+class Hosts(Result):
+    """A catalogue's galaxies, in order of the probability that each is the host.
 
-    ``ranked_by`` names what went into the probabilities: the ``position``, and perhaps the
-    ``black-hole mass`` and the ``distance``.
+    Attributes
+    ----------
+    table : astropy.table.Table
+        Every galaxy. Each column has a unit and a description, and the probabilities sum to one.
+    skymap : SkyMap
+        The map that they were set against.
+    ranked_by : tuple of str
+        What went into the probabilities: the ``position``, and perhaps the ``black-hole mass``
+        and the ``distance``.
+    unlisted_probability : float
+        The probability that the host is not in the catalogue, if the signal is real.
+    completeness : float
+        The stated probability that it is, before the map is seen.
+    warnings, assumptions, notes, settings
+        As for every :class:`Result`. The warnings include the map's own.
     """
 
     table: Table
     skymap: SkyMap
     ranked_by: tuple[str, ...]
     warnings: tuple[str, ...]
+    unlisted_probability: float
+    completeness: float
+    notes: tuple[str, ...] = ()
+    settings: dict[str, Any] = field(default_factory=dict)
 
     def count(self, probability: float = 0.9) -> int:
-        """How many galaxies, from the top, hold this probability."""
+        """How many galaxies, from the top, hold a probability, given that the host is listed.
+
+        Parameters
+        ----------
+        probability : float
+            From 0 to 1.
+
+        Returns
+        -------
+        int
+            The number of rows of ``table``.
+        """
         needed = int(np.searchsorted(self.table["cumulative_probability"], probability)) + 1
         return min(needed, len(self.table))
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return (
+            "the signal is real, and the table's probabilities are for a host that is listed",
+            f"the catalogue is {percent_text(self.completeness)} complete for the hosts of such a "
+            "signal, and those that it lacks lie evenly over the sky",
+        )
+
+    def rows(self) -> list[Row]:
+        inside = int((self.table["credible_level"] <= 0.9).sum())
+        unlisted = percent_text(self.unlisted_probability)
+        return [
+            ("Galaxies", f"{len(self.table):,}, of which {inside:,} lie in the map's 90% region"),
+            ("Ranked by", ", ".join(self.ranked_by)),
+            ("Not listed", f"the probability that the host is not in the catalogue is {unlisted}"),
+            (
+                "If listed",
+                f"50% in the first {self.count(0.5):,}, 90% in the first {self.count():,}",
+            ),
+        ]
+
+    def printed_tables(self) -> list[PrintedTable]:
+        return [PrintedTable("", self.table[: self.settings["top"]], _PRINTED)]
+
+    def tables(self) -> dict[str, Table]:
+        table = self.table[: self.settings["max_rows"]]
+        table.meta = {
+            "ranked_by": list(self.ranked_by),
+            "galaxies": len(self.table),
+            "unlisted_probability": self.unlisted_probability,
+            "completeness": self.completeness,
+            **{name: list(getattr(self, name)) for name in ("warnings", "assumptions", "notes")},
+        }
+        return {"hosts": table}
+
+    def figures(self) -> dict[str, Figure]:
+        from bilby_nullstream.plot.hosts import plot_hosts
+
+        return {"hosts": plot_hosts(self)}
 
     def __repr__(self) -> str:
         return f"<Hosts: {self.count():,} of {len(self.table):,} galaxies hold 90%>"
 
 
-class _Needs(NamedTuple):
-    """For each galaxy: three quantiles of the chirp mass, and how well the galaxy suits it."""
-
-    chirp_mass: Array
-    heavy_enough: Array
-    fit: Array
-
-
+@takes_quantities(completeness="")
 def hosts(
-    skymap: SkyMap,
-    catalogue: Catalogue,
+    skymap: SkyMap | Result | PathLike,
+    catalogue: Catalogue | PathLike,
     draws: SourceDraws | None = None,
     *,
     use_masses: bool = True,
+    completeness: float = 0.5,
+    top: int = 10,
+    max_rows: int = 20_000,
 ) -> Hosts:
-    """Rank galaxies by the probability that each is the host, given that one of them is.
+    """Rank galaxies by the probability that each is the host of a map's source.
 
-    Every galaxy starts with the same odds. ``draws`` give the source's amplitude across the sky;
-    the maps of `localise` and `scan` bring their own. With them and with distances, the table says
-    what chirp mass each galaxy would need. Unless ``use_masses`` is false, the ranking then folds
-    in how likely each galaxy's black hole is to be such a binary.
+    Every galaxy starts with the same odds. With distances, the table also says what chirp mass each
+    would need, and the ranking folds in how likely its black hole is to be such a binary.
+
+    Parameters
+    ----------
+    skymap : SkyMap, Result, str or path
+        A map, a result that has one, a HEALPix FITS file, or the folder that a result was saved in.
+    catalogue : Catalogue, str or path
+        The galaxies, or a file for :func:`read_catalogue`.
+    draws : optional
+        Posterior draws, which give the source's amplitude across the sky. By default they are the
+        result's own. Without any, only positions are used.
+    use_masses : bool
+        Whether masses and distances enter the ranking.
+    completeness : float
+        The probability, before the map is seen, that the host of a signal of this size is in the
+        catalogue: over 0 and at most 1. The default is even odds. It sets
+        ``unlisted_probability``, and does not change the ranking.
+    top : int
+        How many galaxies are printed.
+    max_rows : int
+        How many are saved, from the top. The result's ``table`` holds all of them.
+
+    Returns
+    -------
+    Hosts
+        The ranking, and the probability that the host is not listed.
     """
-    if not isinstance(skymap, SkyMap) or not isinstance(catalogue, Catalogue):
-        raise InputError("hosts takes a SkyMap and a Catalogue; see SkyMap.read and read_catalogue")
+    _check_options(completeness, top, max_rows)
+    skymap, draws = _map_and_draws(skymap, draws)
+    catalogue = _as_catalogue(catalogue)
     match = skymap.crossmatch(catalogue.ra, catalogue.dec)
     if not match.density.any():
         raise InputError("the map gives no probability to any galaxy of the catalogue")
@@ -100,8 +204,9 @@ def hosts(
         "credible_level": match.searched_probability,
         "row": np.arange(len(catalogue)),
     }
-    warnings = list(_map_warnings(skymap, match.searched_probability.min()))
+    warnings: list[str] = []
     ranked_by, fit = ["position"], np.ones(len(catalogue))
+    mass, _ = black_holes(catalogue)
 
     if np.isfinite(catalogue.distance).any():
         columns["distance"] = catalogue.distance
@@ -109,8 +214,7 @@ def hosts(
         if draws is None:
             warnings.append("the map comes with no amplitudes, so only positions are used")
         else:
-            mass, scatter = _black_holes(catalogue)
-            needs = _needs(catalogue, mass, scatter, draws)
+            needs = host_fit(catalogue, draws)
             low, median, high = needs.chirp_mass
             columns.update(chirp_mass=median, chirp_mass_low=low, chirp_mass_high=high)
             if np.isfinite(needs.heavy_enough).any():
@@ -119,87 +223,120 @@ def hosts(
             if use_masses and (draws.chirp_mass is not None or len(ranked_by) > 1):
                 ranked_by.append("distance")
                 fit = _filled(needs.fit, warnings)
-    elif np.isfinite(_black_holes(catalogue)[0]).any():
+    elif np.isfinite(mass).any():
         warnings.append("the catalogue has no distances, so its masses cannot be used")
 
     with np.errstate(divide="ignore"):
         columns["probability"] = special.softmax(np.log(match.density) + np.log(fit))
+    heavy_enough = np.nan_to_num(columns.get("heavy_enough", np.ones(len(catalogue))), nan=1.0)
+    # The host can be listed only if some listed galaxy is heavy enough.
+    with np.errstate(divide="ignore"):
+        possible = -np.expm1(np.log1p(-heavy_enough).sum()) if use_masses else 1.0
+    unlisted = _unlisted_probability(min(completeness, possible), match.density, fit)
+    doubts = _doubts(columns, heavy_enough, unlisted)
     table = _ranked_table(columns)
+    warnings = list(dict.fromkeys([*_map_warnings(skymap, doubts), *warnings]))
     table.meta.update(ranked_by=ranked_by, warnings=warnings)
-    if "heavy_enough" in columns:
-        chances = np.nan_to_num(columns["heavy_enough"], nan=1.0)
-        if chances @ columns["probability"] < 0.01:
-            warnings.append(
-                "the leading galaxies' black holes are too light to make this signal: "
-                "its host is probably not in the catalogue"
-            )
-    for warning in warnings:
-        python_warnings.warn(warning, ResultWarning, stacklevel=2)
-    return Hosts(table, skymap, tuple(ranked_by), tuple(warnings))
+    notes = list(catalogue.notes)
+    if len(table) > max_rows:
+        held = percent_text(table["cumulative_probability"][max_rows - 1])
+        notes.append(
+            f"only the first {max_rows:,} galaxies are saved, which hold {held} of the "
+            f"probability; {option('max_rows')} changes that"
+        )
+    settings = {
+        "use_masses": use_masses,
+        "completeness": completeness,
+        "top": top,
+        "max_rows": max_rows,
+    }
+    emit(warnings)
+    return Hosts(
+        table,
+        skymap,
+        tuple(ranked_by),
+        tuple(warnings),
+        unlisted,
+        completeness,
+        tuple(notes),
+        settings,
+    )
 
 
-def _map_warnings(skymap: SkyMap, best_level: float) -> Iterator[str]:
+def _check_options(completeness: Any, top: Any, max_rows: Any) -> None:
+    if not (isinstance(completeness, Real) and 0 < float(completeness) <= 1):
+        raise InputError(
+            f"{option('completeness')} is a fraction, over 0 and at most 1, not {completeness!r}"
+        )
+    for name, count in (("top", top), ("max_rows", max_rows)):
+        if not (isinstance(count, Integral) and int(count) > 0):
+            raise InputError(f"{option(name)} is a whole number, 1 or more, not {count!r}")
+
+
+def _map_and_draws(given: Any, draws: SourceDraws | None) -> tuple[SkyMap, SourceDraws | None]:
+    if isinstance(given, str | os.PathLike):
+        from bilby_nullstream.io.outputs.source_draws import read_draws
+
+        path = Path(given) / "skymap.fits" if Path(given).is_dir() else Path(given)
+        skymap = SkyMap.read(path)
+        return skymap, read_draws(
+            path.parent, skymap.meta.get("command")
+        ) if draws is None else draws
+    found = getattr(given, "skymap", given)
+    if not isinstance(found, SkyMap):
+        raise InputError("hosts needs a SkyMap, a result that has one, or the folder of one")
+    return found, draws
+
+
+def _as_catalogue(given: Any) -> Catalogue:
+    if isinstance(given, str | os.PathLike):
+        from bilby_nullstream.io.tables.catalogue import read_catalogue
+
+        return read_catalogue(given)
+    if not isinstance(given, Catalogue):
+        raise InputError(f"hosts needs a Catalogue or its file, not a {type(given).__name__}")
+    return given
+
+
+def _unlisted_probability(listed: float, density: Array, fit: Array) -> float:
+    """Bayes' theorem, from the prior probability that the host is ``listed``.
+
+    The likelihood of a direction is the map's density there. A listed host is each galaxy in
+    proportion to its ``fit``, and one that is not listed is anywhere, with a mean density of 1/4π.
+    """
+    if listed == 1:
+        return 0.0
+    ratio = 4 * np.pi * np.average(density, weights=fit / fit.max())
+    return min(float((1 - listed) / (1 - listed + listed * ratio)), 1 - 1e-12)  # never certain
+
+
+def _doubts(columns: dict[str, Array], heavy_enough: Array, unlisted: float) -> list[str]:
+    """The reasons to think that the host is not listed."""
+    doubts = []
+    if columns["credible_level"].min() > 0.99:
+        doubts.append(f"no galaxy lies in the map's 99% region: the host {_NOT_LISTED}")
+    if heavy_enough @ columns["probability"] < 0.01:
+        doubts.append(
+            "the leading galaxies' black holes are too light to make this signal: "
+            f"its host {_NOT_LISTED}"
+        )
+    if unlisted > 0.9 and not doubts:
+        doubts.append(f"at the stated completeness, the host {_NOT_LISTED}")
+    return doubts
+
+
+def _map_warnings(skymap: SkyMap, doubts: list[str]) -> Iterator[str]:
+    """The map's own warnings and ``doubts`` about the catalogue, the gravest first."""
     log_b = skymap.log_bayes_factor
     if not skymap.meta.get("has_evidence", log_b is None or log_b >= EVIDENCE_THRESHOLD):
         yield "the map holds no evidence for a signal, so this may be a ranking of noise"
+    yield from doubts
+    yield from map(str, skymap.meta.get("warnings") or ())
     if "frequency" in skymap.meta and not skymap.meta.get("pulsar_term"):
         yield (
-            "this is an Earth-term map, which a real binary's pulsar terms can displace; "
-            "rank the map of `sample --pulsar-term` before pointing a telescope"
+            "this is an Earth-term map, which a real binary's pulsar terms can displace; rank a "
+            "map that models them before pointing a telescope"
         )
-    if best_level > 0.99:
-        yield "no galaxy lies in the map's 99% region: the host is probably not in the catalogue"
-
-
-def _black_holes(catalogue: Catalogue) -> tuple[Array, Array]:
-    """Each galaxy's best black-hole mass, and its error in dex."""
-    given = np.isfinite(catalogue.black_hole_mass)
-    estimate = galaxies.black_hole_mass(catalogue.k_magnitude)
-    scatter = np.where(given, galaxies.MEASURED_SCATTER, galaxies.K_MAGNITUDE_SCATTER)
-    return np.where(given, catalogue.black_hole_mass, estimate), scatter
-
-
-def _neighbourhoods(catalogue: Catalogue, draws: SourceDraws) -> Iterator[tuple[Array, Array]]:
-    """Groups of galaxies, each with the draws that stand for the posterior in its direction."""
-    points = unit_vector(draws.ra, draws.dec)
-    anchors = points[:: max(1, len(points) // _ANCHORS)]
-    rows = np.flatnonzero(np.isfinite(catalogue.distance))
-    _, anchor_of = spatial.KDTree(anchors).query(unit_vector(catalogue.ra, catalogue.dec)[rows])
-    tree, count = spatial.KDTree(points), min(_NEIGHBOURS, len(points))
-    for anchor in np.unique(anchor_of):
-        members, nearest = rows[anchor_of == anchor], tree.query(anchors[anchor], count)[1]
-        for part in np.array_split(members, 1 + len(members) // _GALAXIES_PER_CHUNK):
-            yield part, np.atleast_1d(nearest)
-
-
-def _needs(catalogue: Catalogue, mass: Array, scatter: Array, draws: SourceDraws) -> _Needs:
-    """The fit is the posterior mean of the galaxy's own prior for the signal over the map's."""
-    quantiles = np.full((3, len(catalogue)), np.nan)
-    heavy_enough, fit = np.full((2, len(catalogue)), np.nan)
-    has_masses = np.isfinite(mass * catalogue.distance).any()
-    # Dividing a redshifted chirp mass by this gives its fraction of the black hole's mass.
-    observed_mass = mass * (1 + galaxies.redshift(catalogue.distance)) if has_masses else mass
-    at_1_mpc = np.asarray(binary_chirp_mass(draws.amplitude, 1.0, draws.frequency))
-
-    for rows, near in _neighbourhoods(catalogue, draws):
-        growth = catalogue.distance[rows, None] ** 0.6
-        quantiles[:, rows] = (growth * np.quantile(at_1_mpc[near], [0.05, 0.5, 0.95])).T
-        log_fraction = np.log10(growth * at_1_mpc[near] / observed_mass[rows, None])
-        margin = np.log10(galaxies.EQUAL_MASS_FRACTION) - log_fraction
-        heavy_enough[rows] = special.ndtr(margin / scatter[rows, None]).mean(axis=1)
-
-        ratio = np.tile(1 / draws.prior[near], (len(rows), 1))
-        if draws.chirp_mass is not None:
-            chirp_mass = draws.chirp_mass[near]
-            distance = binary_distance(chirp_mass, draws.amplitude[near], draws.frequency[near])
-            offset = np.log10(distance / catalogue.distance[rows, None]) / _DISTANCE_SCATTER
-            ratio *= np.exp(-0.5 * np.minimum(offset**2, 400))
-            log_fraction = np.log10(chirp_mass / observed_mass[rows, None])
-        for error in np.unique(scatter[rows]) if has_masses else ():
-            same = scatter[rows] == error
-            ratio[same] *= galaxies.chirp_mass_density(log_fraction[same], float(error))
-        fit[rows] = ratio.mean(axis=1)
-    return _Needs(quantiles, heavy_enough, fit)
 
 
 def _filled(fit: Array, warnings: list[str]) -> Array:

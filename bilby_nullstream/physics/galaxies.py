@@ -7,8 +7,8 @@ from scipy import special
 
 from bilby_nullstream._typing import Array, Numbers
 
-K_MAGNITUDE_SCATTER = 0.4
-"""The error in dex of a black hole's mass from its galaxy's K magnitude."""
+ESTIMATED_SCATTER = 0.4
+"""The error in dex of a black hole's mass from its galaxy's K magnitude or stellar mass."""
 MEASURED_SCATTER = 0.2
 """The error in dex that is assumed of a catalogue's own black-hole masses."""
 MASS_RATIOS = (0.01, 1.0)
@@ -20,10 +20,14 @@ EQUAL_MASS_FRACTION = 0.25**0.6
 def black_hole_mass(k_magnitude: Numbers) -> Numbers:
     """Solar masses, for an early-type galaxy of this absolute K magnitude that is all bulge.
 
-    The stellar mass is Cappellari's (2013), and the black hole's McConnell & Ma's (2013).
+    The stellar mass is Cappellari's (2013).
     """
-    log_stellar_mass = 10.58 - 0.44 * (k_magnitude + 23)
-    return 10 ** (8.46 + 1.05 * (log_stellar_mass - 11))
+    return black_hole_mass_of_bulge(10 ** (10.58 - 0.44 * (k_magnitude + 23)))
+
+
+def black_hole_mass_of_bulge(stellar_mass: Numbers) -> Numbers:
+    """Solar masses, for a bulge of this many (McConnell & Ma 2013)."""
+    return 10**8.46 * (stellar_mass / 1e11) ** 1.05
 
 
 def chirp_mass_density(log_fraction: Array, scatter: float) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from bilby_nullstream._text import percent_text
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.plot.sky_panel import AllSky, CloseUp, SkyPanel
 from bilby_nullstream.plot.skymap import CLOSE_UP_AREA, draw_skymap, region_around_peak
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
 
 _LEADERS, _NUMBERED = 12, 5
 _MOST_DOTS = 20_000
-_BLUE = "#0072b2"
+_MOST_WARNINGS = 4
+_BLUE, _RED = "#0072b2", "#b2182b"
 
 
 def plot_hosts(hosts: Hosts) -> Figure:
@@ -29,7 +32,9 @@ def plot_hosts(hosts: Hosts) -> Figure:
     has_masses = "chirp_mass" in leaders.colnames
     small = hosts.skymap.credible_area(0.9) < CLOSE_UP_AREA
     widths = [1.7 if small else 2.6, 1, 1][: 2 + has_masses]
-    figure = Figure(figsize=(3 * sum(widths) + 1.5, 5.2), dpi=120, layout="constrained")
+    width = 3 * sum(widths) + 1.5
+    doubts = _warning_lines(hosts, round(12 * width))
+    figure = Figure(figsize=(width, 5.4 + 0.17 * len(doubts)), dpi=120, layout="constrained")
     sky_axes, *others = figure.subplots(1, len(widths), width_ratios=widths)
     sky = _panel(sky_axes, hosts) if small else AllSky(sky_axes)
     _draw_galaxies(sky, hosts)
@@ -39,10 +44,24 @@ def plot_hosts(hosts: Hosts) -> Figure:
     for axes in others:
         axes.set_ylim(len(leaders) - 0.4, -0.6)
     figure.suptitle(
-        f"{hosts.count():,} of {len(hosts.table):,} galaxies hold 90% of the probability, "
+        f"Probability that the host is not in the catalogue: "
+        f"{percent_text(hosts.unlisted_probability)} (for a completeness of "
+        f"{percent_text(hosts.completeness)})\nIf it is listed, {hosts.count():,} of "
+        f"{len(hosts.table):,} galaxies hold 90% of the probability, "
         f"by {', '.join(hosts.ranked_by)}"
     )
+    if doubts:
+        figure.supxlabel(
+            "\n".join(doubts), x=0.01, ha="left", size=10, color=_RED, parse_math=False
+        )
     return figure
+
+
+def _warning_lines(hosts: Hosts, width: int) -> list[str]:
+    shown = [f"Warning: {warning}" for warning in hosts.warnings[:_MOST_WARNINGS]]
+    if (more := len(hosts.warnings) - len(shown)) > 0:
+        shown.append(f"… and {more} more, which hosts.ecsv lists")
+    return [line for text in shown for line in textwrap.wrap(text, width, max_lines=3)]
 
 
 def _panel(axes: Axes, hosts: Hosts) -> SkyPanel:
@@ -80,7 +99,7 @@ def _draw_probabilities(axes: Axes, leaders: Table, with_masses: bool) -> None:
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
     names = [f"{rank}. {str(name)[:24]}" for rank, name in enumerate(leaders["name"], 1)]
     axes.set_yticks(places, names, parse_math=False)
-    axes.set_xlabel("Probability")
+    axes.set_xlabel("Probability, if the host is listed")
     axes.locator_params(axis="x", nbins=4)
 
 
