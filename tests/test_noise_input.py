@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from timing_files import make_psr, make_psrs, noted, refusal
+from timing_files import make_psr, make_psrs, noted, refusal, warned
 
 import bilby_nullstream as bn
 from bilby_nullstream.noise.weighting import NoiseWeighting
@@ -35,7 +35,7 @@ def model(keys, **options):
 def test_equad_dialects(key, convention, form):
     array = read({"A_1_efac": 2, f"A_1_{key}": -6}, equad_convention=convention)
     assert array.pulsars[0].noise.white == {"A_1": bn.WhiteNoise(2, **{form: 1e-6})}
-    assert noted(array, "--equad-convention") == (
+    assert noted(array, "equad_convention") == (
         (key.endswith("_equad") and not convention) or key == "equad"
     )
 
@@ -73,12 +73,13 @@ def test_nanogravs_dialect():
 
 
 def test_nothing_is_dropped_silently():
-    keys = {f"{NAME}_{key}": 1.1 for key in ("B_efac", "C_efac", "sw_gp_gamma")}
+    keys = {f"{NAME}_{key}": 1.1 for key in ("B_efac", "C_efac", "sw_gp_gamma", "log10_kappa")}
     array = bn.read_array(make_psrs(), {**keys, "J2322+2057_efac": 1, "gw_log10_A": -15})
     assert noted(array, "no white noise", f"{NAME} A_1")
-    assert noted(array, "no TOAs", f"{NAME} C")
-    assert noted(array, "NOT modelled", "sw_gp_gamma")
-    assert noted(array, "NOT modelled", "gw_log10_A")
+    assert warned(array, "no TOAs", "weights are wrong", f"{NAME} C")
+    assert warned(array, "NOT modelled", "solar-wind")
+    assert warned(array, "NOT modelled", "pass for a signal", "log10_kappa")
+    assert warned(array, "NOT modelled", "give a background", "gw_log10_A")
     assert noted(array, "not used", "J2322+2057")
     assert noted(array, "NO noise model", "J0030+0451")
 

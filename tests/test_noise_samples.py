@@ -2,9 +2,12 @@
 
 import gzip
 
+import h5py
 import numpy as np
+import pyarrow as pa
 import pytest
-from timing_files import make_psr, make_psrs, noted, refusal
+from pyarrow import feather
+from timing_files import make_psr, make_psrs, noted, refusal, write_feather
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli import data_options
@@ -46,7 +49,33 @@ def save_result(folder, extension, **options):
     return next(folder.glob("noise_result*"))
 
 
+def save_feather(folder, columns=SAMPLES):
+    feather.write_feather(pa.table({**columns, "tag": ["a"] * 200}), folder / "chain.feather")
+    return folder / "chain.feather"
+
+
+def save_core(folder):
+    values = np.pad(np.transpose(list(SAMPLES.values())), [(7, 0), (0, 4)])
+    with h5py.File(folder / "run.core", "w") as file:
+        file["params"] = [*SAMPLES, "lnpost", "lnlike", "chain_accept", "pt_chain_accept"]
+        file["chain"], file["metadata/burn"] = values, 7
+    return folder / "run.core"
+
+
+def save_npy(folder, columns=SAMPLES, stem="run", names="npy"):
+    np.save(folder / f"{stem}_chain.npy", np.transpose(list(columns.values())))
+    if names == "npy":
+        np.save(folder / f"{stem}_pars.npy", list(columns))
+    else:
+        (folder / f"{stem}_pars.txt").write_text("\n".join(columns))
+    return folder / f"{stem}_chain.npy"
+
+
 SAVERS = {
+    "discovery": save_feather,
+    "la_forge": save_core,
+    "npy": save_npy,
+    "npy and text": lambda folder: save_npy(folder, names="txt"),
     "csv": lambda folder: save_table(folder / "s.csv", SAMPLES),
     "savetxt": lambda folder: save_table(folder / "s.txt", SAMPLES, delimiter=" ", comments="# "),
     "json": lambda folder: save_result(folder, "json"),
@@ -65,7 +94,7 @@ def test_each_draw_is_one_row_laid_over_the_base_model(tmp_path, kind):
         assert [x.efac for x in drawn.white.values()] == pytest.approx([1.3, 1 + row / 100])
         assert first == array.pulsars[0].noise
     assert noted(array, "stays fixed", "J0030+0451")
-    assert not noted(array, "NOT used")
+    assert not array.warnings
 
 
 def amplitudes(array, place=0):
@@ -113,10 +142,12 @@ def test_the_samples_dm_convention_is_judged_against_the_base_model(tmp_path, of
 def test_a_sampled_common_process_is_counted_once(tmp_path):
     path = save_table(tmp_path / "s.csv", {f"{NAME}_efac": [1, 2], "gw_log10_A": [-15, -14]})
     array = bn.read_array(make_psrs(), noise_samples=path)
-    assert array.noise_draws[1][2].power_laws == (bn.PowerLaw(-14, 13 / 3, span=array.span),)
+    assert array.noise_draws[1][2].power_laws == (
+        bn.PowerLaw(-14, 13 / 3, span=array.span, label="common"),
+    )
     array = bn.read_array(make_psrs(), noise_samples=path, background=-14.5)
     assert array.noise_draws[1][2].power_laws == ()
-    assert noted(array, "NOT used", "gw_log10_A")
+    assert not array.warnings
 
 
 def test_dates_and_left_out_noise_apply_to_the_draws(tmp_path):
@@ -139,7 +170,7 @@ def test_dates_and_left_out_noise_apply_to_the_draws(tmp_path):
         ("@_efac,nmodel\n1,0.1\n1,0.9", "several models"),
         ("J2322+2057_efac,x\n1,2", "no column starts with"),
         ("@_dm_gp_log10_A,x\n-13,2", "both"),
-        ('{"@_efac": 1}', "--noise"),
+        ('{"@_efac": 1}', "noise="),
     ],
 )
 def test_bad_samples(tmp_path, text, cause):
@@ -173,3 +204,45 @@ def test_ecorr_in_extra_columns_is_never_counted_twice(tmp_path):
         make_psr(), BASE, extra_noise=extra, noise_samples=samples
     )
     assert not bn.read_array(make_psr(), extra_noise=extra, without="ecorr").pulsars[0].noise.extra
+
+
+def test_a_folder_of_pptas_chains_gives_each_pulsar_its_own_solar_wind(tmp_path):
+    for density, name in enumerate([NAME, "J0030+0451", "J2322+2057"]):
+        event = {"log10_Amp": [-6, -7], "t0": [55000, 55050], "log10_tau": [1, 2]}
+        columns = {f"{name}_dmexp_1_{key}": x for key, x in event.items()}
+        save_npy(tmp_path, {**columns, "n_earth": [density] * 2, "nmodel": [-0.2, 0.3]}, name)
+    event = {"log10_Amp": -5, "t0": 55020, "log10_tau": 1}
+    base = {NAME: {"expd-1.0_54900_55100": event, "n_earth": 9}}
+    array = bn.read_array(make_psrs(), base, noise_samples=tmp_path)
+    assert not array.warnings
+    for first, second, _ in array.noise_draws:
+        assert (first.delays, second.delays) == ((bn.SolarWind(1),), (bn.SolarWind(0),))
+    # The sampled dip takes the place of the base model's, under another name.
+    dips = sorted((dip for draw in array.noise_draws for dip in draw[1].dips), key=repr)
+    assert [(dip.amplitude, dip.chromatic_index) for dip in dips] == [(1e-6, 1), (1e-7, 1)]
+
+
+def test_weights_count_in_binary_files_too(tmp_path):
+    path = save_feather(tmp_path, {**SAMPLES, "weights": 1.0 * (np.arange(200) == 100)})
+    array = bn.read_array(make_psr(), BASE, noise_samples=path, noise_draws=3)
+    assert amplitudes(array) == pytest.approx([-14] * 3)
+
+
+def test_a_column_that_is_there_twice_and_agrees(tmp_path):
+    (tmp_path / "s.csv").write_text(f"{NAME}_rn_log10_A,{NAME}_rn_log10_A\n-15,-15\n-14,-14\n")
+    assert amplitudes(bn.read_array(make_psr(), BASE, noise_samples=tmp_path / "s.csv")) == [
+        -15,
+        -14,
+    ]
+
+
+def test_the_refusal_of_a_binary_chain_names_its_cause(tmp_path):
+    path = save_npy(tmp_path)
+    np.save(tmp_path / "run_pars.npy", list(SAMPLES)[:1])
+    assert "names 1 parameters" in refusal(make_psr(), noise_samples=path)
+    np.save(tmp_path / "run_pars.npy", np.array(list(SAMPLES), object))
+    assert "pickled objects" in refusal(make_psr(), noise_samples=path)
+    (tmp_path / "run_pars.npy").unlink()
+    assert "run_pars.txt" in refusal(make_psr(), noise_samples=path)
+    path = write_feather(tmp_path / "a.feather", make_psr())
+    assert "timing data" in refusal(make_psr(), noise_samples=path)

@@ -93,6 +93,11 @@ def refusal(*arguments, **options):
     return str(caught.value)
 
 
+def warned(array, *words):
+    """Whether one of the array's warnings has all these words."""
+    return any(all(word in warning for word in words) for warning in array.warnings)
+
+
 def noted(array, *words):
     """Whether one of the array's notes has all these words."""
     return any(all(word in note for word in words) for note in array.notes)

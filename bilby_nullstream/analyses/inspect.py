@@ -11,6 +11,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.data.noise_model import FreeBackground, NoiseModel
+from bilby_nullstream.data.selection import delay_kind
 from bilby_nullstream.noise.conventions import better_conventions
 from bilby_nullstream.noise.weighting import NoiseFit, NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
@@ -149,13 +150,13 @@ def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspect
 
 def noise_terms(model: NoiseModel) -> list[str]:
     """The names of the terms in a noise model."""
-    white = model.white.values()
+    white = [*model.white.values(), *model.selected_white.values()]
     present = {
         "efac": any(terms.efac != 1 for terms in white),
         "equad": any(terms.t2equad or terms.tnequad for terms in white),
         "ecorr": any(terms.ecorr for terms in white),
         **dict.fromkeys((law.kind for law in model.power_laws), True),
-        "dips": bool(model.dips),
+        **dict.fromkeys(map(delay_kind, (*model.dips, *model.delays)), True),
         **dict.fromkeys((term.name for term in model.extra), True),
     }
     return [name for name, is_there in present.items() if is_there]

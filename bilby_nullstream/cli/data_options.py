@@ -99,6 +99,18 @@ def _add_noise_options(parser: ArgumentParser) -> None:
         help="of the dictionary's DM amplitudes (default: judged from its keys)",
     )
     group.add_argument(
+        "--chromatic-convention",
+        choices=["enterprise", "temponest"],
+        help="of its chromatic amplitudes: temponest if fitted with tndm (default: enterprise)",
+    )
+    group.add_argument(
+        "--red-noise-span",
+        choices=["pulsar", "array"],
+        default="pulsar",
+        help="whose span sets the red noise's modes: array if the pulsars were fitted together "
+        "(default: pulsar)",
+    )
+    group.add_argument(
         "--equad-convention",
         choices=["t2", "tn"],
         help="t2 is EFAC²(σ²+EQUAD²), and tn is EFAC²σ²+EQUAD² (default: as each key says)",
@@ -108,7 +120,8 @@ def _add_noise_options(parser: ArgumentParser) -> None:
         type=_words,
         action="extend",
         metavar="KIND,...",
-        help="leave out kinds of noise: efac, equad, ecorr, red, dm, chromatic, dips, extra",
+        help="leave out kinds of noise: efac, equad, ecorr, red, dm, chromatic, band, system, "
+        "hf, solar-wind, dips, events, extra",
     )
     group.add_argument(
         "--extra-noise",
@@ -120,7 +133,7 @@ def _add_noise_options(parser: ArgumentParser) -> None:
         action="append",
         metavar="FILE",
         help="average over a noise posterior: a table with noise keys as columns, a bilby result "
-        "or a PTMCMC chain; repeat it for pulsars that were fitted apart",
+        "or a sampler's chain; repeat it for pulsars that were fitted apart",
     )
     group.add_argument(
         "--noise-draws",
@@ -198,6 +211,8 @@ def read_data(args: Namespace) -> PulsarArray:
         reference_time=reference_time(args),
         dm_convention=args.dm_convention,
         equad_convention=args.equad_convention,
+        chromatic_convention=args.chromatic_convention,
+        red_noise_span=args.red_noise_span,
         without=args.without or (),
         extra_noise=args.extra_noise,
         noise_samples=args.noise_samples,

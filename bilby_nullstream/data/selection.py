@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.names import canonical_name
@@ -33,14 +33,14 @@ class PulsarChoice:
     def check(self, found: Sequence[str]) -> None:
         """Refuse a name that is not among those found, since it is probably mistyped."""
         known = set(map(canonical_name, found))
-        for option, names in (("include", self.include), ("exclude", self.exclude)):
+        for role, names in (("include", self.include), ("exclude", self.exclude)):
             for name in names:
                 if canonical_name(name) not in known:
                     close = get_close_matches(name, found, 1)
                     hint = f"; did you mean {close[0]}?" if close else ""
-                    raise InputError(f"--{option} {name}: the data hold no such pulsar{hint}")
+                    raise InputError(f"{option(role, name)}: the data hold no such pulsar{hint}")
         if not any(map(self.keeps, found)):
-            raise InputError("--include and --exclude leave no pulsar")
+            raise InputError(f"{option('include')} and {option('exclude')} leave no pulsar")
 
 
 def without_noise(model: NoiseModel, kinds: Collection[str]) -> NoiseModel:

@@ -8,24 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.data import selection
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io import DEFAULT_NOISE_DRAWS
+from bilby_nullstream.io.noise.dialect import stated_dialect
 from bilby_nullstream.io.noise.enterprise_pta import is_pta
 from bilby_nullstream.io.noise.extra_noise import with_extra_noise
+from bilby_nullstream.io.noise.noise_dictionary import COMMON_LEFT_OUT
 from bilby_nullstream.io.noise.noise_samples import drawn_models, read_noise_samples
-from bilby_nullstream.io.noise.noise_sources import assign_noise, noise_parts, stated_dialect
+from bilby_nullstream.io.noise.noise_sources import assign_noise, noise_parts, on_array_span
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.public.releases import Reading, with_release
 from bilby_nullstream.io.tables.distances import with_distances
 from bilby_nullstream.io.timing.load import Loader
 from bilby_nullstream.io.timing.timing_data import TimingData
 from bilby_nullstream.noise.outliers import find_outliers, without_outliers
-from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.physics.constants import DAY, YEAR
 
 # Each pulsar, with its noise model in each draw.
 Members = list[tuple[Pulsar, Sequence[NoiseModel]]]
@@ -39,6 +41,8 @@ def read_array(
     reference_time: float | None = None,
     dm_convention: str | None = None,
     equad_convention: str | None = None,
+    chromatic_convention: str | None = None,
+    red_noise_span: str = "pulsar",
     without: Collection[str] = (),
     extra_noise: Any = None,
     noise_samples: Any = None,
@@ -63,7 +67,10 @@ def read_array(
     :param reference_time: when a source has its phase, in MJD × 86400.
     :param dm_convention: ``"enterprise"`` or ``"temponest"``, if the keys are not to decide.
     :param equad_convention: ``"t2"`` or ``"tn"``, likewise.
-    :param without: noise to leave out: efac, equad, ecorr, red, dm, chromatic, dips, extra.
+    :param chromatic_convention: ``"temponest"`` for chromatic noise fitted with ``tndm=True``.
+    :param red_noise_span: whose span sets the red noise's modes: ``"pulsar"`` or ``"array"``.
+    :param without: noise to leave out: efac, equad, ecorr, red, dm, chromatic, band, system, hf,
+        solar-wind, dips, events, extra.
     :param extra_noise: a ``BasisNoise``, or several, by pulsar name; or a .npz file of them.
     :param noise_samples: a noise posterior's table, bilby result or PTMCMC chain, or a list.
     :param noise_draws: how many of those samples to use.
@@ -81,7 +88,9 @@ def read_array(
     notes, own_distances = Notes(), distances is not None
     given = Reading(paths, noise, distances, clock_files, _background(background))
     paths, noise, distances, clock_files, common = with_release(given, notes)
-    stated = stated_dialect(dm_convention, equad_convention)
+    stated = stated_dialect(dm_convention, equad_convention, chromatic_convention)
+    if red_noise_span not in ("pulsar", "array"):
+        raise InputError(f"red noise is on the span of the pulsar or array, not {red_noise_span!r}")
     without, include, exclude = (
         [x] if isinstance(x, str) else list(x) for x in (without, include, exclude)
     )
@@ -108,11 +117,16 @@ def read_array(
         _check_can_be_overlaid(data, pulsars)
         draws = drawn_models(pulsars, *samples, stated, common is not None, notes)
     members: Members = list(zip(pulsars, draws, strict=True))
+    if red_noise_span == "array":
+        members = _on_array_span(members, notes)
     if without:
         members = _without(members, without, notes)
     if from_mjd is not None or to_mjd is not None:
         members = _between(members, *dates, notes)
 
+    warnings = notes.warning_lines([pulsar.name for pulsar in pulsars])
+    if common is not None:
+        warnings = tuple(line for line in warnings if not line.startswith(COMMON_LEFT_OUT))
     stored = {item.reference_time for item in data}
     if reference_time is None and len(stored) == 1:
         reference_time = stored.pop()
@@ -123,7 +137,7 @@ def read_array(
         noise_draws=tuple(zip(*(models for _, models in members), strict=True)),
         simulated=all(item.simulated for item in data),
         notes=notes.lines([pulsar.name for pulsar in pulsars]),
-        warnings=notes.warning_lines([pulsar.name for pulsar in pulsars]),
+        warnings=warnings,
     )
     return without_outliers(array, find_outliers(array)) if drop_outliers else array
 
@@ -132,7 +146,7 @@ def _dates(from_mjd: float | None, to_mjd: float | None) -> tuple[float, float]:
     first = -math.inf if from_mjd is None else from_mjd
     last = math.inf if to_mjd is None else to_mjd
     if not first < last:
-        raise InputError(f"--from-mjd {first:g} is not before --to-mjd {last:g}")
+        raise InputError(f"{option('from_mjd', first)} is not before {option('to_mjd', last)}")
     return first, last
 
 
@@ -140,11 +154,25 @@ def _check_can_be_overlaid(data: Sequence[TimingData], pulsars: Sequence[Pulsar]
     """White noise that went into the errors or into extra columns would be counted twice."""
     for item, pulsar in zip(data, pulsars, strict=True):
         is_in_errors = item.bare and not np.array_equal(item.bare.errors, pulsar.errors)
-        if is_in_errors or any(term.name == "ecorr" for term in pulsar.noise.extra):
+        is_pars = item.bare and pulsar.noise.selected_white is item.pulsar.noise.selected_white
+        is_by_flag = is_pars and bool(pulsar.noise.selected_white)
+        if is_in_errors or is_by_flag or any(term.name == "ecorr" for term in pulsar.noise.extra):
             raise InputError(
                 f"{item.source}: its white noise does not go by backend, so noise samples cannot "
-                "be laid over it; give a base model with --noise"
+                f"be laid over it; give a base model with {option('noise')}"
             )
+
+
+def _on_array_span(members: Members, notes: Notes) -> Members:
+    span = PulsarArray([pulsar for pulsar, _ in members]).span
+    notes.add(f"red noise has the modes of the array's span, {span / YEAR:.2f} years")
+    return [
+        (
+            replace(pulsar, noise=on_array_span(pulsar.noise, span)),
+            [on_array_span(model, span) for model in draws],
+        )
+        for pulsar, draws in members
+    ]
 
 
 def _without(members: Members, kinds: Sequence[str], notes: Notes) -> Members:
@@ -176,7 +204,7 @@ def _between(members: Members, first: float, last: float, notes: Notes) -> Membe
     if not kept:
         mjds = np.concatenate([pulsar.toas for pulsar, _ in members]) / DAY
         raise InputError(
-            "--from-mjd and --to-mjd leave no pulsar with enough TOAs; "
+            f"{option('from_mjd')} and {option('to_mjd')} leave no pulsar with enough TOAs; "
             f"the data run from MJD {mjds.min():.0f} to {mjds.max():.0f}"
         )
     limits = (("from", first), ("to", last))

@@ -2,17 +2,40 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
-from bilby_nullstream.data.names import canonical_name, is_catalogue_name
+from bilby_nullstream.data.names import NAME_PATTERN, canonical_name, is_catalogue_name
+from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.pickles import refuse_pickle
 from bilby_nullstream.io.text_file import read_text
 
 MAX_DICTIONARY_BYTES = 20_000_000
+
+# What samplers keep beside the parameters.
+BOOKKEEPING = re.compile(
+    r"(max_?)?(log|ln)_?(l|p|like|likelihood|prior|post|posterior|prob|weights?|wt|w|z|evidence)"
+    r"|weights?|nmodel|(pt_)?(chain|swap)_accept|accept\w*|pt|__index_level_\d+__",
+    re.IGNORECASE,
+)
+# It stands for a key with two values, which matters only if that key is used.
+TWO_VALUES = object()
+COMMON_LEFT_OUT = (
+    "the noise was fitted beside a common process, which was NOT modelled. It can pass for a "
+    "binary, so give a background"
+)
+
+_COMMON_PROCESS = re.compile(r"(gwb?|cu?rn|common|hd)_", re.IGNORECASE)
+_PAL2_KEYS = {
+    r"efac-(.+)": r"\1_efac",
+    r"equad-(.+)": r"\1_log10_equad",
+    r"jitter_q-(.+)": r"\1_log10_ecorr",
+    r"RN-Amplitude": "red_noise_log10_A",
+    r"RN-spectral-index": "red_noise_gamma",
+}
 
 
 class SortedKeys(NamedTuple):
@@ -23,18 +46,23 @@ class SortedKeys(NamedTuple):
     common: dict[str, Any]
 
 
-def load_dictionary(path: PathLike) -> dict[str, Any]:
-    """The flat dictionary in a JSON file, a file of ``key value`` lines, or a folder of JSON."""
+def load_dictionaries(path: PathLike) -> dict[str, dict[str, Any]]:
+    """The flat dictionary in a file, or in each noise file of a folder, by the file's name."""
     path = Path(path)
+    files = [path]
     if path.is_dir():
-        files = sorted(path.glob("[!.]*.json"))
+        files = sorted([*path.glob("[!.]*.json"), *path.glob("[!.]*noise.txt")])
         if not files:
-            raise InputError(f"{path}: holds no noise dictionary (*.json)")
-        return _merged((item for file in files for item in load_dictionary(file).items()), path)
+            raise InputError(f"{path}: holds no noise dictionary (*.json or *noise.txt)")
+    return {str(file): _load(file) for file in files}
+
+
+def _load(path: Path) -> dict[str, Any]:
+    """A JSON file, or one of ``key value`` lines."""
     refuse_pickle(path)
     text = read_text(path, MAX_DICTIONARY_BYTES).strip()
     if text.startswith(("{", "[")) or path.suffix.lower() == ".json":
-        content = parse_json(text, path)
+        content = parse_json(text, path, _merged)
     else:
         content = _key_value_lines(text, path)
     if not isinstance(content, dict) or not content:
@@ -42,12 +70,11 @@ def load_dictionary(path: PathLike) -> dict[str, Any]:
     return flatten(content, path)
 
 
-def parse_json(text: str, source: object, hook: Any = None) -> Any:
-    """JSON in which no key has two values, unless a ``hook`` takes each object's pairs.
+def parse_json(text: str, source: object, hook: Callable[[Any], Any]) -> Any:
+    """JSON whose objects ``hook`` makes from their pairs, so that it sees a key given twice.
 
     Comments and trailing commas are let pass.
     """
-    hook = hook or (lambda pairs: _merged(pairs, source))
     # Blanking, unlike deleting, keeps the line numbers of an error.
     relaxed = re.compile(r'("(?:[^"\\\n]|\\.)*+")|(?://|#)[^\n]*|,(?=\s*+[}\]])')
     try:
@@ -73,16 +100,21 @@ def _key_value_lines(text: str, source: Path) -> dict[str, Any]:
                 f"{source}: is not a noise dictionary: it is not JSON, and line {number} is not "
                 "a key and a value"
             )
-    return _merged(pairs, source)
+    return _merged(pairs)
 
 
-def _merged(pairs: Iterable[tuple[str, Any]], source: object) -> dict[str, Any]:
+def _merged(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     for key, value in pairs:
-        if key in merged and merged[key] != value:
-            raise InputError(f"{source}: {key} is given twice, with different values")
-        merged[key] = value
+        merged[key] = TWO_VALUES if key in merged and merged[key] != value else value
     return merged
+
+
+def _one_value_each(entries: dict[str, Any], source: object) -> dict[str, Any]:
+    for key, value in entries.items():
+        if value is TWO_VALUES:
+            raise InputError(f"{source}: {key} is given twice, with different values")
+    return entries
 
 
 def flatten(dictionary: Mapping[str, Any], source: object, depth: int = 0) -> dict[str, Any]:
@@ -98,7 +130,7 @@ def flatten(dictionary: Mapping[str, Any], source: object, depth: int = 0) -> di
         for inner, number in flatten(value, source, depth + 1).items():
             is_whole = inner.startswith(f"{key}_") or is_catalogue_name(inner.partition("_")[0])
             pairs.append((inner if is_whole else f"{key}_{inner}", number))
-    return _merged(pairs, source)
+    return _merged(pairs)
 
 
 def sort_keys(dictionary: Mapping[str, Any], names: Sequence[str], source: object) -> SortedKeys:
@@ -118,5 +150,59 @@ def sort_keys(dictionary: Mapping[str, Any], names: Sequence[str], source: objec
                 others[parts[0]] = True
             else:
                 common[key] = value
-    by_pulsar = {name: _merged(found, f"{source}: {name}") for name, found in pairs.items()}
+    by_pulsar = {
+        name: _one_value_each(_merged(found), f"{source}: {name}") for name, found in pairs.items()
+    }
     return SortedKeys(by_pulsar, sorted(others), common)
+
+
+def sort_files(files: Mapping[str, Mapping[str, Any]], names: Sequence[str]) -> SortedKeys:
+    """Share out the dictionaries of several files, such as one for each pulsar."""
+    whole = SortedKeys({}, [], {})
+    for source, dictionary in files.items():
+        keys = _sort_file(dictionary, names, source)
+        for name, entries in keys.by_pulsar.items():
+            pairs = [*whole.by_pulsar.get(name, {}).items(), *entries.items()]
+            whole.by_pulsar[name] = _one_value_each(_merged(pairs), f"{source}: {name}")
+        whole.other_pulsars.extend(keys.other_pulsars)
+        whole.common.update(_merged([*whole.common.items(), *keys.common.items()]))
+    return whole
+
+
+def _sort_file(dictionary: Mapping[str, Any], names: Sequence[str], source: str) -> SortedKeys:
+    dictionary = {key: x for key, x in dictionary.items() if not BOOKKEEPING.fullmatch(key)}
+    keys = sort_keys(dictionary, names, source)
+    if not keys.by_pulsar and not keys.other_pulsars:
+        # PAL2's files, among others, name their pulsar only in the file's name.
+        stem = Path(source).stem
+        owner = match[0] if (match := NAME_PATTERN.search(stem)) else stem.removesuffix("_noise")
+        owned = _merged((f"{owner}_{_from_pal2(key)}", x) for key, x in dictionary.items())
+        by_name = sort_keys(owned, names, source)
+        return keys if by_name.common else by_name
+    # The solar wind's density has no pulsar's name, and is for those that were fitted with it.
+    if "n_earth" in keys.common:
+        density = _one_value_each({"n_earth": keys.common.pop("n_earth")}, source)
+        for entries in keys.by_pulsar.values():
+            if not any(key.endswith("n_earth") for key in entries):
+                entries |= density
+    return keys
+
+
+def _from_pal2(key: str) -> str:
+    for theirs, ours in _PAL2_KEYS.items():
+        if match := re.fullmatch(theirs, key, re.IGNORECASE):
+            return match.expand(ours)
+    return key
+
+
+def warn_of_unowned(keys: Iterable[str], notes: Notes) -> None:
+    """Report keys that belong to no pulsar, and so were not used."""
+    for key in keys:
+        if _COMMON_PROCESS.match(key):
+            notes.warn(COMMON_LEFT_OUT, key)
+        else:
+            notes.warn(
+                "noise keys of no pulsar were NOT modelled. If they are noise, it can pass for a "
+                "signal",
+                key,
+            )

@@ -9,29 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
-from bilby_nullstream._typing import Array
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.noise_model import TEMPONEST_DM_OFFSET, Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io.noise.noise_dictionary import sort_keys
-from bilby_nullstream.io.noise.noise_keys import Dialect, apply_keys, finite_number
-from bilby_nullstream.io.noise.noise_sources import backends_of
+from bilby_nullstream.io.noise.dialect import Dialect, finite_number
+from bilby_nullstream.io.noise.named_selections import NamedSelections
+from bilby_nullstream.io.noise.noise_dictionary import TWO_VALUES, sort_files, warn_of_unowned
+from bilby_nullstream.io.noise.noise_keys import apply_keys
 from bilby_nullstream.io.noise.sample_files import Columns, read_samples, sample_files
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.timing_data import reading
 
 MAX_NOISE_DRAWS = 10_000
 
-_BOOKKEEPING = re.compile(
-    r"(log|ln)_?(l|like|likelihood|prior|post|posterior|prob|weights?|wt|w)|weights?|nmodel"
-    r"|(pt_)?(chain|swap)_accept|accept\w*",
-    re.IGNORECASE,
-)
 _COMMON = re.compile(r"(?:gwb?|crn|curn|gwb?_cu?rn|common|gwb?_hd)_(log10_A|gamma)")
 
 
-def read_noise_samples(given: Any, count: int, notes: Notes) -> tuple[Columns, str]:
-    """``count`` draws of each noise key, and the name of their source.
+def read_noise_samples(given: Any, count: int, notes: Notes) -> tuple[dict[str, Columns], str]:
+    """``count`` draws of each noise key, by file, and the name of their source.
 
     Several files are independent posteriors, such as one for each pulsar.
     """
@@ -45,53 +40,53 @@ def read_noise_samples(given: Any, count: int, notes: Notes) -> tuple[Columns, s
     if min(sizes, default=count) < count:
         notes.add(f"there are only {min(sizes)} noise samples, not the {count} asked for")
         return read_noise_samples(given, min(sizes), notes)
-    columns: Columns = {}
+    files: dict[str, Columns] = {}
     rng = np.random.default_rng(0)
     for file, part in parts.items():
         if len(set(np.rint(part.get("nmodel", [])))) > 1:
             raise InputError(f"{file}: mixes several models (nmodel); keep the samples of one")
         # Nested samples come in order of likelihood, which must not tie one file to another.
-        order = rng.permutation(count) if columns else np.arange(count)
-        for key in part.keys() & columns.keys():
-            raise InputError(f"{file}: {key} is also in another file of noise samples")
-        columns |= {key: x[order] for key, x in part.items() if not _BOOKKEEPING.fullmatch(key)}
-    return columns, ", ".join(map(str, paths))
+        order = rng.permutation(count) if files else np.arange(count)
+        files[str(file)] = {key: column[order] for key, column in part.items()}
+    return files, ", ".join(map(str, paths))
 
 
 def drawn_models(
     pulsars: Sequence[Pulsar],
-    columns: Columns,
+    files: Mapping[str, Columns],
     source: str,
     stated: Dialect,
     has_background: bool,
     notes: Notes,
 ) -> list[list[NoiseModel]]:
     """For each pulsar, its noise model in each draw."""
-    places = {key: key for key in columns}
-    keys = sort_keys(places, [pulsar.name for pulsar in pulsars], source)
-    notes.add_each("the noise samples also hold pulsars that are not used", keys.other_pulsars)
-    sampled = {
-        name: {key: columns[whole] for key, whole in entries.items()}
-        for name, entries in keys.by_pulsar.items()
+    # Unlike arrays, tuples can be compared, to find a column that is given twice.
+    listed = {
+        file: {key: tuple(column.tolist()) for key, column in columns.items()}
+        for file, columns in files.items()
     }
+    keys = sort_files(listed, [pulsar.name for pulsar in pulsars])
+    notes.add_each("the noise samples also hold pulsars that are not used", keys.other_pulsars)
+    sampled = keys.by_pulsar
     with reading(source, "a file of noise samples"):
-        shared = {key: columns[key] for key in keys.common}
+        warn_of_unowned((key for key, x in keys.common.items() if x is TWO_VALUES), notes)
+        shared = {key: x for key, x in keys.common.items() if x is not TWO_VALUES}
         common = _common_laws(shared, pulsars, has_background, notes)
         if not sampled and not common:
             raise InputError(
                 f"no column starts with the name of a loaded pulsar, such as {pulsars[0].name}_"
             )
-        count = len(next(iter(columns.values())))
+        count = max(len(column) for columns in files.values() for column in columns.values())
         dialect = _dialect(pulsars, sampled, stated, notes)
         draws = []
         for pulsar in pulsars:
-            own, backends = sampled.get(pulsar.name, {}), backends_of(pulsar)
+            own, names = sampled.get(pulsar.name, {}), NamedSelections(pulsar, dialect.is_ppta_dr3)
             if not own:
                 notes.add("the noise samples lack pulsars, whose noise stays fixed", pulsar.name)
             models = []
             for draw in range(count):
-                entries = {key: column[draw].item() for key, column in own.items()}
-                model = apply_keys(pulsar.noise, entries, pulsar.name, backends, dialect, notes)
+                entries = {key: column[draw] for key, column in own.items()}
+                model = apply_keys(pulsar.noise, entries, names, dialect, notes)
                 laws = (*model.power_laws, *common[draw : draw + 1])
                 models.append(replace(model, power_laws=laws))
             draws.append(models)
@@ -105,26 +100,27 @@ def _common_laws(
     matches = {key: match[1] for key in columns if (match := _COMMON.fullmatch(key))}
     terms = {term: columns[key] for key, term in matches.items()}
     if has_background or "log10_A" not in terms or len(terms) < len(matches):
-        notes.add_each("noise samples of no pulsar were NOT used", columns)
+        warn_of_unowned(columns, notes)
         return []
-    notes.add_each("noise samples of no pulsar were NOT used", sorted(columns.keys() - matches))
+    warn_of_unowned(sorted(columns.keys() - matches), notes)
     slope = "" if "gamma" in terms else " and a slope of 13/3"
     notes.add(
         f"the sampled common process was added to each pulsar, uncorrelated, with "
-        f"{Background.modes} modes{slope} (--background replaces it)",
+        f"{Background.modes} modes{slope} ({option('background')} replaces it)",
         *matches,
     )
     span = max(p.toas.max() for p in pulsars) - min(p.toas.min() for p in pulsars)
     gammas = terms.get("gamma", np.full(len(terms["log10_A"]), Background.gamma))
+    shared: Any = {"span": float(span), "label": "common"}
     return [
-        PowerLaw(finite_number("log10_A", size), finite_number("gamma", gamma), span=float(span))
+        PowerLaw(finite_number("log10_A", size), finite_number("gamma", gamma), **shared)
         for size, gamma in zip(terms["log10_A"], gammas, strict=True)
     ]
 
 
 def _dialect(
     pulsars: Sequence[Pulsar],
-    sampled: Mapping[str, Mapping[str, Array]],
+    sampled: Mapping[str, Mapping[str, Sequence[float]]],
     stated: Dialect,
     notes: Notes,
 ) -> Dialect:
@@ -133,22 +129,23 @@ def _dialect(
         column
         for entries in sampled.values()
         for key, column in entries.items()
-        if re.fullmatch(r"(red_noise|rn|red)_gamma", key)
+        if re.fullmatch(r"((red_?noise|rn|red)_)?gamma", key)
     ]
-    are_tempos = bool(slopes) and all((column < 0).all() for column in slopes)
-    dialect = replace(stated, negative_slopes_are_tempos=are_tempos)
+    are_tempos = bool(slopes) and all(max(column) < 0 for column in slopes)
+    by_keys = stated.for_keys({key for entries in sampled.values() for key in entries})
+    dialect = replace(by_keys, dm=stated.dm, negative_slopes_are_tempos=are_tempos)
     gaps = [
         law.log10_amplitude - np.median(column)
         for pulsar in pulsars
         for key, column in sampled.get(pulsar.name, {}).items()
         for law in pulsar.noise.power_laws
-        if law.kind == "dm" and re.fullmatch(r"dm(_gp)?_log10_A", key)
+        if law.kind == "dm" and re.fullmatch(r"dm(_?gp|_noise)?_log10_A", key)
     ]
     if stated.dm_is_stated or not gaps:
         return dialect
     dm = "temponest" if np.median(gaps) < TEMPONEST_DM_OFFSET / 2 else "enterprise"
     notes.add(
         f"the noise samples' DM amplitudes were taken to be in the {dm} convention, which is "
-        "nearer to the base noise model (--dm-convention changes this)"
+        f"nearer to the base noise model ({option('dm_convention')} changes this)"
     )
     return replace(dialect, dm=dm, dm_is_stated=True)

@@ -7,23 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.noise.dialect import Dialect, is_eptas
 from bilby_nullstream.io.noise.enterprise_pta import is_pta, pta_models
-from bilby_nullstream.io.noise.noise_dictionary import flatten, load_dictionary, sort_keys
-from bilby_nullstream.io.noise.noise_keys import Dialect, apply_keys, dm_convention_of
+from bilby_nullstream.io.noise.named_selections import NamedSelections
+from bilby_nullstream.io.noise.noise_dictionary import (
+    flatten,
+    load_dictionaries,
+    sort_files,
+    warn_of_unowned,
+)
+from bilby_nullstream.io.noise.noise_keys import apply_keys
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.timing_data import TimingData, reading
-
-
-def stated_dialect(dm_convention: str | None, equad_convention: str | None) -> Dialect:
-    """The user's word on the conventions."""
-    if dm_convention not in (None, "enterprise", "temponest"):
-        raise InputError(f"the DM convention is enterprise or temponest, not {dm_convention!r}")
-    if equad_convention not in (None, "t2", "tn"):
-        raise InputError(f"the EQUAD convention is t2 or tn, not {equad_convention!r}")
-    return Dialect(dm_convention or "enterprise", equad_convention, dm_convention is not None)
 
 
 def assign_noise(
@@ -53,29 +51,29 @@ def assign_noise(
 def _own_model(item: TimingData, stated: Dialect, notes: Notes) -> Pulsar:
     notes.extend(item.noise_notes)
     if not item.noise_dictionary:
-        if item.has_noise_model and not item.bare and (stated.dm_is_stated or stated.equad):
+        if item.has_noise_model and not item.bare and stated != Dialect():
             notes.add(
                 "the stated conventions are for dictionaries and par files, and did not change",
                 item.pulsar.name,
             )
         return item.pulsar
-    dictionary = flatten(item.noise_dictionary, item.source)
-    models = _translate(dictionary, item.source, [item.pulsar], stated, notes, {})
+    files = {item.source: flatten(item.noise_dictionary, item.source)}
+    models = _translate(files, item.source, [item.pulsar], stated, notes, {})
     return models.get(item.pulsar.name, item.pulsar)
 
 
 def noise_parts(noise: Any) -> list[Any]:
-    """What ``noise`` lists: perhaps a PTA, and then dictionaries, each after its source's name."""
+    """What ``noise`` lists: perhaps a PTA, and then each source's name and its dictionaries."""
     parts = [] if noise is None else list(noise) if isinstance(noise, list | tuple) else [noise]
     pta = parts[:1] if parts and is_pta(parts[0]) else []
     return [*pta, *map(_dictionary, parts[len(pta) :])]
 
 
-def _dictionary(part: Any) -> tuple[str, dict[str, Any]]:
+def _dictionary(part: Any) -> tuple[str, dict[str, dict[str, Any]]]:
     if isinstance(part, str | os.PathLike):
-        return str(part), load_dictionary(part)
+        return str(part), load_dictionaries(part)
     if isinstance(part, Mapping):
-        return "noise", flatten(part, "noise")
+        return "noise", {"noise": flatten(part, "noise")}
     raise InputError(
         "noise must be files or dictionaries, after at most one enterprise PTA, "
         f"not a {type(part).__name__}"
@@ -88,11 +86,12 @@ def _given_models(
     if not parts:
         return {}
     if is_pta(parts[0]):
-        values = {key: x for _, dictionary in parts[1:] for key, x in dictionary.items()}
+        dictionaries = [one for _, files in parts[1:] for one in files.values()]
+        values = {key: x for dictionary in dictionaries for key, x in dictionary.items()}
         return pta_models(parts[0], values, pulsars, notes)
     models: dict[str, Pulsar] = {}
-    for source, dictionary in parts:
-        found = _translate(dictionary, source, pulsars, stated, notes, models)
+    for source, files in parts:
+        found = _translate(files, source, pulsars, stated, notes, models)
         if not found:
             notes.add("noise files have no key for any pulsar that was loaded", source)
         models |= found
@@ -104,27 +103,23 @@ def _given_models(
 
 
 def _translate(
-    dictionary: Mapping[str, Any],
+    files: Mapping[str, Mapping[str, Any]],
     source: str,
     pulsars: Sequence[Pulsar],
     stated: Dialect,
     notes: Notes,
     earlier: Mapping[str, Pulsar],
 ) -> dict[str, Pulsar]:
-    """The models that one dictionary gives, laid over those of ``earlier`` dictionaries."""
-    keys = sort_keys(dictionary, [pulsar.name for pulsar in pulsars], source)
+    """The models that one source's files give, laid over those of ``earlier`` sources."""
+    keys = sort_files(files, [pulsar.name for pulsar in pulsars])
     notes.add_each("the noise dictionary also holds pulsars that are not used", keys.other_pulsars)
-    notes.add_each(
-        "noise keys of no pulsar were NOT modelled (--background adds a common process)",
-        keys.common,
-    )
+    warn_of_unowned(keys.common, notes)
     every_key = {key for entries in keys.by_pulsar.values() for key in entries}
-    implied = dm_convention_of(every_key)
-    dialect = stated if stated.dm_is_stated else replace(stated, dm=implied)
-    if implied == "temponest" and not stated.equad and any("t2equad" in key for key in every_key):
+    dialect = stated.for_keys(every_key)
+    if is_eptas(every_key) and not stated.equad and any("t2equad" in key for key in every_key):
         notes.add(
             "EQUADs were read as their keys say (t2), although EPTA DR2's fit better in "
-            "TempoNest's convention (--equad-convention tn; inspect compares the two)"
+            f"TempoNest's convention ({option('equad_convention', 'tn')}; inspect compares the two)"
         )
     models = {}
     for pulsar in pulsars:
@@ -135,19 +130,25 @@ def _translate(
                 models[pulsar.name] = replace(pulsar, noise=entries[""])
                 continue
             base = earlier[pulsar.name].noise if pulsar.name in earlier else NoiseModel()
-            model = apply_keys(base, entries, pulsar.name, backends_of(pulsar), dialect, notes)
+            names = NamedSelections(pulsar, dialect.is_ppta_dr3)
+            model = apply_keys(base, entries, names, dialect, notes)
             models[pulsar.name] = replace(pulsar, noise=model)
     return models
 
 
-def backends_of(pulsar: Pulsar) -> list[str]:
-    """The names of a pulsar's backends."""
-    return np.unique(pulsar.backends).tolist()
+def on_array_span(model: NoiseModel, span: float) -> NoiseModel:
+    """A model whose red noise has the modes of the array's span, unless it states its own."""
+    laws = (
+        replace(law, span=law.span or span) if law.kind == "red" else law
+        for law in model.power_laws
+    )
+    return replace(model, power_laws=tuple(laws))
 
 
 def _note_gaps(pulsar: Pulsar, is_from_dictionary: bool, notes: Notes) -> None:
     if is_from_dictionary:
-        lacking = [name for name in backends_of(pulsar) if name not in pulsar.noise.white]
+        backends = np.unique(pulsar.backends).tolist()
+        lacking = [name for name in backends if name not in pulsar.noise.white]
         notes.add_each(
             "backends have no white noise in the dictionary, so they keep their stated errors",
             (f"{pulsar.name} {backend}".strip() for backend in lacking),

@@ -1,16 +1,16 @@
-"""Files of posterior samples: tables, bilby's results and PTMCMC's chains."""
+"""Files of posterior samples: tables, bilby's results, and the chains of other samplers."""
 
 import gzip
 import json
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.pickles import refuse_pickle
@@ -23,26 +23,28 @@ MAX_RESULT_BYTES = 500_000_000
 MAX_SAMPLES = 100_000_000
 
 _COLD_CHAINS = ("chain_1.txt", "chain_1.0.txt")
+_SAVED_CHAINS = ("[!.]*chain.npy", "[!.]*.core")
 _NAME_FILES = ("pars.txt", "params.txt")
 _SAMPLER_COLUMNS = 4  # ln posterior, ln likelihood and two acceptance rates
 _LONGEST_LINE = 1 << 22
 _NOISE_KEY = re.compile(
-    r"(?<![^\s,;|\"#])[^\s,;|\"#]{1,200}_(?:efac|equad|\w\wequad|ecorr|log10_A|gamma|t0)\b",
+    r"(?<![^\s,;|\"#])[^\s,;|\"#]{1,200}_(?:efac|equad|\w\wequad|ecorr|log10_A|gamma|t0|n_earth)\b",
     re.IGNORECASE,
 )
+_WEIGHTS = {"weight": ("weights",), "log_weight": ("logweights", "lnweight", "logwt", "logw")}
 
 Columns = dict[str, Array]
 
 
 def sample_files(path: Path) -> list[Path]:
-    """The file itself, a PTMCMC folder's cold chain, or those of one folder a pulsar."""
+    """The file itself, a folder's chains, or those of one folder a pulsar."""
     if not path.is_dir():
         return [path]
-    for pattern in ("", "*/"):
-        chains = [chain for name in _COLD_CHAINS for chain in path.glob(pattern + name)]
-        if chains:
-            return sorted(chains)
-    raise InputError(f"{path}: holds no PTMCMC chain ({' or '.join(_COLD_CHAINS)})")
+    for names in (_COLD_CHAINS, *zip(_SAVED_CHAINS, strict=True)):
+        for pattern in ("", "*/"):
+            if chains := [chain for name in names for chain in path.glob(pattern + name)]:
+                return sorted(chains)
+    raise InputError(f"{path}: holds no chain ({', '.join(_COLD_CHAINS)}, *chain.npy or *.core)")
 
 
 def read_samples(path: Path, count: int, notes: Notes) -> Columns:
@@ -53,12 +55,18 @@ def read_samples(path: Path, count: int, notes: Notes) -> Columns:
         with path.open("rb") as file:
             start = file.read(64)
         if start.startswith(b"\x89HDF"):
-            return _bilby_hdf5(path, count)
+            return _hdf5(path, count, notes)
+        if start.startswith((b"ARROW1", b"FEA1")):
+            return _feather(path, count, notes)
+        if start.startswith(b"\x93NUMPY"):
+            return _npy(path, count, notes)
+        if start.startswith((b"PK\x03\x04", b"PAR1\x15")):
+            raise InputError("is an archive, a workbook or a Parquet file; save the samples as CSV")
         if (
             start.startswith(b"\x1f\x8b")
             or start.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] == b"{"
         ):
-            return _bilby_json(path, count, is_zipped=start[0] == 0x1F)
+            return _bilby_json(path, count, notes, is_zipped=start[0] == 0x1F)
         if re.fullmatch(r"chain_[\w.]+\.txt", path.name) and not _NOISE_KEY.search(_head(path)):
             return _ptmcmc(path, count, notes)
         return _table(path, count, notes)
@@ -78,18 +86,44 @@ def _spread(total: int, count: int) -> Array:
     return ((np.arange(count) + 0.5) * total / count).astype(int)
 
 
-def _chosen(posterior: Mapping[str, Any], count: int) -> Columns:
+def _by_weight(weights: Array, count: int, path: Path, notes: Notes) -> Array:
+    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise InputError("its weights are not finite and positive")
+    notes.add("weighted noise samples were drawn in proportion to their weights", str(path))
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+
+
+def _chosen(posterior: Mapping[str, Any], count: int, path: Path, notes: Notes) -> Columns:
     lengths = {len(column) for column in posterior.values()}
     if len(lengths) != 1:
         raise InputError("its posterior is empty, or has columns of different lengths")
-    rows = _spread(lengths.pop(), count).tolist()
-    return {
-        name: np.array([column[row] for row in rows] if isinstance(column, list) else column[rows])
-        for name, column in posterior.items()
-    }
+    rows = _spread(lengths.pop(), count)
+    for name, column in posterior.items():
+        word = name.lower().replace("_", "")
+        if word in ("weight", *_WEIGHTS["weight"]):
+            rows = _by_weight(np.array(column, float), count, path, notes)
+        elif word in ("logweight", *_WEIGHTS["log_weight"]):
+            rows = _by_weight(np.exp(np.array(column, float) - np.max(column)), count, path, notes)
+    # HDF5 reads only rows that increase.
+    distinct, repeats = np.unique(rows, return_inverse=True)
+    return {name: _at(column, distinct)[repeats] for name, column in posterior.items()}
 
 
-def _bilby_json(path: Path, count: int, is_zipped: bool) -> Columns:
+def _at(column: Any, rows: Array) -> Array:
+    return np.array([column[row] for row in rows] if isinstance(column, list) else column[rows])
+
+
+def _named(names: Sequence[str], columns: Iterable[Any]) -> dict[str, Any]:
+    """Columns by name. One that is there twice must agree with itself."""
+    named: dict[str, Any] = {}
+    for name, column in zip(names, columns, strict=False):
+        if name in named and not np.array_equal(named[name], column, equal_nan=True):
+            raise InputError(f"has two columns named {name}, which differ")
+        named[name] = column
+    return named
+
+
+def _bilby_json(path: Path, count: int, notes: Notes, is_zipped: bool) -> Columns:
     text: str | bytes
     if is_zipped:
         with gzip.open(path) as file:
@@ -100,22 +134,89 @@ def _bilby_json(path: Path, count: int, is_zipped: bool) -> Columns:
         text = read_text(path, MAX_RESULT_BYTES)
     posterior = json.loads(text).get("posterior")
     if not isinstance(posterior, dict):
-        raise InputError("is not a bilby result with a posterior; give a dictionary as --noise")
-    return _chosen(posterior.get("content", posterior), count)
+        raise InputError(
+            f"is not a bilby result with a posterior; give a dictionary as {option('noise')}"
+        )
+    return _chosen(posterior.get("content", posterior), count, path, notes)
 
 
-def _bilby_hdf5(path: Path, count: int) -> Columns:
+def _hdf5(path: Path, count: int, notes: Notes) -> Columns:
+    """A bilby result, or a core of la_forge."""
     import h5py
 
     with h5py.File(path, "r") as file:
-        if not isinstance(file.get("posterior"), h5py.Group):
-            raise InputError("is not a bilby result with a posterior")
-        columns = {
-            name: column
-            for name, column in file["posterior"].items()
-            if isinstance(column, h5py.Dataset) and column.ndim == 1
-        }
-        return _chosen(columns, count)
+        if isinstance(file.get("posterior"), h5py.Group):
+            columns = {
+                name: column
+                for name, column in file["posterior"].items()
+                if isinstance(column, h5py.Dataset) and column.ndim == 1
+            }
+            return _chosen(columns, count, path, notes)
+        if not all(isinstance(file.get(name), h5py.Dataset) for name in ("chain", "params")):
+            raise InputError("is HDF5, but neither a bilby result nor a core of la_forge")
+        chain = file["chain"]
+        _check_columns(chain.shape, file["params"].size, "params")
+        burnt = int(file["metadata/burn"][()]) if "metadata/burn" in file else None
+        if burnt is None:
+            burnt = int(BURN_IN * len(chain))
+        if not 0 <= burnt < len(chain):
+            raise InputError(f"its burn-in of {burnt} leaves none of its {len(chain)} samples")
+        notes.add("the start of a core was dropped as burn-in", f"{path} ({burnt} samples)")
+        rows = chain[burnt + _spread(len(chain) - burnt, count)]
+        return _named(file["params"].asstr()[()].tolist(), np.asarray(rows, float).T)
+
+
+def _feather(path: Path, count: int, notes: Notes) -> Columns:
+    """A table such as discovery's save_chain writes."""
+    import pyarrow as pa
+    from pyarrow import feather
+
+    try:
+        table = feather.read_table(path, memory_map=True, use_threads=False)
+    except pa.ArrowException as error:
+        raise ValueError(error) from error
+    if "toas" in table.column_names:
+        raise InputError("is a pulsar's timing data, and not a chain")
+    is_number = [pa.types.is_floating(x) or pa.types.is_integer(x) for x in table.schema.types]
+    table = table.select(np.flatnonzero(is_number).tolist())
+    columns = (column.to_numpy() for column in table.columns)
+    return _chosen(_named(table.column_names, columns), count, path, notes)
+
+
+def _npy(path: Path, count: int, notes: Notes) -> Columns:
+    """A chain as PPTA DR3 releases it: X_chain.npy, with its names in X_pars.npy or X_pars.txt."""
+    chain = _mapped(path)
+    if chain.dtype.names:
+        return _chosen({name: chain[name] for name in chain.dtype.names}, count, path, notes)
+    stem = re.sub(r"chain(_1)?$", "", path.stem) if "chain" in path.stem else f"{path.stem}_"
+    wanted = [f"{stem}pars.npy", *(start + name for start in (stem, "") for name in _NAME_FILES)]
+    listed = next((path.with_name(x) for x in wanted if path.with_name(x).is_file()), None)
+    if listed is None:
+        raise InputError(f"needs its parameter names beside it, in {stem}pars.txt or {wanted[0]}")
+    is_text = listed.suffix == ".txt"
+    names = read_text(listed).split() if is_text else _mapped(listed).astype(str).ravel().tolist()
+    _check_columns(chain.shape, len(names), listed.name)
+    notes.add("a .npy chain was taken to have lost its burn-in already", str(path))
+    return _named(names, np.asarray(chain[_spread(len(chain), count)], float).T)
+
+
+def _mapped(path: Path) -> Array:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except ValueError as error:
+        if "objects" not in str(error):
+            raise
+        raise InputError(
+            f"{path.name} holds pickled objects, which are not read; save it as numbers or text"
+        ) from error
+
+
+def _check_columns(shape: tuple[int, ...], names: int, where: str) -> None:
+    if len(shape) != 2 or shape[1] not in (names, names + _SAMPLER_COLUMNS):
+        raise InputError(
+            f"its chain has shape {shape}, but {where} names {names} parameters, "
+            f"to which PTMCMC adds {_SAMPLER_COLUMNS}"
+        )
 
 
 def _ptmcmc(path: Path, count: int, notes: Notes) -> Columns:
@@ -125,8 +226,6 @@ def _ptmcmc(path: Path, count: int, notes: Notes) -> Columns:
     if not listed:
         raise InputError("needs its parameter names, one a line, in pars.txt beside it")
     names = read_text(listed[0]).split()
-    if len(set(names)) < len(names):
-        raise InputError(f"{listed[0].name} names a parameter twice")
     # Chains run to gigabytes, so only the chosen lines are kept. A last line with no newline is
     # one that the sampler had not finished.
     with path.open("rb") as file:
@@ -143,7 +242,7 @@ def _ptmcmc(path: Path, count: int, notes: Notes) -> Columns:
                 f"{len(names)} parameters, and PTMCMC adds {_SAMPLER_COLUMNS}"
             )
     notes.add(f"the first {BURN_IN:.0%} of a PTMCMC chain was dropped as burn-in", str(path))
-    return dict(zip(names, np.array(list(rows.values()), float).T, strict=False))
+    return _named(names, np.array(list(rows.values()), float).T)
 
 
 def _table(path: Path, count: int, notes: Notes) -> Columns:
@@ -152,8 +251,7 @@ def _table(path: Path, count: int, notes: Notes) -> Columns:
         raise InputError("has no header of noise keys, such as J1909-3744_red_noise_log10_A")
     aliases = {
         "noise": tuple({re.sub(r"[\W_]", "", key.casefold()) for key in keys}),
-        "weight": ("weights",),
-        "log_weight": ("logweights", "lnweight", "logwt", "logw"),
+        **_WEIGHTS,
     }
     table = read_text_table(path, aliases)
     rows = _spread(len(table), count)
@@ -163,16 +261,16 @@ def _table(path: Path, count: int, notes: Notes) -> Columns:
             table.require("weight", (weights >= 0) & weights.any(), "is not a positive weight")
         else:
             weights = np.exp(table.numbers("log_weight") - table.numbers("log_weight").max())
-        levels = (np.arange(count) + 0.5) / count
-        rows = np.searchsorted(np.cumsum(weights), levels * weights.sum())
-        notes.add("weighted noise samples were drawn in proportion to their weights", str(path))
+        rows = _by_weight(weights, count, path, notes)
     table = table.at_rows(rows)
     for note in table.notes:
         notes.add(note)
-    columns: Columns = {}
-    for place, heading in enumerate(table.headings):
-        if heading.text in columns:
-            raise InputError(f"has two columns named {heading.text}")
-        if heading.key == "noise" or re.search(r"_|nmodel", heading.text):
-            columns[heading.text] = table.numbers(place, allow_missing=heading.key != "noise")
-    return columns
+    wanted = {
+        place: heading
+        for place, heading in enumerate(table.headings)
+        if heading.key == "noise" or re.search(r"_|nmodel", heading.text)
+    }
+    return _named(
+        [heading.text for heading in wanted.values()],
+        (table.numbers(at, allow_missing=one.key != "noise") for at, one in wanted.items()),
+    )

@@ -1,14 +1,17 @@
 """enterprise's and discovery's pulsar objects, already in memory."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.pulsar import Distance, Pulsar
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.timing_data import (
     TimingData,
+    backends_from_flags,
     check_units,
     known_distance,
     least_design,
@@ -16,6 +19,9 @@ from bilby_nullstream.io.timing.timing_data import (
     sky_position,
 )
 from bilby_nullstream.physics.antenna import unit_vector
+
+# Beside the backend, enterprise's noise goes by the band in this flag.
+NOISE_FLAGS = ("B",)
 
 
 def is_enterprise_pulsar(thing: object) -> bool:
@@ -39,7 +45,7 @@ def read_enterprise_pulsar(psr: Any, notes: Notes, source: str | None = None) ->
                 raise InputError("has no position (pos, or theta and phi)")
             position = unit_vector(float(psr.phi), np.pi / 2 - float(psr.theta))
         toas = optional("toas")
-        distances = (known_distance(getattr(psr, key, None)) for key in ("pdist", "_pdist"))
+        backends = _backends(psr, flags := _flags(psr), toas.size)
         pulsar = Pulsar(
             name,
             *sky_position(name, position, optional("pos_t"), notes),
@@ -47,16 +53,34 @@ def read_enterprise_pulsar(psr: Any, notes: Notes, source: str | None = None) ->
             optional("residuals"),
             optional("toaerrs"),
             optional("freqs"),
-            _backends(psr),
+            backends,
             least_design(name, toas, optional("Mmat"), notes),
-            distance=next(filter(None, distances), None),
+            distance=_distance(psr, name, notes),
+            flags={flag: flags[flag] for flag in NOISE_FLAGS if flag in flags},
         )
         check_units(pulsar)
         return TimingData(pulsar, source, dict(getattr(psr, "noisedict", None) or {}))
 
 
-def _backends(psr: Any) -> Any:
+def _flags(psr: Any) -> Mapping[str, Array]:
+    flags = getattr(psr, "flags", None)
+    return flags if isinstance(flags, Mapping) else {}
+
+
+def _backends(psr: Any, flags: Mapping[str, Array], count: int) -> Array:
     try:
-        return np.asarray(getattr(psr, "backend_flags", ()), str)
+        backends = np.asarray(getattr(psr, "backend_flags", ()), str)
     except ValueError:  # enterprise raises this if the TOAs have no flags at all
-        return ()
+        backends = np.empty(0, str)
+    return backends if backends.size else backends_from_flags(flags, count)
+
+
+def _distance(psr: Any, name: str, notes: Notes) -> Distance | None:
+    for given in (getattr(psr, key, None) for key in ("pdist", "_pdist")):
+        values = np.ravel(() if given is None else given).tolist()
+        if len(values) >= 2 and None not in values[:2]:
+            if distance := known_distance(values[:2]):
+                return distance
+        elif values and values[0] not in (None, 1.0):  # a bare 1 is discovery's placeholder
+            notes.add("pdist has no error, so the distance was taken to be unknown", name)
+    return None

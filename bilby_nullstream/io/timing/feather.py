@@ -25,8 +25,9 @@ from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io.noise.noise_keys import enterprise_keys
 from bilby_nullstream.io.noise.noise_record import fits_first_format, from_record, to_record
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing.enterprise_pulsar import read_enterprise_pulsar
+from bilby_nullstream.io.timing.enterprise_pulsar import NOISE_FLAGS, read_enterprise_pulsar
 from bilby_nullstream.io.timing.timing_data import (
+    BACKEND_FLAGS,
     TimingData,
     reading,
 )
@@ -50,6 +51,8 @@ def read_feather(path: Path, notes: Notes) -> TimingData:
     """One pulsar. Only the columns that are needed are unpacked."""
     faults = (pa.ArrowException, AttributeError, RecursionError)
     with reading(path, "a pulsar's feather file", *faults), pa.OSFile(str(path)) as file:
+        if file.read(4) == b"FEA1":
+            raise InputError("is in Feather's old format, which has no room for a pulsar's name")
         schema = pa.ipc.open_file(file).schema
         metadata = schema.metadata or {}
         lacking = [name for name in _REQUIRED if name not in schema.names]
@@ -67,7 +70,8 @@ def _read_columns(file: pa.NativeFile, names: Sequence[str], path: Path) -> pa.T
         options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
         return pa.ipc.open_file(file, options=options)
 
-    wanted = [place for place, name in enumerate(names) if _WANTED.fullmatch(name)]
+    flags = {f"flags_{flag}" for flag in _wanted_flags(names)}
+    wanted = [at for at, name in enumerate(names) if _WANTED.fullmatch(name) or name in flags]
     matrix_columns = sum(name.startswith(("Mmat_", "basis")) for name in names)
     times, rows = reader([names.index("toas")]), 0
     for batch in range(times.num_record_batches):
@@ -76,6 +80,11 @@ def _read_columns(file: pa.NativeFile, names: Sequence[str], path: Path) -> pa.T
     table = reader(wanted).read_all()
     table.validate(full=True)
     return table
+
+
+def _wanted_flags(columns: Sequence[str]) -> list[str]:
+    flags = (*NOISE_FLAGS, *(() if "backend_flags" in columns else BACKEND_FLAGS))
+    return [flag for flag in flags if f"flags_{flag}" in columns]
 
 
 def _numbers(column: pa.ChunkedArray, copy: bool = True) -> Array:
@@ -123,6 +132,7 @@ def _enterprise_pulsar(table: pa.Table, meta: Any, path: Path, notes: Notes) -> 
         **{key: meta.get(key) for key in ("pos", "theta", "phi", "pdist", "_pdist", "noisedict")},
         **{column: series.get(field, ()) for column, field in _FIELDS.items()},
         name=name,
+        flags={flag: _text(table[f"flags_{flag}"]) for flag in _wanted_flags(table.column_names)},
         pos_t=_matrix(table, "pos_t"),
         Mmat=_matrix(table, "Mmat"),
     )

@@ -13,6 +13,7 @@ from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.tables import units
+from bilby_nullstream.io.timing.enterprise_pulsar import NOISE_FLAGS
 from bilby_nullstream.io.timing.timing_data import (
     BACKEND_FLAGS,
     TimingData,
@@ -44,7 +45,7 @@ def read_hdf5(path: Path, notes: Notes) -> TimingData:
         toas = _numbers(file, "TOAs in seconds", count, units.SECONDS)
         ra, dec = (_numbers(file, key, 1, units.RADIANS).item() for key in ("RAJ", "DECJ"))
         fixed = unit_vector(ra, dec)
-        present = [flag for flag in BACKEND_FLAGS if flag in file.get("Flags", ())]
+        present = [flag for flag in (*BACKEND_FLAGS, *NOISE_FLAGS) if flag in file.get("Flags", ())]
         flags = {flag: _text(file["Flags"][flag], count) for flag in present}
         design = _numbers(file, "Design matrix", count * parameters)
         distance = _numbers(file, "Estimated distance", 2, units.KILOPARSECS)
@@ -58,6 +59,7 @@ def read_hdf5(path: Path, notes: Notes) -> TimingData:
             backends_from_flags(flags, count),
             least_design(name, toas, design, notes),
             distance=known_distance(distance) if distance.size else None,
+            flags={flag: flags[flag] for flag in NOISE_FLAGS if flag in flags},
         )
         check_units(pulsar)
     return TimingData(pulsar, str(path))
