@@ -13,6 +13,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MAX_PULSARS, MIN_PULSARS, check_range
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import YEAR
 
@@ -34,6 +35,7 @@ class PulsarArray:
     simulated: bool = False
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    red_noise: FreeRedNoise | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))

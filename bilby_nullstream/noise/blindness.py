@@ -18,13 +18,18 @@ def transmission(weighting: NoiseWeighting, frequencies: Sequence[float] | Array
     """
     array = weighting.array
     asked = np.concatenate([_ORDINARY_CYCLES / (array.span or 1.0), frequencies])
-    power = np.zeros(len(asked))
-    for one in weighting.pulsars:
-        for part in np.array_split(np.arange(len(asked)), 1 + len(asked) // 32):
-            columns = sinusoids(one.pulsar.toas - array.reference_time, asked[part])
-            power[part] += np.sum(one.white.whiten(columns) ** 2, axis=0).reshape(-1, 2).sum(axis=1)
+    if (terms := weighting.terms_for(asked)) is not None:
+        series = weighting.sinusoid_series(asked, terms)
+        gram = weighting.reduced(terms).white_grams.sum(axis=0)
+        power = np.sum(series * (gram @ series), axis=0).reshape(-1, 2).sum(axis=1)
+    else:
+        power = np.zeros(len(asked))
+        for one in weighting.pulsars:
+            for part in np.array_split(np.arange(len(asked)), 1 + len(asked) // 32):
+                whitened = one.white.whiten(sinusoids(one.pulsar.toas - array.start, asked[part]))
+                power[part] += np.sum(whitened**2, axis=0).reshape(-1, 2).sum(axis=1)
     ordinary, power = np.split(power, [len(_ORDINARY_CYCLES)])
-    floor = 1e-12 * sum(one.white.total_weight for one in weighting.pulsars)
+    floor = 1e-12 * weighting.total_weights.sum()
     return power / max(float(np.median(ordinary)), floor)
 
 

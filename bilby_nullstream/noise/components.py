@@ -130,10 +130,10 @@ def low_rank_terms(pulsar: Pulsar) -> list[LowRankNoise]:
 def background_terms(array: PulsarArray) -> tuple[list[PowerLaw], PowerLaw | None]:
     """The background, as terms to add to each pulsar or else as one correlated term."""
     background = array.background
-    if isinstance(background, FreeBackground) or array.noise_draws:
+    if isinstance(background, FreeBackground) or array.noise_draws or array.red_noise:
         raise InputError(
             "this needs one fixed noise model: give the background an amplitude, "
-            "and leave out the noise samples"
+            "and leave out the noise samples and the free red noise"
         )
     if background is None:
         return [], None

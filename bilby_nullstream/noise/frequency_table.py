@@ -56,9 +56,15 @@ class FrequencyTable:
         offset = array.start + array.span / 2 - array.reference_time
         fit = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
         series = np.empty(shape)
+        if terms := weighting.terms_for(np.full(shape[0] * shape[1], high)):
+            weighting.reduced(terms)  # one visit to the TOAs then serves every panel
         for panel, width in enumerate(np.diff(edges)):
             exact = weighting.spectrum(edges[panel] + width * (_NODES + 1) / 2)
             series[panel] = fit @ [_flattened(_delayed(one, offset)) for one in exact]
+            # Were y too small by its error, a loud signal that the data cannot see would gain.
+            errors = np.abs(series[panel, -2:, first.x.size :]).sum(axis=0).reshape(first.y.shape)
+            margin = errors.sum(axis=-1)[..., None] * np.eye(errors.shape[-1])
+            series[panel, 0, first.x.size :] += margin.ravel()
         return cls(edges, series, float(offset), first.y.shape)
 
     @classmethod

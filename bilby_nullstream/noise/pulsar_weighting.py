@@ -61,10 +61,30 @@ class PulsarWeighting:
         the rest are that fit's coefficients in standard deviations. Sums of squares of these
         cannot go negative, as the usual Woodbury difference can.
         """
-        whitened = self.white.whiten(series.reshape(len(series), -1))
-        if self._gram.size:
-            overlap = self._sigmas * (self._basis.T @ whitened)
-            # The transpose is in LAPACK's order, which saves a copy.
-            fit = linalg.cho_solve((self._cholesky.T, False), overlap, check_finite=False)
-            whitened = np.vstack([whitened - self._basis @ (self._sigmas * fit), fit])
+        whitened = self._beyond_red_noise(self.white.whiten(series.reshape(len(series), -1)))
         return whitened.reshape(-1, *series.shape[1:])
+
+    def grams(self, columns: Array) -> tuple[Array, Array]:
+        """The columns' inner products, and the same under white noise and the timing model alone.
+
+        The last column is the data. They can dwarf the white noise, so they are whitened in full.
+        """
+        whitened = self.white.whiten(columns)
+        white = whitened.T @ whitened
+        if not self._gram.size:
+            return white, white
+        overlap = self._sigmas * (self._basis.T @ whitened)
+        absorbed = linalg.solve_triangular(self._cholesky, overlap, lower=True, check_finite=False)
+        gram = white - absorbed.T @ absorbed
+        data = self._beyond_red_noise(whitened[:, -1:])[:, 0]
+        gram[-1] = gram[:, -1] = data[: len(whitened)] @ whitened
+        gram[-1, -1] = data @ data
+        return gram, white
+
+    def _beyond_red_noise(self, whitened: Array) -> Array:
+        if not self._gram.size:
+            return whitened
+        overlap = self._sigmas * (self._basis.T @ whitened)
+        # The transpose is in LAPACK's order, which saves a copy.
+        fit = linalg.cho_solve((self._cholesky.T, False), overlap, check_finite=False)
+        return np.vstack([whitened - self._basis @ (self._sigmas * fit), fit])

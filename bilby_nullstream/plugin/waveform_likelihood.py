@@ -10,7 +10,9 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.noise.slow_signals import SlowSignals
+from bilby_nullstream.data.limits import check_frequency
+from bilby_nullstream.noise import chebyshev
+from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.physics.binary import evolving_binary
 from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters
@@ -18,6 +20,41 @@ from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.function_fingerprint import function_fingerprint
 
 SourceFunction = Callable[..., Mapping[str, Array]]
+
+
+_TOLERANCE = 1e-9
+_SPARE_TERMS = 4  # these show whether the series has converged
+_MOST_ENTRIES = 50_000_000
+
+
+class _Interpolated:
+    """(d|s) and (s|s) from the polarisations at ``times``, in seconds from the reference time."""
+
+    def __init__(self, weighting: NoiseWeighting, max_frequency: float) -> None:
+        array, span = weighting.array, weighting.array.span or 1.0
+        terms = int(chebyshev.terms_for(check_frequency(max_frequency) * span)) + _SPARE_TERMS
+        if len(array) * terms**2 > _MOST_ENTRIES:
+            raise InputError(f"a max_frequency of {max_frequency:g} Hz is too high to save time")
+        nodes, self._to_terms = chebyshev.transform(terms)
+        self.times: Array = array.start + span * (nodes + 1) / 2 - array.reference_time
+        data = weighting.reduced(terms)
+        self._grams = data.grams[:, 2 * data.modes :, 2 * data.modes : -1].copy()
+        self._correlated, self._absorbed_data = weighting.correlated, weighting.absorbed_data
+        self._overlaps = weighting.background_overlaps(data)[:, :, :-1].copy()
+
+    def match(self, response: Array, polarisations: Array) -> tuple[float, float] | None:
+        """For F (N, 2) and polarisations (2, times). None if they vary too fast for the series."""
+        terms = polarisations @ self._to_terms
+        if not np.abs(terms[:, -_SPARE_TERMS:]).max() <= _TOLERANCE * np.abs(terms).max():
+            return None
+        signal = (response @ terms)[:, :, None]
+        products = self._grams @ signal
+        overlap, power = products[:, -1].sum(), np.vdot(signal, products[:, :-1])
+        if self._correlated:
+            absorbed = self._correlated.absorbed((self._overlaps @ signal).reshape(-1, 1))
+            overlap -= np.vdot(self._absorbed_data, absorbed)
+            power -= np.vdot(absorbed, absorbed)
+        return float(overlap), float(power)
 
 
 class WaveformLikelihood(ArrayLikelihood):
@@ -59,7 +96,7 @@ class WaveformLikelihood(ArrayLikelihood):
             source_hash=function_fingerprint(source_function, self.waveform_arguments),
             max_frequency=float(max_frequency or 0),
         )
-        self._slow = None if max_frequency is None else SlowSignals(self.weighting, max_frequency)
+        self._slow = None if max_frequency is None else _Interpolated(self.weighting, max_frequency)
         self._warned = False
 
     def residuals(self, parameters: Parameters) -> list[Array]:

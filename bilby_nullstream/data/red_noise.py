@@ -1,0 +1,44 @@
+"""Red noise whose values are not known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.data.limits import check_range
+
+MAX_MODES = 200
+
+
+@dataclass(frozen=True)
+class FreeRedNoise:
+    """A power law in each pulsar whose amplitude and slope are marginalised.
+
+    It takes the place of the achromatic red noise in each pulsar's own model. White, DM and all
+    other noise stay as they are.
+
+    Parameters
+    ----------
+    log10_amplitude : (float, float), default (-20, -11)
+        The bounds of a uniform prior on log10 of the strain amplitude at 1/year.
+    gamma : (float, float), default (0, 7)
+        The bounds of a uniform prior on the slope of the residuals' spectrum.
+    modes : int, default 30
+        The number of Fourier frequencies, which are multiples of 1 / (the whole array's span).
+    """
+
+    log10_amplitude: tuple[float, float] = (-20.0, -11.0)
+    gamma: tuple[float, float] = (0.0, 7.0)
+    modes: int = 30
+
+    def __post_init__(self) -> None:
+        for name, low, high in [("log10_amplitude", -30, -9), ("gamma", -2, 10)]:
+            bounds = getattr(self, name)
+            if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
+                raise InputError(f"free red noise takes {name} as (low, high), not {bounds!r}")
+            for bound in bounds:
+                check_range(f"free red noise's {name}", bound, low, high)
+            object.__setattr__(self, name, (float(bounds[0]), float(bounds[1])))
+        if not isinstance(self.modes, int | np.integer):
+            raise InputError(f"free red noise takes a whole number of modes, not {self.modes!r}")
+        check_range("the number of free red noise's modes", self.modes, 1, MAX_MODES)
