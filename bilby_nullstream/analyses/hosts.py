@@ -352,4 +352,4 @@ def _ranked_table(columns: dict[str, Array]) -> Table:
     order = np.lexsort((columns["credible_level"], -columns["probability"]))
     ranked = {name: values[order] for name, values in columns.items()}
     ranked["cumulative_probability"] = np.minimum(np.cumsum(ranked["probability"]), 1.0)
-    return described_table(ranked, _COLUMNS)
+    return described_table(ranked, _COLUMNS, copy=False)

@@ -89,7 +89,10 @@ def _neighbourhoods(catalogue: Catalogue, draws: SourceDraws) -> Iterator[tuple[
     points = unit_vector(draws.ra, draws.dec)
     anchors = points[:: max(1, len(points) // _ANCHORS)]
     rows = np.flatnonzero(np.isfinite(catalogue.distance))
-    _, anchor_of = spatial.KDTree(anchors).query(unit_vector(catalogue.ra, catalogue.dec)[rows])
+    # A tree is slow to find the nearest of anchors that are all far away.
+    directions = unit_vector(catalogue.ra[rows], catalogue.dec[rows])
+    parts = np.array_split(directions, 1 + len(rows) // _GALAXIES_PER_CHUNK)
+    anchor_of = np.concatenate([(part @ anchors.T).argmax(axis=1) for part in parts])
     order = np.argsort(anchor_of, kind="stable")
     used, starts = np.unique(anchor_of[order], return_index=True)
     tree, count = spatial.KDTree(points), min(_NEIGHBOURS, len(points))

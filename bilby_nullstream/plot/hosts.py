@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bilby_nullstream.analyses.hosts import Hosts
 
 _LEADERS, _NUMBERED = 12, 5
-_MOST_DOTS = 20_000
+_MOST_DOTS, _MOST_IN_REGION = 20_000, 1000  # any more would hide the map
 _MOST_WARNINGS = 4
 _BLUE, _RED = "#0072b2", "#b2182b"
 
@@ -75,9 +75,12 @@ def _panel(axes: Axes, hosts: Hosts) -> SkyPanel:
 def _draw_galaxies(sky: SkyPanel, hosts: Hosts) -> None:
     draw_skymap(sky, hosts.skymap)
     shown = hosts.table[:_MOST_DOTS]
+    if np.sum(shown["credible_level"] <= 0.9) > _MOST_IN_REGION:
+        shown = shown[:_MOST_IN_REGION]
+    label = "galaxies" if len(shown) == len(hosts.table) else f"the first {len(shown):,}"
     ra, dec = np.radians(np.array(shown["ra"])), np.radians(np.array(shown["dec"]))
     size = 7 if isinstance(sky, CloseUp) else 1
-    sky.scatter(ra, dec, s=size, color="0.25", linewidths=0, label="galaxies")
+    sky.scatter(ra, dec, s=size, color="0.25", linewidths=0, label=label)
     ra, dec = ra[:_LEADERS], dec[:_LEADERS]
     sky.scatter(ra, dec, s=45, color=_BLUE, edgecolors="white", zorder=6, label="leaders")
     halo = [withStroke(linewidth=2.5, foreground="white")]

@@ -25,7 +25,7 @@ from bilby_nullstream.io.tables.units import unit_name
 MAX_CELLS = 20_000_000
 
 _SAMPLE = 200  # lines, among which the header must be
-_ROWS_PER_CHUNK = 10_000
+_ROWS_PER_CHUNK = 200  # so few that they are freed before the garbage collector looks at them
 _BLANKS, _WIDE_BLANKS = " ", "  "
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])#*|%+|//)")
 _DECORATION = re.compile(r"[-=+|:_,;\"\s]*|\s*```\w*\s*|\"?sep=.\"?")
@@ -60,6 +60,8 @@ def find_layout(text: str, names: Names) -> Layout:
 
 
 def _is_content(line: str) -> bool:
+    if line[:1].isalnum() and not line.startswith("sep="):  # the usual case, and the quickest
+        return True
     return not (_COMMENT.match(line) or _DECORATION.fullmatch(line))
 
 
@@ -110,7 +112,7 @@ def _rows(lines: Sequence[str], separator: str, start: int = 0) -> Iterator[tupl
     try:
         for cells in csv.reader(content(), delimiter=delimiter, skipinitialspace=True):
             row_start = None
-            yield number, [cell.strip() for cell in cells]
+            yield number, list(map(str.strip, cells))
     except csv.Error as error:
         raise InputError(f"line {number} cannot be split into cells: {error}") from error
 
@@ -191,7 +193,7 @@ def _commented_rows(
     found = (
         number
         for number, line in enumerate(islice(lines, start, None), start + 1)
-        if (mark := _COMMENT.match(line))
+        if not line[:1].isalnum() and (mark := _COMMENT.match(line))
         for _, cells in _rows([line[mark.end() :]], separator)
         if _filled(cells) <= width <= len(cells) and 2 * sum(map(is_numeric, cells)) > usual
     )
@@ -274,18 +276,19 @@ def _checked_rows(
     """The rows of data. Long listings repeat their header and their units, which are left out."""
     repeated, is_first = [[heading.text for heading in headings]], True
     for number, cells in _rows(lines, separator, start):
-        if headings and is_first and _is_row_of_units(cells):
-            repeated.append(cells[:width])
-        if cells[:width] in repeated:
+        row = cells if len(cells) == width else cells[:width]
+        if is_first and headings and _is_row_of_units(cells):
+            repeated.append(row)
+        if row in repeated:
             continue
         is_first = False
-        if len(cells) < width or any(cells[width:]):
+        if row is not cells and (len(cells) < width or any(cells[width:])):
             expected = "the header has" if headings else "the other rows have"
             count = len(cells) if len(cells) < width else _filled(cells)
             raise InputError(f"line {number} has {count} cells, but {expected} {width}")
-        if (first := next(filter(None, cells), "").lower().rstrip(":")) in _SUMMARIES:
+        if (first := (row[0] or next(filter(None, row), "")).lower().rstrip(":")) in _SUMMARIES:
             raise InputError(f"line {number} is a {first}, not a row of data; remove it")
-        yield number, cells[:width]
+        yield number, row
 
 
 def _ecsv_layout(lines: Sequence[str], names: Names) -> Layout:
