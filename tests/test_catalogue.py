@@ -195,7 +195,7 @@ def test_a_row_that_looks_like_a_comment_is_not_lost_in_silence(tmp_path):
 
 def test_a_quoted_cell_may_hold_several_lines(tmp_path):
     catalogue = read(tmp_path, 'name,ra,dec\n"x\n\n#y z",100,3\nB,101,3\n')
-    assert list(catalogue.names) == ["x\n\n#y z", "B"]
+    assert list(catalogue.names) == ["x\n\n#y z", "B"] and not catalogue.notes
 
 
 @pytest.mark.parametrize(

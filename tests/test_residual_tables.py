@@ -119,3 +119,15 @@ def test_a_bad_row_is_named(tmp_path, row):
     path = write_residuals(tmp_path / "J1857+0943.csv", PSR)
     path.write_text(path.read_text() + row)
     assert refusal(path).startswith(f"{path}: line 62")
+
+
+def test_a_fault_about_a_pulsar_that_is_not_loaded_is_no_reason_to_refuse(tmp_path):
+    names = ("J1909-3744", "J0030+0451", "J0613-0200")
+    rows = [f"{name},{55000 + 99 * day},0.1,0.2\n" for name in names for day in range(5)]
+    (tmp_path / "all.csv").write_text("pulsar,MJD,residual (us),error (us)\n" + "".join(rows))
+    (tmp_path / "positions.csv").write_text(
+        "name,ra,dec\nJ1909-3744,287.45,-37.74\nJ0030+0451,7.6,4.86\nJ0030+0451,7.6,5.86\n"
+    )
+    assert len(bn.read_array(tmp_path, include=names[0])) == 1
+    assert "line 4, column 'name': 'J0030+0451' is given twice" in refusal(tmp_path)
+    assert "has no pulsar 'J0613-0200'" in refusal(tmp_path, exclude=names[1])

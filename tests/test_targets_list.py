@@ -24,6 +24,8 @@ def read(folder, text, **options):
     ("heading", "cells", "options"),
     [
         ("Orbital period (yr),error", "1.05,0.03", {}),
+        ("Orbital period (yr)", "1.05 ± 0.03", {}),
+        ("error,Orbital period (yr),error", "0.001,1.05,0.03", {}),
         ("P_orb [d],e_P_orb", "383.5125,10.9575", {}),
         ("orbital period (yr),period error (days)", "1.05,10.9575", {}),
         ("GW period (yr),GW period error (%)", "0.525,2.857", {}),
@@ -65,7 +67,19 @@ def test_a_spreadsheet_whose_rows_fill_different_columns(tmp_path):
     assert pickle.loads(pickle.dumps(targets)).notes == targets.notes
 
 
-@pytest.mark.parametrize("epoch", ["52782", "2452782.5", "2003.39", "2003-05-23"])
+@pytest.mark.parametrize(
+    "epoch",
+    [
+        "52782",
+        "2452782.5",
+        "2003.39",
+        "2003-05-23",
+        "2003-05-23T10:00",
+        "23/05/2003",
+        "5/23/2003",
+        "23 May 2003",
+    ],
+)
 def test_an_epoch_is_an_mjd_a_jd_a_year_or_a_date(tmp_path, epoch):
     (target,) = read(tmp_path, f"{HEAD},fgw (nHz),epoch\n{ROW},60,{epoch}\n")
     assert target.epoch / 86400 == pytest.approx(Time("2003-05-23").mjd, abs=1)
@@ -82,7 +96,10 @@ def test_an_epoch_is_an_mjd_a_jd_a_year_or_a_date(tmp_path, epoch):
         ("GW frequency (nHz)", "0", "not positive"),
         ("GW frequency (nHz),error", "60,70", "line 2: 3C 66B: the frequency's error"),
         ("GW frequency (nHz),orbital period (yr)", "30,1.05", "another frequency"),
-        ("GW frequency (nHz),epoch", "60,03/04/2003", "not a date written as"),
+        ("GW frequency (nHz),epoch", "60,03/04/2003", "its day or its month first"),
+        ("GW frequency (nHz),epoch", "60,J2000", "not a date such as"),
+        ("GW frequency (nHz),epoch", "60,37764", "an MJD or a spreadsheet's date"),
+        ("epoch,error,GW frequency (nHz)", "2003,2,60", "whose error it is"),
         ("GW frequency (nHz),MJD", "60,2003", "not an MJD"),
         ("mass", "1e9", "needs a column such as"),
     ],

@@ -181,6 +181,7 @@ def _table_entries(table: TextTable, loaded: Collection[str], notes: Notes) -> I
     table = table.at_rows(list(names))
     key = "dm_distance" if "dm_distance" in table and "distance" not in table else "distance"
     first = (table.places(key) or [table.place(key)])[0]
+    table = table.with_errors_apart(first, "error")
     unit = table.unit(first) or _certain_unit(table, first, notes)
     means = table.agreed(key, lambda at: table.quantity(at, KILOPARSECS, unit, allow_missing=True))
     table.require(first, ~(means <= 0), "is not positive; leave unknown ones empty")

@@ -21,6 +21,7 @@ SEXAGESIMAL = re.compile(
     rf"(?P<sign>[-+]?) ?(?P<whole>{_PART})(?: ?(?P<mark>[:hd°]) ?| +)"
     rf"(?:(?P<minutes>{_PART})(?:(?: ?[:m'′] ?| +)(?:(?P<seconds>{_PART}) ?(?:s|\"|''|′′)?)?)?)?"
 )
+PLUS_MINUS = re.compile(r"\s*(?:±|\+/?-)\s*")
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "*", "...", "?"}
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _FRAMES = {"j2000", "j2000.0", "2000", "icrs", "fk5", "tdb", "bat", "mjd"}
@@ -66,8 +67,8 @@ def to_number(cell: str, mark: str) -> float:
 
 
 def is_numeric(cell: str) -> bool:
-    """Whether a cell is a number or a sexagesimal angle."""
-    cell = plain(cell)
+    """Whether a cell is a number, perhaps with its error, or a sexagesimal angle."""
+    cell = PLUS_MINUS.split(plain(cell), maxsplit=1)[0]
     return bool(decimal_marks(cell) or SEXAGESIMAL.fullmatch(cell))
 
 

@@ -174,6 +174,7 @@ def _layout(lines: Sequence[str], separator: str, names: Names) -> Layout:
     width = len(headings) or width
     layout = _body(lines, separator, start, headings, width)
     commented = _commented_rows(lines, separator, start if headings else 0, width, usual)
+    commented = [n for n in commented if n not in layout.lines]  # the end of a quoted cell
     if commented:
         listed = ", ".join(map(str, commented[:5])) + (", …" if len(commented) > 5 else "")
         notes.append(f"rows that start with a comment's mark were skipped, on line {listed}")

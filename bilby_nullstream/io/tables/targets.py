@@ -1,6 +1,7 @@
 """Lists of candidate binaries: a position, a redshift or distance, and a frequency or period."""
 
 import datetime
+import re
 from itertools import product
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from bilby_nullstream.data.target import MAX_TARGETS, Target, Targets
 from bilby_nullstream.io.public.datasets import cautions_about
 from bilby_nullstream.io.tables import galaxy_columns
 from bilby_nullstream.io.tables.galaxy_columns import LOGARITHMS, holds_logarithms, linear_unit
-from bilby_nullstream.io.tables.table_cells import MISSING, plain
+from bilby_nullstream.io.tables.table_cells import MISSING, decimal_marks, plain
 from bilby_nullstream.io.tables.table_positions import positions
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 from bilby_nullstream.io.tables.units import HERTZ, SECONDS
@@ -31,6 +32,16 @@ _FRAMES = {"observed": ("", "obs", "observed"), "rest": ("rest", "restframe", "s
 _ERRORS = ("e", "err", "error", "sigma", "σ", "unc", "uncertainty")
 _WAVES_PER_CYCLE = {"wave": 1, "orbit": 2}
 _MJD_OF_2000 = 51_544
+_DATE_STYLES = (
+    "%Y %m %d",
+    "%d %m %Y",
+    "%m %d %Y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%b %d %Y",
+    "%B %d %Y",
+    "%Y %b %d",
+)
 _DATE_AT_MJD_ZERO = datetime.datetime(1858, 11, 17)
 
 
@@ -146,6 +157,9 @@ def _frequencies(
     table: TextTable, frequency_of: str | None, redshift: Array, notes: list[str]
 ) -> tuple[Array, Array]:
     """The wave's observed frequency and its error, from whichever column each row fills."""
+    for at, heading in enumerate(table.headings):
+        if f"{heading.key} error" in _TIMING_COLUMNS:
+            table = table.with_errors_apart(at, f"{heading.key} error")
     keys = [heading.key or "" for heading in table.headings]
     places = [at for at, key in enumerate(keys) if f"{key} error" in _TIMING_COLUMNS]
     if not places:
@@ -209,12 +223,17 @@ def _error_places(table: TextTable, places: list[int], notes: list[str]) -> dict
         elif place + 1 in table.places("error"):
             found[place] = place + 1
     for at, key in enumerate(keys):
-        is_orphan = key in _TIMING_COLUMNS and key.removesuffix(" error") not in keys
-        if is_orphan and at not in found.values():
-            raise InputError(f"{table.source}: {table.label(at)} must be named after its column")
-        if key == "error" and at not in found.values():
+        if at in found.values():
+            continue
+        # A bare error is that of the column before it, if that can have one.
+        if key == "error" and at and keys[at - 1] not in ("name", "id", "epoch", "ra", "dec"):
             notes.append(
-                f"{table.source}: {table.label(at)} follows no frequency, and was not used"
+                f"{table.source}: {table.label(at)} after {table.label(at - 1)} was not used"
+            )
+        elif key == "error" or (key in _TIMING_COLUMNS and key.removesuffix(" error") not in keys):
+            raise InputError(
+                f"{table.source}: {table.label(at)} does not say whose error it is; name it after "
+                "its column, as in 'orbital period error'"
             )
     return found
 
@@ -247,27 +266,42 @@ def _in_hertz(
 
 
 def _epochs(table: TextTable, notes: list[str]) -> Array:
-    """MJD × 86400, from years, MJDs or JDs, whose ranges do not overlap, or from ISO dates."""
+    """MJD × 86400, from dates, or from years, MJDs or JDs, whose ranges do not overlap."""
     if "epoch" not in table:
         return np.full(len(table), np.nan)
-    cells = [plain(cell) for cell in table.text("epoch")]
-    if any(cell.count("-") == 2 or "/" in cell for cell in cells if cell.lower() not in MISSING):
-        return np.array([_date(table, row, cell) for row, cell in enumerate(cells)]) * DAY
+    notes.append(f"{table.source}: {table.label('epoch')} is taken for when each frequency held")
+    cells = [plain(cell).lower() for cell in table.text("epoch")]
+    if not all(cell in MISSING or decimal_marks(cell) for cell in cells):
+        return _dates(table, cells) * DAY
     values = table.numbers("epoch", allow_missing=True)
-    is_year = (values > 1850) & (values < 2150) & ("mjd" not in table.label("epoch").lower())
+    is_mjd = "mjd" in table.label("epoch").lower()
+    is_year = (values > 1850) & (values < 2150) & (not is_mjd)
     days = np.where(values > 2e6, values - JD_AT_MJD_ZERO, values)
     days = np.where(is_year, _MJD_OF_2000 + (values - 2000) * YEAR / DAY, days)
     is_good = is_year | ~((days < 15_000) | (days > 100_000))
     table.require("epoch", is_good, "is not an MJD, a JD, a year or a date")
-    notes.append(f"{table.source}: {table.label('epoch')} is taken for when each frequency held")
+    # A spreadsheet's own count of days, from 1900, reaches 50,000 in 2036.
+    fault = "could be an MJD or a spreadsheet's date; name the column MJD, or write 2003-05-23"
+    table.require("epoch", is_mjd | is_year | ~(values < 50_000), fault)
     return days * DAY
 
 
-def _date(table: TextTable, row: int, cell: str) -> float:
-    if cell.lower() in MISSING:
-        return np.nan
+def _dates(table: TextTable, cells: list[str]) -> Array:
+    """MJDs, in whichever one style fits every cell. A time of day is of no account."""
+    cells = [re.sub(r"[t ]\d\d?:\d\d.*", "", cell) for cell in cells]
+    is_given = np.array([cell not in MISSING for cell in cells])
+    readings = np.array([[_mjd(cell, style) for cell in cells] for style in _DATE_STYLES])
+    counts = np.isfinite(readings).sum(axis=1)
+    best = readings[counts == counts.max()]
+    table.require("epoch", np.isfinite(best[0]) == is_given, "is not a date such as 2003-05-23")
+    fault = "could have its day or its month first; write it as 2003-05-23"
+    table.require("epoch", ~(np.ptp(best, axis=0) > 0), fault)
+    return best[0]
+
+
+def _mjd(cell: str, style: str) -> float:
     try:
-        date = datetime.datetime.fromisoformat(cell).replace(tzinfo=None)
-    except ValueError as error:
-        raise table.error(row, "epoch", "is not a date written as 2003-05-23") from error
-    return (date - _DATE_AT_MJD_ZERO) / datetime.timedelta(days=1)
+        date = datetime.datetime.strptime(" ".join(re.findall(r"[^\W_]+", cell)), style)
+    except ValueError:
+        return np.nan
+    return (date - _DATE_AT_MJD_ZERO).days

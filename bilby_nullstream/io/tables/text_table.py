@@ -76,6 +76,16 @@ class TextTable:
         parts = [name.partition("=") for name in names]
         return replace(self, headings=[Heading(key, key, unit or None) for key, _, unit in parts])
 
+    def with_errors_apart(self, place: int, key: str) -> "TextTable":
+        """The table with the errors of cells such as ``1.05 ± 0.03`` in a new column of ``key``."""
+        pairs = [[*table_cells.PLUS_MINUS.split(cell, 1), ""] for cell in self.text(place)]
+        if not any(pair[1] for pair in pairs):
+            return self
+        columns = [*self.columns, packed(pair[1] for pair in pairs)]
+        columns[place] = packed(pair[0] for pair in pairs)
+        headings = [*self.headings, self.headings[place]._replace(key=key)]
+        return replace(self, headings=headings, columns=columns)
+
     def at_rows(self, rows: Sequence[int] | Array) -> "TextTable":
         """The table of these rows alone."""
         columns = [

@@ -116,7 +116,10 @@ class Loader:
             named = files["positions"][0] if len(files["positions"]) == 1 else None
             table = given or find_files.positions_beside(path) or named
             known = positions(table) if table else None
-            self._take(partial(read_residual_table, path, known, self.residual_unit), path)
+            self._take(
+                partial(read_residual_table, path, known, self.residual_unit, self.choice.keeps),
+                path,
+            )
 
     def _take_partim(self, pairs: list[tuple[ParFile, Path]]) -> None:
         if not pairs:

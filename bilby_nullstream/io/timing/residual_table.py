@@ -1,7 +1,7 @@
 """Plain tables of residuals, and the table of positions that goes with them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +82,16 @@ def stated_units(residual_unit: str | None) -> tuple[str | None, str | None]:
 
 
 def read_residual_table(
-    path: Path, known: Positions | None, residual_unit: str | None, notes: Notes
+    path: Path,
+    known: Positions | None,
+    residual_unit: str | None,
+    keeps: Callable[[str], bool],
+    notes: Notes,
 ) -> list[TimingData]:
-    """The pulsar that a table's file is named after, or those in its column of names."""
+    """The pulsar that a table's file is named after, or those in its column of names.
+
+    One that the caller ``keeps`` needs a position. The others are returned only for their names.
+    """
     table = read_text_table(path, _COLUMNS)
     for note in table.notes:
         notes.add(note)
@@ -113,7 +120,9 @@ def read_residual_table(
         for key in dict.fromkeys(names.tolist()):
             position = known.get(key) or InputError(f"the table of positions has no pulsar {key!r}")
             if isinstance(position, InputError):
-                raise position
+                if keeps(key):
+                    raise position
+                position = (key, 0.0, 0.0)
             name, ra, dec = position
             rows = {field: values[names == key] for field, values in series.items()}
             own = least_design(name, rows["toas"], design[names == key], notes)
