@@ -14,6 +14,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def temporary_cache(tmp_path_factory):
+    """No test reads or fills the user's own cache of par and tim files."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BILBY_NULLSTREAM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     folder = os.environ.get("BILBY_NULLSTREAM_DATA")

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -14,11 +15,11 @@ from hypothesis import strategies as st
 from timing_files import make_psr, refusal, write_feather, write_hdf5, write_residuals
 
 import bilby_nullstream as bn
-from bilby_nullstream.io.noise.noise_keys import Dialect
+from bilby_nullstream.io.noise.dialect import Dialect
 from bilby_nullstream.io.noise.par_noise import with_par_noise
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.par_file import ParFile
-from bilby_nullstream.io.timing.tim_file import stage_tim
+from bilby_nullstream.io.timing.tim_file import TimFile
 from bilby_nullstream.io.timing.timing_data import reading
 
 PSR = make_psr(epochs=6)
@@ -72,12 +73,14 @@ def read(path):
     elif path.stem == "where":
         bn.read_array(path.with_name(f"{NAME}.csv"), pulsar_positions=path)
     elif path.suffix == ".tim":
-        stage_tim(path, path.parent)
+        TimFile.read(path)
     elif path.suffix == ".par":
-        par, flags = ParFile.read(path), {"f": PSR.backend_flags}
+        par, tim = ParFile.read(path), TimFile.read(path.with_suffix(".tim"))
+        pulsar = replace(bn.read_array(PSR).pulsars[0], flags={"f": PSR.backend_flags})
+        rows = np.zeros(len(pulsar.toas), int)
         with reading(path, "a par file"):
             par.position()
-            with_par_noise(bn.read_array(PSR).pulsars[0], par, flags, Dialect(), Notes())
+            with_par_noise(pulsar, par, tim, rows, True, Dialect(), Notes())
     else:
         bn.read_array(path)
 

@@ -124,7 +124,7 @@ def test_what_is_not_timing_data(tmp_path):
     assert "not a int" in refusal(3)
     assert "no timing data" in refusal([])
     (tmp_path / "noise.json").write_text("{}")
-    assert "--noise" in refusal(tmp_path / "noise.json")
+    assert "noise=" in refusal(tmp_path / "noise.json")
 
 
 class Trap:

@@ -2,119 +2,267 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.noise_model import TEMPONEST_DM_OFFSET, NoiseModel, PowerLaw, WhiteNoise
+from bilby_nullstream.data.noise_model import (
+    TEMPONEST_DM_OFFSET,
+    NoiseModel,
+    PowerLaw,
+    Selection,
+    WhiteNoise,
+)
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io.noise.noise_keys import Dialect
-from bilby_nullstream.io.noise.white_terms import Epoch, epochs_of, with_white_noise
+from bilby_nullstream.io.noise.dialect import Dialect
+from bilby_nullstream.io.noise.white_terms import Epoch, with_white_noise
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.par_file import ParFile, par_number
+from bilby_nullstream.io.timing.tim_file import TimFile
+from bilby_nullstream.noise.components import epochs_among
 from bilby_nullstream.physics.constants import DAY, YEAR
 
-_WHITE_TERMS = {
-    **dict.fromkeys(["EFAC", "T2EFAC", "TNEF", "TNGLOBALEF"], "efac"),
-    **dict.fromkeys(["EQUAD", "T2EQUAD"], "t2"),
-    **dict.fromkeys(["TNEQ", "TNGLOBALEQ"], "tn"),
-    **dict.fromkeys(["ECORR", "TNECORR"], "ecorr"),
-}
+# tempo2's steps from a TOA's error to its variance, in their order. Each is a factor or a sum.
+_STEPS = ("T2EQUAD", "T2EFAC", "TNGLOBALEF", "TNGLOBALEQ", "TNEF", "TNEQ")
+_ALIASES = {"EQUAD": "T2EQUAD", "EFAC": "T2EFAC", "TNECORR": "ECORR", "TNSECORR": "ESCORR"}
+_WHITE_KEYS = (*_STEPS, "ECORR", "ESCORR")
 _PROCESSES = {"RED": 0.0, "DM": 2.0, "CHROM": 4.0}
-_POWER_LAW_KEY = re.compile(r"RNAMP|RNIDX|TNCHROMIDX|TN(RED|DM|CHROM)(AMP|GAM|C|TSPAN)")
-_NO_NOISE = re.compile(r"TNSUBTRACT\w*")
+_NOISE_KEY = re.compile(
+    r"(ADD)?TN(?!SHAPELETEVENT|CHROMIDX)\w+|RNAMP|RNIDX|DME(FAC|QUAD)|TDSW\w+|SWGP\w+"
+    r"|WHITE_NOISE_MODEL"
+)
+_POWER_LAW_KEY = re.compile(
+    r"RNAMP|RNIDX|TNREDFLOW|TN(RED|DM|CHROM)(AMP|GAM|C|TSPAN|FLOG|FLOG_FACTOR)"
+)
+# Switches of tempo2's output, and the noise of wideband DM measurements, which are not used.
+_NO_NOISE = re.compile(r"TNSUBTRACT\w*|DME(FAC|QUAD)")
 # tempo's RNAMP, in µs √yr, over the strain amplitude. PINT and enterprise use this year.
 _RNAMP_PER_STRAIN = DAY * 365.24 * 1e6 / (2 * math.pi * math.sqrt(3))
+_NOT_MODELLED = "par files have noise that was NOT modelled, so it may pass for a signal"
 
 
 def is_noise_line(words: Sequence[str]) -> bool:
     """Whether a par file's line belongs to its noise model, and not its timing model."""
-    key = words[0].upper()
-    return key in _WHITE_TERMS or bool(re.fullmatch(r"TN\w+|RNAMP|RNIDX|DME(FAC|QUAD)", key))
+    return _key(words) in _WHITE_KEYS or bool(_NOISE_KEY.fullmatch(_key(words)))
+
+
+def _key(words: Sequence[str]) -> str:
+    return _ALIASES.get(words[0].upper(), words[0].upper())
 
 
 def with_par_noise(
-    pulsar: Pulsar, par: ParFile, flags: Mapping[str, Array], dialect: Dialect, notes: Notes
+    pulsar: Pulsar,
+    par: ParFile,
+    tim: TimFile,
+    rows: Array,
+    is_for_tempo2: bool,
+    stated: Dialect,
+    notes: Notes,
 ) -> Pulsar:
-    """The pulsar with its par file's noise. ``flags`` also holds each TOA's MJD and FREQ."""
-    count = len(pulsar.toas)
-    terms = {"efac": np.ones(count), "t2": np.zeros(count), "tn": np.zeros(count)}
-    epochs: list[Epoch] = []
-    is_covered = np.zeros(count, bool)
+    """The pulsar, whose TOAs are these ``rows`` of its tim file, with its par file's noise.
+
+    Some keys mean one thing to tempo2 and another to PINT. ``is_for_tempo2`` decides those,
+    unless the user has ``stated`` a convention.
+    """
+    choices = _Choices(pulsar, tim, rows, is_for_tempo2)
+    laws = _power_laws(par, pulsar.span, is_for_tempo2, stated, notes)
+    white: list[tuple[str, Selection, float]] = []
     for words in filter(is_noise_line, par.lines):
-        key = words[0].upper()
+        key = _key(words)
         if _POWER_LAW_KEY.fullmatch(key) or _NO_NOISE.fullmatch(key):
             continue
-        if key not in _WHITE_TERMS or not (selected := _selection(words, flags, count)):
-            notes.add("par files have noise that was NOT modelled", f"{pulsar.name} {words[0]}")
-            continue
-        rows, value = selected
-        is_covered |= rows
-        if not rows.any():
-            label = " ".join([pulsar.name, *words[1:3]])
-            notes.add("white noise is given for backends that have no TOAs", label)
-        elif (term := _WHITE_TERMS[key]) == "efac":
-            terms[term][rows] *= value
-        elif term == "ecorr":
-            model = NoiseModel({"True": WhiteNoise(ecorr=value * 1e-6)})
-            epochs += epochs_of(replace(pulsar, backends=rows.astype(str), noise=model))
-        else:
-            seconds = value * 1e-6 if term == "t2" else 10.0**value
-            terms[dialect.equad or term][rows] += seconds**2
-    pulsar = replace(pulsar, noise=NoiseModel(power_laws=_power_laws(par, dialect, notes)))
-    if not is_covered.all():
+        if key in (*_WHITE_KEYS, "TNBANDNOISE", "TNGROUPNOISE"):
+            selection, numbers = choices.split(words)
+            if not choices.rows(selection).any():
+                label = " ".join([pulsar.name, *words[:3]])
+                notes.add("noise is given for backends or bands that have no TOAs", label)
+            elif key in _WHITE_KEYS:
+                white.append((key, selection, numbers[0]))
+            else:
+                laws.append(_selected_law(numbers, selection, key))
+        elif any(word.strip("+-0.") for word in words[1:]):  # tempo2 writes 0 for what is absent
+            notes.warn(_NOT_MODELLED, f"{pulsar.name} {words[0]}")
+    if not np.any([choices.rows(selection) for _, selection, _ in white], axis=0).all():
         remark = "the par file has no white noise for some TOAs, so they keep their stated errors"
         notes.add(remark, pulsar.name)
-    variances = terms["efac"] ** 2 * (pulsar.errors**2 + terms["t2"]) + terms["tn"]
+    if not is_for_tempo2:
+        white = _as_pint_reads(white, stated, pulsar.name, notes)
+    variances = _variances(pulsar.errors, white, choices, stated)
+    epochs = _scaled_epochs(white, choices, notes)
+    pulsar = replace(choices.pulsar, noise=NoiseModel(power_laws=tuple(laws)))
+    return _with_ecorr(with_white_noise(pulsar, variances, epochs, notes), white)
+
+
+class _Choices:
+    """The choices of TOAs that noise lines make. ``pulsar`` gains the flags that they need."""
+
+    def __init__(self, pulsar: Pulsar, tim: TimFile, rows: Array, is_for_tempo2: bool) -> None:
+        self.pulsar, self._tim, self._rows, self._minds_case = pulsar, tim, rows, is_for_tempo2
+
+    def split(self, words: Sequence[str]) -> tuple[Selection, list[float]]:
+        """The TOAs that a line is for, and the numbers that follow."""
+        key = _key(words)
+        rest = ["FREQ", *words[1:]] if key == "TNBANDNOISE" else list(words[1:])
+        kind = "".join(rest[:1]).upper()
+        start = 0 if key.startswith("TNGLOBAL") else 3 if kind in ("MJD", "FREQ") else 2
+        count = 1 if key in _WHITE_KEYS else 3
+        if len(rest) < start + count:
+            raise InputError(f"the line {' '.join(words)!r} is cut short")
+        numbers = [par_number(word) for word in rest[start : start + count]]
+        if not start:
+            return Selection(), numbers
+        if kind.startswith("-"):
+            return Selection([rest[1]], self._spelling(rest[0][1:])), numbers  # type: ignore[arg-type]
+        # Ranges are of the tim file's own values, of which a Pulsar has only barycentric ones.
+        label = " ".join(rest[:start])
+        marks = np.where(self._chosen_by_column(kind, rest[1:start]), "yes", "")
+        self.pulsar = replace(self.pulsar, flags={**self.pulsar.flags, label: marks})
+        return Selection(("yes",), label), numbers
+
+    def _spelling(self, flag: str) -> str:
+        if flag in self.pulsar.flags or self._minds_case:
+            return flag
+        return next((name for name in self.pulsar.flags if name.lower() == flag.lower()), flag)
+
+    def _chosen_by_column(self, kind: str, words: Sequence[str]) -> Array:
+        column = {"MJD": "mjd", "FREQ": "frequency", "TEL": "site", "NAME": "name"}.get(kind)
+        if column is None:
+            raise InputError(f"noise is chosen by a flag, MJD, FREQ, TEL or NAME, not by {kind}")
+        values = np.array([getattr(toa, column) for toa in self._tim.toas])[self._rows]
+        if len(words) == 1:
+            return np.char.lower(values) == words[0].lower()
+        low, high = map(par_number, words)
+        return (values.astype(float) >= low) & (values.astype(float) <= high)
+
+    def rows(self, selection: Selection) -> Array:
+        """Which TOAs are chosen."""
+        if selection.flag is not None and selection.flag not in self.pulsar.flags:
+            return np.zeros(len(self._rows), bool)
+        return self.pulsar.selected(selection)
+
+    def hours(self) -> Array:
+        """Each observation's length, from its flag -tobs, or NaN."""
+        texts = np.array(self._tim.flags.get("tobs", [""] * len(self._tim.toas)))[self._rows]
+        seconds = [float(x) if re.fullmatch(r"\d+\.?\d*(e\+?\d+)?", x) else 0 for x in texts]
+        return np.where(seconds, seconds, np.nan) / 3600
+
+
+White = Sequence[tuple[str, Selection, float]]  # each line's key, TOAs and value
+
+
+def _as_pint_reads(
+    white: White, stated: Dialect, name: str, notes: Notes
+) -> list[tuple[str, Selection, float]]:
+    """PINT takes TNEQ for an EQUAD, inside the EFAC, unless those TOAs have an EQUAD already."""
+    has_equad = {selection for key, selection, _ in white if key == "T2EQUAD"}
+    if not stated.equad and any(key == "TNEQ" for key, _, _ in white):
+        other = option("equad_convention", "tn")
+        notes.add(f"TNEQ was added before the EFAC, as in PINT ({other} is tempo2's way)", name)
+    return [
+        ("T2EQUAD", selection, 10**value * 1e6) if key == "TNEQ" else (key, selection, value)
+        for key, selection, value in white
+        if key != "TNEQ" or selection not in has_equad
+    ]
+
+
+def _variances(errors: Array, white: White, choices: _Choices, stated: Dialect) -> Array:
+    def place(key: str) -> int:
+        if "EQ" in key and stated.equad:
+            return -1 if stated.equad == "t2" else len(_STEPS)
+        return _STEPS.index(key)
+
+    variances = errors**2
+    steps = (line for line in white if line[0] in _STEPS)
+    for key, selection, value in sorted(steps, key=lambda line: place(line[0])):
+        if not value and key.startswith("TNGLOBAL"):  # tempo2's mark of an absent one
+            continue
+        if "EF" in key:
+            variances[choices.rows(selection)] *= value**2
+        elif key != "T2EQUAD" and value >= 0:
+            raise InputError(f"{key} is log10 of seconds, which {value:g} cannot be")
+        else:
+            seconds = value * 1e-6 if key == "T2EQUAD" else 10**value
+            variances[choices.rows(selection)] += seconds**2
     if not (variances > 0).all():
         raise InputError("an EFAC is zero")
-    return with_white_noise(pulsar, variances, epochs, notes)
+    return variances
 
 
-def _selection(
-    words: Sequence[str], flags: Mapping[str, Array], count: int
-) -> tuple[Array, float] | None:
-    """The TOAs that a line of white noise is for, and its value."""
-    if words[0].upper().startswith("TNGLOBAL") and len(words) > 1:
-        return np.ones(count, bool), par_number(words[1])
-    if len(words) < 4:
-        raise InputError(f"the line {' '.join(words)!r} is cut short")
-    if words[1].startswith("-"):
-        return flags.get(words[1][1:].lower(), np.full(count, "")) == words[2], par_number(words[3])
-    if words[1].upper() in ("MJD", "FREQ") and len(words) > 4:
-        low, high, value = map(par_number, words[2:5])
-        return (flags[words[1].upper()] >= low) & (flags[words[1].upper()] <= high), value
-    return None
+def _scaled_epochs(white: White, choices: _Choices, notes: Notes) -> list[Epoch]:
+    """ESCORR is the jitter of one hour, whose variance falls with the observation's length."""
+    epochs: list[Epoch] = []
+    pulsar = choices.pulsar
+    for selection, value in (line[1:] for line in white if line[0] == "ESCORR"):
+        chosen, hours = choices.rows(selection), choices.hours()
+        if np.isnan(hours[chosen]).any():
+            notes.warn(_NOT_MODELLED, f"{pulsar.name} ESCORR, for TOAs that lack -tobs")
+        rows, epoch_of = epochs_among(pulsar.toas, chosen & ~np.isnan(hours))
+        groups = np.split(rows, np.flatnonzero(np.diff(epoch_of)) + 1) if len(rows) else []
+        epochs += [(group, (value * 1e-6) ** 2 / hours[group[0]]) for group in groups]
+    return epochs
 
 
-def _power_laws(par: ParFile, dialect: Dialect, notes: Notes) -> tuple[PowerLaw, ...]:
+def _with_ecorr(pulsar: Pulsar, white: White) -> Pulsar:
+    """ECORR goes with its backend's white noise where it can, so that keys can be laid over it."""
+    by_backend, selected = dict(pulsar.noise.white), dict(pulsar.noise.selected_white)
+    for selection, value in (line[1:] for line in white if line[0] == "ECORR"):
+        chosen, term = pulsar.selected(selection), WhiteNoise(ecorr=abs(value) * 1e-6)
+        backend = str(pulsar.backends[chosen.argmax()])
+        if np.array_equal(chosen, pulsar.backends == backend) and not by_backend[backend].ecorr:
+            by_backend[backend] = replace(by_backend[backend], ecorr=term.ecorr)
+        else:
+            selected[replace(selection, name=f"ecorr{len(selected) + 1}")] = term
+    return replace(pulsar, noise=replace(pulsar.noise, white=by_backend, selected_white=selected))
+
+
+def _selected_law(numbers: Sequence[float], selection: Selection, key: str) -> PowerLaw:
+    """TempoNest's band or group noise."""
+    size, gamma, modes = numbers
+    label = "band" if key == "TNBANDNOISE" else "system"
+    return PowerLaw(size, gamma, int(modes), selection=selection, label=label)
+
+
+def _power_laws(
+    par: ParFile, span: float, is_for_tempo2: bool, stated: Dialect, notes: Notes
+) -> list[PowerLaw]:
     def number(key: str) -> float | None:
         text = par.value(key)
         return None if text is None else par_number(text)
 
     laws = []
     for process, index in _PROCESSES.items():
-        size, gamma = number(f"TN{process}AMP"), number(f"TN{process}GAM")
+        size, gamma, modes = (number(f"TN{process}{part}") for part in ("AMP", "GAM", "C"))
         if process == "RED" and size is None and (tempos := number("RNAMP")):
-            size, slope = math.log10(tempos / _RNAMP_PER_STRAIN), number("RNIDX")
+            size, slope = math.log10(abs(tempos) / _RNAMP_PER_STRAIN), number("RNIDX")
             gamma = None if slope is None else -slope
+            modes = modes or (100 if is_for_tempo2 else None)
         if not size:  # tempo2 writes an amplitude of 0 for an absent process
             continue
         if gamma is None:
             raise InputError(f"its {process.lower()} noise has an amplitude but no slope")
         if process == "DM":
-            size += TEMPONEST_DM_OFFSET if dialect.dm == "temponest" else 0
-            if not dialect.dm_is_stated:
-                remark = f"TNDMAmp was taken to be in the {dialect.dm} convention"
-                notes.add(f"{remark} (--dm-convention changes this)", par.name)
+            convention = "temponest" if is_for_tempo2 else "enterprise"
+            if stated.dm_is_stated:
+                convention = stated.dm
+            else:
+                remark = f"TNDMAmp was taken to be in the {convention} convention"
+                notes.add(f"{remark} ({option('dm_convention')} changes this)", par.name)
+            size += TEMPONEST_DM_OFFSET if convention == "temponest" else 0
         if process == "CHROM":
-            index = number("TNCHROMIDX") or index
-        years, modes = number(f"TN{process}TSPAN"), number(f"TN{process}C")
-        law = PowerLaw(size, gamma, int(modes or PowerLaw.modes), index, years and years * YEAR)
+            index = number("TNCHROMIDX") or number("CHROM_INDEX") or index
+            size += TEMPONEST_DM_OFFSET if stated.chromatic == "temponest" else 0
+        period = (number(f"TN{process}TSPAN") or 0) * YEAR or None
+        if process == "RED" and (lowest := number("TNREDFLOW")):  # log10 of it, times the span
+            period = (period or span) / 10**lowest
+        law = PowerLaw(size, gamma, int(modes or PowerLaw.modes), index, period)
         if not modes:
             notes.add(f"{law.kind} noise has no number of modes, so 30 were used", par.name)
+        if lower := int(number(f"TN{process}FLOG") or 0):
+            steps = (number(f"TN{process}FLOG_FACTOR") or 2.0) ** np.arange(-lower, 0)
+            multiples = np.concatenate([steps, np.arange(1, law.modes + 1)])
+            law = replace(law, frequencies=tuple(multiples / (period or span)))
         laws.append(law)
-    return tuple(laws)
+    return laws

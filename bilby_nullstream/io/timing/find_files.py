@@ -1,13 +1,15 @@
 """Sorting the files and folders that a user names into formats, and pairing par with tim."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.names import NAME_PATTERN, canonical_name
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.pickles import PICKLE_SUFFIXES, refuse_pickle
+from bilby_nullstream.io.timing.par_file import ParFile
 from bilby_nullstream.io.timing.tim_file import included_files
 from bilby_nullstream.io.timing.timing_data import reading
 
@@ -52,7 +54,7 @@ def _kind(path: Path) -> str:
         if start.startswith(signature):
             return kind
     if path.suffix.lower() == ".json":
-        raise InputError("is not timing data; give a noise dictionary with --noise")
+        raise InputError(f"is not timing data; give a noise dictionary with {option('noise')}")
     return _kind_by_name(path) or "table"
 
 
@@ -102,7 +104,9 @@ def _in_folder(folder: Path, notes: Notes) -> Files:
 
 
 def _is_release_folder(name: str) -> bool:
-    return name.lower() in ("par", "pars", "tim", "tims") or bool(NAME_PATTERN.search(name))
+    return bool(re.fullmatch(r"(?i)((par|tim)s?[-_]?){1,2}(files)?", name)) or bool(
+        NAME_PATTERN.search(name)
+    )
 
 
 def positions_beside(table: Path) -> Path | None:
@@ -110,7 +114,7 @@ def positions_beside(table: Path) -> Path | None:
     with reading(table.parent, "a folder"):
         found = _sorted_by_kind(_listing(table.parent))["positions"]
     if len(found) > 1:
-        raise InputError(f"{found[0]} and {found[1]}: choose one with --pulsar-positions")
+        raise InputError(f"{found[0]} and {found[1]}: choose one with {option('pulsar_positions')}")
     return found[0] if found else None
 
 
@@ -120,35 +124,53 @@ def name_in(path: Path) -> str | None:
     return canonical_name(match[0]) if match else None
 
 
-def pair_par_with_tim(pars: Sequence[Path], tims: Sequence[Path]) -> list[tuple[Path, Path]]:
-    """Each par file with its tim file: of the same stem, or else named after the same pulsar.
+def pair_par_with_tim(
+    pars: Sequence[ParFile],
+    tims: Sequence[Path],
+    chosen: Sequence[ParFile],
+    is_left_out: Callable[[Path], bool],
+) -> list[tuple[ParFile, Path]]:
+    """Each ``chosen`` par file with its tim file, which is looked for beside it if none is named.
 
-    If only one of the two was named, the other is looked for beside it.
+    A tim file that goes with none of the ``pars`` is refused, unless it ``is_left_out``.
     """
-    if not pars:
-        pars = [_beside(tim, ".par") for tim in tims]
     if not tims:
-        tims = [_beside(par, ".tim") for par in pars]
-    included = {inner for tim in tims for inner in included_files(tim)}
+        return [(par, beside(par.path, ".tim")) for par in chosen]
+    wanted = [tim for tim in tims if len(chosen) == len(pars) or not is_left_out(tim)]
+    included = {inner for tim in wanted for inner in included_files(tim)}
     tims = [tim for tim in tims if tim.resolve() not in included] or tims
-    if len(pars) == len(tims) == 1 and None in (name_in(pars[0]), name_in(tims[0])):
-        return [(pars[0], tims[0])]
-    pairs = []
-    for par in pars:
-        matches = [tim for tim in tims if tim.stem == par.stem]
-        matches = [tim for tim in matches if tim.parent == par.parent] or matches
-        matches = matches or [tim for tim in tims if name_in(par) and name_in(tim) == name_in(par)]
-        if not matches:
-            raise InputError(f"{par}: has no tim file")
-        if len(matches) > 1:
-            raise InputError(f"{par}: could go with {matches[0]} or {matches[1]}; name the files")
-        pairs.append((par, matches[0]))
-    for tim in sorted(set(tims) - {tim for _, tim in pairs}):
-        raise InputError(f"{tim}: has no par file; name the files to read")
-    return pairs
+    if len(pars) == len(tims) == 1 and None in (name_in(pars[0].path), name_in(tims[0])):
+        return [(par, tims[0]) for par in chosen]
+    # A tim file that has a par file of its own stem goes with no other.
+    stems = {par.path.stem for par in pars}
+    matches = {par.path: _tims_of(par, tims, stems) for par in pars}
+    for par in chosen:
+        if not (found := matches[par.path]):
+            raise InputError(f"{par.path}: has no tim file; name one after it or its pulsar")
+        if len(found) > 1:
+            raise InputError(f"{par.path}: could go with {found[0]} or {found[1]}; name the files")
+    for tim in sorted(set(tims).difference(*matches.values())):
+        if not is_left_out(tim):
+            raise InputError(f"{tim}: has no par file; name the files to read")
+    return [(par, matches[par.path][0]) for par in chosen]
 
 
-def _beside(path: Path, suffix: str) -> Path:
-    if not path.with_suffix(suffix).is_file():
-        raise InputError(f"{path}: has no {suffix[1:]} file; name that too")
-    return path.with_suffix(suffix)
+def _tims_of(par: ParFile, tims: Sequence[Path], stems: Collection[str]) -> list[Path]:
+    """The tim files of the same stem; or else named after its file or pulsar, among other words."""
+    if same := [tim for tim in tims if tim.stem == par.path.stem]:
+        return [tim for tim in same if tim.parent == par.path.parent] or same
+    others = [tim for tim in tims if tim.stem not in stems]
+    for word in (par.path.stem, par.name):
+        pattern = re.compile(rf"(?i)(?<![a-z\d]){re.escape(word)}(?![a-z\d])")
+        if named := [tim for tim in others if pattern.search(tim.stem)]:
+            return named
+    names = {name_in(par.path), canonical_name(par.name)} - {None}
+    return [tim for tim in others if name_in(tim) in names]
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """The par file of a tim file's stem in its folder, or the other way round."""
+    for other in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
+        if other.is_file():
+            return other
+    raise InputError(f"{path}: has no {suffix[1:]} file; name that too")

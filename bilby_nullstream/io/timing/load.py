@@ -7,7 +7,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import MAX_PULSARS
@@ -25,13 +25,14 @@ from bilby_nullstream.io.timing.enterprise_pulsar import (
 )
 from bilby_nullstream.io.timing.feather import read_feather
 from bilby_nullstream.io.timing.par_file import ParFile
-from bilby_nullstream.io.timing.partim import choose_package, read_partim
+from bilby_nullstream.io.timing.partim import read_partim
+from bilby_nullstream.io.timing.repeated_pulsars import without_repeats
 from bilby_nullstream.io.timing.residual_table import (
     read_positions,
     read_residual_table,
     stated_units,
 )
-from bilby_nullstream.io.timing.timing_data import TimingData
+from bilby_nullstream.io.timing.timing_data import TimingData, removes_spin
 
 
 @dataclass
@@ -69,13 +70,14 @@ class Loader:
 
             self._take(partial(_one, read_hdf5, path), path)
         self._take_tables(files)
-        pairs = find_files.pair_par_with_tim(files["par"], files["tim"])
-        pars = [(ParFile.read(par), tim) for par, tim in pairs]
-        chosen = [(par, tim) for par, tim in pars if self._admits(par.name, str(par.path))]
+        chosen = self._chosen_pairs(files)
         if not self._names:
             raise InputError("no timing data were given")
         self.choice.check(self._names)
-        self._take_partim(chosen)
+        if chosen:
+            options = (self.timing_package, self.clock_files, self.stated)
+            self._data += read_partim(chosen, *options, self.notes)
+        self._data = without_repeats(self._data, self.notes)
         for pulsar in (item.pulsar for item in self._data if not item.simulated):
             if (degrees_from_name(pulsar.name, pulsar.ra, pulsar.dec) or 0) > 2:
                 self.notes.add("the position is NOT where the pulsar's name puts it", pulsar.name)
@@ -95,20 +97,23 @@ class Loader:
         try:
             found = read(notes)
         except InputError:
-            # Leaving a pulsar out is the way round its damaged file.
-            if path and (name := find_files.name_in(path)) and not self.choice.keeps(name):
-                self._names.append(name)
+            if path and self._is_left_out(path):
                 return
             raise
         kept = [item for item in found if self._admits(item.pulsar.name, item.source)]
         if kept:
             self.notes.extend(notes)
+        for item in kept:
+            if path and not item.simulated and not removes_spin(item.pulsar):
+                remark = "the timing model lacks F0 or F1, so low frequencies are too confident"
+                self.notes.warn(remark, item.pulsar.name)
         self._data += kept
 
     def _take_tables(self, files: find_files.Files) -> None:
         given = None if self.pulsar_positions is None else Path(self.pulsar_positions)
         if given and not files["table"]:
-            self.notes.add("--pulsar-positions is only for residual tables, so it was not used")
+            name = option("pulsar_positions")
+            self.notes.add(f"{name} is only for residual tables, so it was not used")
         positions = cache(read_positions)
         for path in files["table"]:
             if given and path.resolve() == given.resolve():
@@ -121,17 +126,23 @@ class Loader:
                 path,
             )
 
-    def _take_partim(self, pairs: list[tuple[ParFile, Path]]) -> None:
-        if not pairs:
-            return
-        from tqdm import tqdm
+    def _chosen_pairs(self, files: find_files.Files) -> list[tuple[ParFile, Path]]:
+        pars = []
+        for path in files["par"] or [find_files.beside(tim, ".par") for tim in files["tim"]]:
+            try:
+                pars.append(ParFile.read(path))
+            except InputError:
+                if not self._is_left_out(path):
+                    raise
+        chosen = [par for par in pars if self._admits(par.name, str(par.path))]
+        return find_files.pair_par_with_tim(pars, files["tim"], chosen, self._is_left_out)
 
-        jobs = [(par, tim, choose_package(par, self.timing_package)) for par, tim in pairs]
-        for par, tim, package in tqdm(
-            jobs, "par and tim", unit="pulsar", disable=None, leave=False
-        ):
-            item = read_partim(par, tim, package, self.clock_files, self.stated, self.notes)
-            self._data.append(item)
+    def _is_left_out(self, path: Path) -> bool:
+        """Whether a file is named after a pulsar that is not chosen: the way round its damage."""
+        if (name := find_files.name_in(path)) and not self.choice.keeps(name):
+            self._names.append(name)
+            return True
+        return False
 
 
 def _is_path(thing: object) -> bool:

@@ -1,89 +1,244 @@
 """par and tim files, through whichever timing package reads them faithfully."""
 
-import tempfile
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io.noise.noise_keys import Dialect
+from bilby_nullstream.io.noise.dialect import Dialect
 from bilby_nullstream.io.noise.par_noise import is_noise_line, with_par_noise
 from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.timing.package_cache import PackageInput, PackageOutput
 from bilby_nullstream.io.timing.par_file import ParFile, par_number
-from bilby_nullstream.io.timing.pint_package import check_pint, run_pint
-from bilby_nullstream.io.timing.tempo2_package import find_tempo2, run_tempo2
-from bilby_nullstream.io.timing.tim_file import stage_tim
+from bilby_nullstream.io.timing.pint_package import check_pint
+from bilby_nullstream.io.timing.tempo2_runtime import clock_files_in, find_tempo2
+from bilby_nullstream.io.timing.tim_file import JUMP_FLAG, TimFile
 from bilby_nullstream.io.timing.timing_data import (
+    BACKEND_FLAGS,
     TimingData,
     backends_from_flags,
     check_units,
     reading,
 )
+from bilby_nullstream.io.timing.timing_packages import Job, run_packages
 
-
-def choose_package(par: ParFile, wanted: str | None) -> str:
-    """``pint`` or ``tempo2``, once it is known to be there and to suit this file."""
-    reason = par.why_tempo2()
-    with reading(par.path, "a par file"):
-        if reason and wanted == "pint":
-            raise InputError(f"has {reason}, which PINT does not read faithfully; use tempo2")
-        if reason or wanted == "tempo2":
-            find_tempo2(f"has {reason}, so it needs" if reason else "is to be read by")
-            return "tempo2"
-        check_pint()
-    return "pint"
+# Lines that report on the last fit, or bear only on the DM measurements of wideband TOAs. START
+# and FINISH are applied here, since PINT ignores them.
+_NOT_THE_MODEL = ("NTOA", "CHI2", "CHI2R", "TRES", "INFO", "DMDATA", "DMRES", "DMJUMP")
+_SWITCHES = ("TEMPO1", "NOTRACK", "NO_SS_SHAPIRO")  # keys that take no value
+# Flags that measure each observation, and so name no group of TOAs that noise could go by.
+_MEASUREMENT = re.compile(
+    r"snr|gof|wt|fluxe?|tobs|length|nbin|nch(an)?|chan|subint|bw|tmplt|pn|to|pp_.*|pout.*"
+)
+_MAX_GROUPS = 200
 
 
 def read_partim(
-    par: ParFile,
-    tim: Path,
-    package: str,
+    pairs: Sequence[tuple[ParFile, Path]],
+    wanted: str | None,
     clock_files: PathLike | None,
     stated: Dialect,
     notes: Notes,
-) -> TimingData:
-    """One pulsar's residuals under its par file, which is not refitted, and that file's noise."""
-    # The package gets only the timing model, or it would scale the errors and fit the red noise.
-    timing = replace(par, lines=[words for words in par.lines if not is_noise_line(words)])
-    with tempfile.TemporaryDirectory() as scratch:
-        staged, count = stage_tim(tim, Path(scratch))
+) -> list[TimingData]:
+    """Each pulsar's residuals under its par file, which is not refitted, and that file's noise.
+
+    Every file is checked before any timing package runs.
+    """
+    if clock_files is not None and not Path(clock_files).is_dir():
+        raise InputError(f"{clock_files}: is not a folder of clock files")
+    tims, jobs = [], []
+    for par, path in pairs:
+        tims.append(tim := TimFile.read(path))
         with reading(par.path, "a par file"):
-            position = par.position()
-            if package == "tempo2":
-                series, flags = run_tempo2(timing, staged, count, notes)
-            else:
-                series, flags = run_pint(timing, staged, clock_files, notes)
-    with reading(par.path, "a par file"):
-        backends = backends_from_flags(flags, len(series["toas"]))
-        bare = Pulsar(par.name, *position, **series, backends=backends)  # type: ignore[arg-type]
-        check_units(bare)
-        notes.add(f"par and tim files were read by {package}", par.name)
-        _note_doubts(bare, par, count, "pp_dm" in flags, notes)
-        if len(timing.lines) == len(par.lines):
-            return TimingData(bare, str(par.path))
-        # PINT and tempo2 give the same key, TNDMAmp, different meanings.
-        is_temponest = package == "tempo2" and not stated.dm_is_stated
-        dialect = replace(stated, dm="temponest") if is_temponest else stated
-        noise_notes = Notes()
-        pulsar = with_par_noise(bare, par, flags, dialect, noise_notes)
+            par.position()
+            model = _timing_model(par, notes)
+            package = _choose_package(model, tim, wanted, notes)
+            clocks = _clock_folder(par, package, clock_files, notes)
+        jobs.append(Job(package, PackageInput(model, tim.plain_files(model), clocks)))
+    data = []
+    for (par, _), tim, job, output in zip(
+        pairs, tims, jobs, run_packages(jobs, notes), strict=True
+    ):
+        with reading(par.path, "a par file"):
+            # Noise lines mean what their writer meant, whichever package the tim file needs.
+            is_for_tempo2 = not par.is_by_pint and bool(wanted == "tempo2" or par.why_tempo2())
+            data.append(_timing_data(par, tim, output, is_for_tempo2, stated, notes))
+            _note_messages(par.name, job.package, output.messages, notes)
+            _note_doubts(data[-1].pulsar, par, tim, job.package, notes)
+    return data
+
+
+def _timing_model(par: ParFile, notes: Notes) -> ParFile:
+    """What a package is to use. Given the noise, it would scale the errors and fit red noise."""
+    lines = []
+    for words in par.without(*_NOT_THE_MODEL, "START", "FINISH").lines:
+        if len(words) == 1 and words[0].upper() not in _SWITCHES:  # tempo2 would read on
+            remark = "par lines with no value were left out, so the residuals may be wrong"
+            notes.warn(remark, f"{par.name} {words[0][:40]}")
+        elif not is_noise_line(words):
+            lines.append(words)
+    model = replace(par, lines=lines)
+    # A pulsar's spin is measured from these same data, so whatever it can absorb has been lost.
+    spin = ("F0", "F1") if par.value("F0", "F") else ("P0", "P1")
+    for key, aliases in zip(spin, [(spin[0][0],), ()], strict=True):
+        if not par.is_free(key, *aliases):
+            model = model.without(*aliases).with_line(key, par.value(key, *aliases) or "0", "1")
+            notes.add(f"{key} is not free in the par file, but was marginalised", par.name)
+    if not par.value("DM_SERIES"):
+        model = model.with_line("DM_SERIES", "TAYLOR")
+        for key in [] if par.is_by_pint else par.nonzero_keys(r"DM([2-9]|\d\d)"):
+            if not par.is_free(key):
+                model = model.with_line(key, par.words(key)[0], "1")
+                notes.add(
+                    f"{key} was marginalised, since with no DM_SERIES line its meaning changed in "
+                    "June 2020, from a term of a plain polynomial to one of a Taylor series",
+                    par.name,
+                )
+    return model
+
+
+def _choose_package(par: ParFile, tim: TimFile, wanted: str | None, notes: Notes) -> str:
+    """``pint`` or ``tempo2``, once it is known to be there and to suit these files."""
+    in_par, in_tim = par.why_tempo2(), tim.why_tempo2(par)
+    if not (in_par or in_tim or wanted == "tempo2"):
+        return "pint"
+    reason = f"has {in_par}" if in_par else f"its tim file has {in_tim}" if in_tim else ""
+    if wanted == "pint":
+        raise InputError(f"{reason}, which PINT does not read faithfully; use tempo2")
+    if only_pint := par.why_pint():
+        other = f", but {reason}, which needs tempo2" if reason else ""
+        raise InputError(f"has {only_pint}, which needs PINT{other}")
+    find_tempo2(f"{reason}, so it needs" if reason else "is to be read by")
+    if in_tim and not (in_par or wanted):
+        notes.add(f"tim files have {in_tim}, which PINT reads otherwise than tempo2", par.name)
+    return "tempo2"
+
+
+def _clock_folder(par: ParFile, package: str, given: PathLike | None, notes: Notes) -> Path | None:
+    """The user's folder of clock files, or else for tempo2 the one that came with the data."""
+    folder = None if given is None else Path(given)
+    beside = [parent / "clock" for parent in par.path.absolute().parents[:2]]
+    released = next((path for path in beside if clock_files_in(path)), None)
+    if package == "pint":
+        check_pint(folder)
+        if released and not (folder and released.samefile(folder)):
+            notes.add(f"PINT used the IPTA's clock files, and not those in {released}", par.name)
+        return folder
+    if folder and not clock_files_in(folder):
+        notes.add(f"{option('clock_files')} holds no .clk file for tempo2, and was not used")
+        folder = None
+    if folder := folder or released:
+        notes.add(f"the clock files in {folder} replaced tempo2's own", par.name)
+    return folder
+
+
+def _timing_data(
+    par: ParFile,
+    tim: TimFile,
+    output: PackageOutput,
+    is_for_tempo2: bool,
+    stated: Dialect,
+    notes: Notes,
+) -> TimingData:
+    kept = _in_range(par, np.array([toa.mjd for toa in tim.toas], float)[output.arrays["rows"]])
+    series = {key: values[kept] for key, values in output.arrays.items()}
+    rows = series.pop("rows")
+    flags = tim.flags_at(rows, _group_flags(par, tim))
+    if JUMP_FLAG in flags:
+        blocks = [flags[JUMP_FLAG] == label for label in sorted(set(flags[JUMP_FLAG]) - {""})]
+        series["design_matrix"] = np.column_stack([series["design_matrix"], *blocks])
+        notes.add("the offsets between the tim file's JUMP lines were marginalised", par.name)
+    backends = backends_from_flags(_last_values(flags), len(rows))
+    bare = Pulsar(par.name, *par.position(), **series, backends=backends, flags=flags)  # type: ignore[arg-type]
+    check_units(bare)
+    if not any(map(is_noise_line, par.lines)):
+        return TimingData(bare, str(par.path))
+    noise_notes = Notes()
+    pulsar = with_par_noise(bare, par, tim, rows, is_for_tempo2, stated, noise_notes)
     return TimingData(
         pulsar, str(par.path), has_noise_model=True, bare=bare, noise_notes=noise_notes
     )
 
 
-def _note_doubts(pulsar: Pulsar, par: ParFile, count: int, is_wideband: bool, notes: Notes) -> None:
-    read, expected = len(pulsar.toas), par.value("NTOA") or ""
+def _in_range(par: ParFile, mjds: Array) -> Array:
+    """tempo2 keeps to START and FINISH only where they carry a fit flag."""
+    kept = np.ones(len(mjds), bool)
+    for key, sign in (("START", 1), ("FINISH", -1)):
+        if par.is_free(key):
+            kept &= sign * (mjds - par_number(par.words(key)[0])) >= -1e-9
+    if not kept.any():
+        raise InputError("its START and FINISH leave no TOAs")
+    return kept
+
+
+def _group_flags(par: ParFile, tim: TimFile) -> list[str]:
+    """The flags that are worth their memory: those that a noise model could choose TOAs by."""
+    needed = {*BACKEND_FLAGS, JUMP_FLAG}
+    needed |= replace(par, lines=list(filter(is_noise_line, par.lines))).flags_named()
+    return [
+        flag
+        for flag, values in tim.flags.items()
+        if flag.lower() in needed
+        or not (_MEASUREMENT.fullmatch(flag) or len(set(values)) > _MAX_GROUPS)
+    ]
+
+
+def _last_values(flags: Mapping[str, Array]) -> dict[str, Array]:
+    """The backends' flags with one value for each TOA, spelt in lower case if there is a choice."""
+    spelling = {flag.lower(): flag for flag in sorted(flags)}
+    return {
+        name: np.char.rpartition(flags[spelling[name]], " ")[:, 2]
+        for name in BACKEND_FLAGS
+        if name in spelling
+    }
+
+
+def _note_messages(name: str, package: str, messages: Sequence[str], notes: Notes) -> None:
+    """Pass on all of a package's warnings. Those that can spoil the residuals stay warnings."""
+    notes.add(f"par and tim files were read by {package}", name)
+    who = "PINT" if package == "pint" else package
+    for message in messages:
+        if key := re.search(
+            r"(?:Unknown parameter in par file:|parfile line) '?([^\s']+)", message
+        ):
+            remark = f"{who} warned of par lines that it skipped, so the residuals may be wrong"
+            notes.warn(remark, f"{name} {key[1]}")
+        elif clock := re.search(r"no clock corrections available for clock (\S+)", message):
+            remark = f"tempo2 lacks clock corrections for {clock[1]}"
+            if clock[1] == "UTC(axi)":  # the made-up site of simulations
+                notes.add(remark, name)
+            else:
+                notes.warn(f"{remark}, so some residuals may be off by microseconds", name)
+        elif re.search(r"(?i)no clock corr|clock.*out of range|out of range.*clock", message):
+            notes.warn(f"{who} warned: {message}; some residuals may be off by microseconds", name)
+        elif "bad JUMP" in message:
+            notes.add(f"{who} warned of JUMPs that have no TOAs", name)
+        else:
+            notes.add(f"{who} warned: {message.rstrip('.')}", name)
+
+
+def _note_doubts(pulsar: Pulsar, par: ParFile, tim: TimFile, package: str, notes: Notes) -> None:
+    read, count, expected = len(pulsar.toas), len(tim.toas), par.value("NTOA") or ""
+    for remark in tim.remarks:
+        notes.add(remark, par.name)
     if read != count:
         notes.add("only some of the tim file's TOAs are used", f"{par.name} ({read} of {count})")
     if expected.isdecimal() and int(expected) not in (0, read):
         label = f"{par.name} ({expected}, not {read})"
         notes.add("the par file was fitted to another number of TOAs", label)
-    if is_wideband:
+    if "pp_dm" in tim.flags:
         notes.add("the DM measurements of wideband TOAs were NOT used", par.name)
+    is_on_earth = not all(toa.is_barycentric for toa in tim.toas)
+    if is_on_earth and not (par.value("NE_SW", "NE1AU", "SOLARN0") or par.why_tempo2()):
+        density = "0, where tempo2 takes 4" if package == "pint" else "4, where PINT takes 0"
+        notes.add(f"the par file has no NE_SW, so the solar wind's density was {density}", par.name)
     spin = par.value("F0")
     if spin and np.std(pulsar.residuals) * par_number(spin) > 0.15:  # random phases give 0.29
         remark = "residuals fill much of a turn: the par file may NOT fit the tim file"
-        notes.add(remark, par.name)
+        notes.warn(remark, par.name)

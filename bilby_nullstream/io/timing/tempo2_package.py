@@ -1,24 +1,28 @@
 """Running the tempo2 program."""
 
-import os
 import re
-import shutil
 import subprocess
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing.par_file import ParFile, par_number
+from bilby_nullstream.io.timing.package_cache import PackageInput, PackageOutput
+from bilby_nullstream.io.timing.par_file import ParFile
+from bilby_nullstream.io.timing.tempo2_runtime import find_tempo2, tempo2_environment
+from bilby_nullstream.io.timing.tim_file import ROW_FLAG, TOP_FILE, write_files
 from bilby_nullstream.physics.constants import DAY
 
 TIME_LIMIT = 3600  # seconds, for one pulsar
 
 _MARK = "@toa"
-_COLUMNS = ("sat", "bat", "pre", "err", "freq", "freqSSB")
+_COLUMNS = ("bat", "pre", "err", "freq", "freqSSB")
+# Warnings that only announce, or follow from, another.
+_SAYS_NOTHING_NEW = re.compile(r"\[(DUP1|CLK[4689])\]|\*+$")
 # The astrometric, spin and orbital parameters, which are the ones that can be nearly degenerate.
 _SMOOTH = re.compile(
     r"RAJ|DECJ|PMRA|PMDEC|PX|F[0-2]|DM[12]?|PB|T0|TASC|A1|OM|ECC|EPS[12]"
@@ -28,65 +32,50 @@ _HELD_AS = {"ELONG": "RAJ", "ELAT": "DECJ", "PMELONG": "PMRA", "PMELAT": "PMDEC"
 _NEARLY_DEGENERATE = 1e-3  # a singular value, of which six digits leave three
 
 
-def find_tempo2(need: str = "needs") -> tuple[str, Path]:
-    """The program, and the folder of its ephemerides and clocks."""
-    program = shutil.which("tempo2")
-    if program is None:
-        raise InputError(
-            f"{need} tempo2, which is not on PATH; get it with: conda install -c conda-forge tempo2"
-        )
-    beside = Path(program).resolve().parents[1] / "share" / "tempo2"
-    runtime = Path(os.environ.get("TEMPO2") or beside)
-    if not (runtime / "ephemeris").is_dir():
-        raise InputError(f"{need} tempo2, whose ephemerides are not in {runtime}; set TEMPO2")
-    return str(Path(program).absolute()), runtime.absolute()
-
-
-def run_tempo2(
-    par: ParFile, tim: Path, count: int, notes: Notes
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """A ``Pulsar``'s series and the TOAs' flags, from a tim file of ``count`` TOAs.
-
-    tempo2 writes into the tim file's folder.
-    """
-    folder = tim.parent
-    # One pass keeps the par file's own residuals, and no range keeps a row for every TOA.
-    lines = [words for words in par.lines if words[0].upper() not in ("NITS", "START", "FINISH")]
-    text = "".join(" ".join(words) + "\n" for words in lines)
-    (folder / "model.par").write_text(text, encoding="ascii", errors="replace")
-    rows, output = _run(tim, count, "-writeres", (*_COLUMNS, "flags"))
-    if not rows or not (folder / "design.matrix").is_file():
-        raise InputError(f"tempo2 could not read it with its tim file: {_complaint(output)}")
-    sat, bat, residuals, errors, radio, barycentric_radio = np.array(
-        [row[: len(_COLUMNS)] for row in rows], float
-    ).T
-    kept = _in_range(par, sat)
-    series = {
+def run_tempo2(given: PackageInput) -> PackageOutput:
+    """The residuals of the par file as it stands, and its design matrix."""
+    par = given.par.without("NITS")  # one pass keeps the par file's own residuals
+    if par.value("ECL") == "IERS2010":  # PINT's name for the ecliptic that tempo2 always uses
+        par = par.without("ECL")
+    sites = re.findall(r"(?m)^toa\S* \S+ \S+ \S+ (\S+)", "".join(given.tim_files.values()))
+    used = None if par.value("CLK_CORR_CHAIN") else {*sites, *par.words("TZRSITE")}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        write_files({"model.par": par.text, **given.tim_files}, folder)
+        environment = tempo2_environment(folder / "runtime", given.clock_folder, used)
+        run = partial(_run, folder, environment, len(sites))
+        rows, output = run("-writeres", (*_COLUMNS, "flags"))
+        if not rows or not (folder / "design.matrix").is_file():
+            raise InputError(f"tempo2 could not read it with its tim file: {_complaint(output)}")
+        columns = np.array([row[: len(_COLUMNS)] for row in rows], float).T
+        bat, residuals, errors, stated, shifted = columns
+        design, messages = _design_matrix(folder, residuals), _warnings(output)
+        if _is_nearly_degenerate(design) and not _sharpen(design, par, run):
+            messages.append("a nearly degenerate design matrix is known to only six digits")
+    arrays = {
+        "rows": np.array([row[row.index(f"-{ROW_FLAG}") + 1] for row in rows], int),
         "toas": bat * DAY,
         "residuals": residuals,
         "errors": errors * 1e-6,
-        "radio_frequencies": barycentric_radio * 1e-6,
-        "design_matrix": _sharpened(_design_matrix(folder, residuals), par, tim, count, notes),
+        # In Hz, except for TOAs that are barycentric already.
+        "radio_frequencies": np.where(shifted > 1e3 * stated, shifted * 1e-6, stated),
+        "design_matrix": design,
     }
-    flags = _flags([row[len(_COLUMNS) :] for row in rows]) | {"MJD": sat, "FREQ": radio}
-    for clock in re.findall(r"no clock corrections available for clock (\S+)", output):
-        notes.add(f"tempo2 lacks clock corrections for {clock}", par.name)
-    for key in re.findall(r"Unknown parameter in par file:\s*(\S+)", output):
-        notes.add("tempo2 ignored lines of par files", f"{par.name} {key}")
-    return {key: x[kept] for key, x in series.items()}, {key: x[kept] for key, x in flags.items()}
+    return PackageOutput(arrays, messages)
 
 
-def _run(tim: Path, count: int, mode: str, columns: Sequence[str]) -> tuple[list[list[str]], str]:
-    """These columns of the general2 plugin for each TOA, and all that tempo2 printed."""
-    program, runtime = find_tempo2()
+def _run(
+    folder: Path, environment: Mapping[str, str], count: int, mode: str, columns: Sequence[str]
+) -> tuple[list[list[str]], list[str]]:
+    """These columns of the general2 plugin for each TOA, and the other lines that were printed."""
     layout = " ".join([_MARK, *(f"{{{name}}}" for name in columns)]) + "\\n"
-    command = [program, "-npsr", "1", "-nobs", str(count + 100), mode]
-    command += ["-output", "general2", "-s", layout, "-f", "model.par", tim.name]
+    command = [find_tempo2()[0], "-npsr", "1", "-nobs", str(count + 100), mode]
+    command += ["-output", "general2", "-s", layout, "-f", "model.par", TOP_FILE]
     try:
         done = subprocess.run(
             command,
-            cwd=tim.parent,
-            env={**os.environ, "TEMPO2": str(runtime)},
+            cwd=folder,
+            env=environment,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -95,16 +84,32 @@ def _run(tim: Path, count: int, mode: str, columns: Sequence[str]) -> tuple[list
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError(f"tempo2 could not be run, or did not finish: {error}") from error
-    output = f"{done.stdout}\n{done.stderr}"
+    lines = re.sub(r"\x1b\[[\d;]*m", "", f"{done.stdout}\n{done.stderr}").split("\n")
+    output = _messages([line for line in lines if not line.startswith(_MARK)], environment)
     if done.returncode:
         raise InputError(f"tempo2 failed with status {done.returncode}: {_complaint(output)}")
-    return [line.split()[1:] for line in output.split("\n") if line.startswith(_MARK)], output
+    return [line.split()[1:] for line in lines if line.startswith(_MARK)], output
 
 
-def _complaint(output: str) -> str:
-    lines = [line.strip() for line in re.sub(r"\x1b\[[\d;]*m", "", output).split("\n")]
-    errors = [line for line in lines if re.search(r"error|unable|cannot|assert", line, re.I)]
-    return (errors[0] if errors else next(filter(None, reversed(lines)), "it said nothing"))[:200]
+def _messages(lines: list[str], environment: Mapping[str, str]) -> list[str]:
+    """Each message on one line, less its place in tempo2's source and our scratch files' names."""
+    text = re.sub(r"\*+ERROR\*+\s*", "ERROR: ", "\n".join(lines))
+    text = re.sub(r"\[\w+\.[Cc]:\d+\]| model\.par", "", text)
+    text = text.replace(environment["TEMPO2"], "$TEMPO2")
+    return [" ".join(line.split())[:200] for line in text.split("\n") if line.strip()]
+
+
+def _complaint(output: list[str]) -> str:
+    for pattern in (r"error|unable|cannot|assert|not found", r"\w"):
+        lines = [x for x in output if re.search(pattern, x, re.I) and "warning" not in x.lower()]
+        if lines:
+            return lines[-1 if pattern == r"\w" else 0].removeprefix("ERROR: ")
+    return "it said nothing"
+
+
+def _warnings(output: list[str]) -> list[str]:
+    matches = (re.match(r"(?i)\W*(?:warning|error)\b[: ]*(.+)", line) for line in output)
+    return list(dict.fromkeys(x[1] for x in matches if x and not _SAYS_NOTHING_NEW.match(x[1])))
 
 
 def _design_matrix(folder: Path, residuals: Array) -> Array:
@@ -118,45 +123,27 @@ def _design_matrix(folder: Path, residuals: Array) -> Array:
     return design
 
 
-def _sharpened(design: Array, par: ParFile, tim: Path, count: int, notes: Notes) -> Array:
-    """The design matrix to full precision, if its six digits are too few.
-
-    Rounding swamps the difference of two similar columns, such as T0's and OM's in a round orbit.
-    """
+def _is_nearly_degenerate(design: Array) -> bool:
+    """Rounding swamps the difference of like columns, such as T0's and OM's in a round orbit."""
     norms = np.linalg.norm(design, axis=0)
-    if (
-        np.linalg.svd(design[:, norms > 0] / norms[norms > 0], compute_uv=False)[-1]
-        > _NEARLY_DEGENERATE
-    ):
-        return design
+    unit = design[:, norms > 0] / norms[norms > 0]
+    return bool(np.linalg.svd(unit, compute_uv=False)[-1] <= _NEARLY_DEGENERATE)
+
+
+def _sharpen(
+    design: Array, par: ParFile, run: Callable[..., tuple[list[list[str]], list[str]]]
+) -> bool:
+    """Put the smooth parameters' columns to full precision, and say whether that could be done."""
     fitted = {words[0].upper() for words in par.lines if words[2:3] == ["1"]}
     names = filter(_SMOOTH.fullmatch, sorted(_HELD_AS.get(name, name) for name in fitted))
     try:
-        rows = _run(tim, count, "-nofit", [f"d_{name}" for name in names])[0]
+        rows = run("-nofit", [f"d_{name}" for name in names])[0]
     except InputError:
-        rows = []
+        return False
     if len(rows) != len(design):
-        notes.add("tempo2 gave a nearly degenerate design matrix to only six digits", par.name)
-        return design
+        return False
     for exact in np.array(rows, float).T:
         is_same = np.abs(design - exact[:, None]).max(axis=0) < 1e-5 * np.abs(exact).max()
         if is_same.sum() == 1:
             design[:, is_same.argmax()] = exact
-    return design
-
-
-def _flags(rows: list[list[str]]) -> dict[str, Array]:
-    pairs = [
-        {flag[1:].lower(): value for flag, value in zip(row[::2], row[1::2], strict=False)}
-        for row in rows
-    ]
-    return {flag: np.array([row.get(flag, "") for row in pairs]) for flag in set().union(*pairs)}
-
-
-def _in_range(par: ParFile, mjds: Array) -> Array:
-    """tempo2 keeps to START and FINISH only where they carry a fit flag."""
-    kept = np.ones(len(mjds), bool)
-    for key, sign in (("START", 1), ("FINISH", -1)):
-        if (words := par.words(key))[1:2] == ["1"]:
-            kept &= sign * (mjds - par_number(words[0])) >= -1e-9
-    return kept
+    return True

@@ -117,6 +117,21 @@ def least_design(name: str, toas: Array, design: Array, notes: Notes) -> Array:
     return quadratic_design(toas)
 
 
+def removes_spin(pulsar: Pulsar) -> bool:
+    """Whether the design matrix takes out a quadratic, as the fit of a phase, F0 and F1 does."""
+    design, quadratic = pulsar.design_matrix, np.linalg.qr(quadratic_design(pulsar.toas))[0]
+    sizes = np.sqrt(np.einsum("ij,ij->j", design, design))
+    sizes[sizes == 0] = 1
+    # Three columns usually are the quadratic, which saves a fit of them all.
+    inside = quadratic.T @ design / sizes
+    for columns in (np.linalg.norm(inside, axis=0) > 1 - 1e-6, slice(None)):
+        unit = design[:, columns] / sizes[columns]
+        left = quadratic - unit @ np.linalg.lstsq(unit, quadratic, rcond=None)[0]
+        if np.linalg.norm(left) < 0.01:
+            return True
+    return False
+
+
 def check_units(pulsar: Pulsar) -> None:
     """Refuse numbers that cannot be the seconds that their format promises."""
     if np.median(pulsar.errors) > _LARGEST_TYPICAL_ERROR:
