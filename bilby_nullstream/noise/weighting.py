@@ -18,7 +18,13 @@ from bilby_nullstream.noise.chebyshev import sinusoid_series, terms_for
 from bilby_nullstream.noise.correlated import CorrelatedStage, check_correlated_size
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
-from bilby_nullstream.noise.reduced import USUAL_CYCLES, ReducedData, reduce, weighted
+from bilby_nullstream.noise.reduced import (
+    USUAL_CYCLES,
+    ReducedData,
+    WeightedPulsar,
+    reduce,
+    weighted,
+)
 
 _ENTRIES_PER_CHUNK = 2**21
 _MOST_TERMS = 700  # past this, reduced data are too large to be worth making for sinusoids
@@ -76,9 +82,11 @@ class NoiseWeighting:
     ) -> None:
         lenders = zip(previous.array.names, previous._own, strict=True) if previous else ()
         earlier = {name: one.weighting for name, one in lenders}
-        self._own = [weighted(one, bool(red_noise), earlier.get(one.name)) for one in array]
+        self._own: list[WeightedPulsar] = [
+            weighted(one, bool(red_noise), earlier.get(one.name)) for one in array
+        ]
         self._red_noise = red_noise
-        self.array = _with_red_noise(array, red_noise) if red_noise else array
+        self.array: PulsarArray = _with_red_noise(array, red_noise) if red_noise else array
         self._common, self._correlated_law = components.background_terms(self.array)
         if self._correlated_law:
             check_correlated_size(len(array), self._correlated_law.modes)
@@ -117,7 +125,7 @@ class NoiseWeighting:
             return terms
         longest = max(len(pulsar.toas) for pulsar in self.array)
         entries = max(longest, len(self.array) * terms) * (terms + 2 * self._modes)
-        worth = max(terms_for(USUAL_CYCLES), min(2 * len(frequencies), _MOST_TERMS))
+        worth = max(int(terms_for(USUAL_CYCLES)), min(2 * len(frequencies), _MOST_TERMS))
         is_worth_it = self._is_reused and terms <= worth and entries < MAX_MATRIX_ENTRIES / 10
         return terms if is_worth_it else None
 
