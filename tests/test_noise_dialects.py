@@ -237,6 +237,12 @@ def test_pal2s_files_are_for_the_pulsar_in_their_name(tmp_path):
         assert models[0] == models[2] == bn.NoiseModel()
 
 
+def test_keys_and_values_that_a_spreadsheet_saved(tmp_path):
+    (tmp_path / "n.csv").write_text(f'Noise\nparameter,value,\n"{NAME}_B_efac","1.5",\n,,\n')
+    array = bn.read_array(make_psr(), tmp_path / "n.csv")
+    assert (array.pulsars[0].noise.white, array.warnings) == ({"B": bn.WhiteNoise(1.5)}, ())
+
+
 def test_a_common_process_is_a_warning_until_there_is_a_background():
     keys = {f"{NAME}_efac": 1, "gw_log10_A": -14.6}
     assert warned(bn.read_array(make_psr(), keys), "pass for a binary")

@@ -311,7 +311,7 @@ def _background_line(weighting: NoiseWeighting, outlook: Outlook) -> str:
         f"would divide SNR² by {factor}"
     )
     if any(law.kind == "red" for pulsar in array for law in pulsar.noise.power_laws):
-        line += ", though red noise that was fitted pulsar by pulsar may hold it already"
+        line += ", though red noise that was fitted pulsar by pulsar may hold part of it"
     return line
 
 

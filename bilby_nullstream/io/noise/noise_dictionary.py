@@ -61,6 +61,8 @@ def _load(path: Path) -> dict[str, Any]:
     """A JSON file, or one of ``key value`` lines."""
     refuse_pickle(path)
     text = read_text(path, MAX_DICTIONARY_BYTES).strip()
+    if not text:
+        raise InputError(f"{path}: is empty")
     if text.startswith(("{", "[")) or path.suffix.lower() == ".json":
         content = parse_json(text, path, _merged)
     else:
@@ -92,10 +94,13 @@ def parse_json(text: str, source: object, hook: Callable[[Any], Any]) -> Any:
 def _key_value_lines(text: str, source: Path) -> dict[str, Any]:
     pairs = []
     for number, line in enumerate(text.split("\n"), 1):
-        fields = re.split(r"[\s,;:=]+", line.partition("#")[0].strip())
+        words = re.split(r"[\s,;:=]+", line.partition("#")[0])
+        fields = [field for word in words if (field := word.strip("\"'"))]
+        if not pairs and fields and not re.search(r"\d", line):
+            continue  # a title, or a spreadsheet's headings
         if len(fields) == 2:
             pairs.append((fields[0], fields[1]))
-        elif fields != [""]:
+        elif fields:
             raise InputError(
                 f"{source}: is not a noise dictionary: it is not JSON, and line {number} is not "
                 "a key and a value"
