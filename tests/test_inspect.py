@@ -38,6 +38,7 @@ def test_misfits_and_outliers_are_named():
     [
         ("dm", "temponest", "enterprise"),
         ("dm", "enterprise", "temponest"),
+        ("chromatic", "temponest", "enterprise"),
         ("equad", "t2", "tn"),
         ("equad", "tn", "t2"),
     ],
@@ -45,6 +46,8 @@ def test_misfits_and_outliers_are_named():
 def test_the_right_convention_is_named(option, right, wrong):
     psrs = make_psrs(epochs=100)
     keys = {"efac": 2, "log10_equad": -5.7, "dm_gp_log10_A": -11.5, "dm_gp_gamma": 2}
+    if option == "chromatic":
+        keys = {"chrom_gp_log10_A": -11.5, "chrom_gp_gamma": 2}
     noise = {psr.name: keys for psr in psrs}
     true, false = (
         bn.read_array(psrs, noise, **{f"{option}_convention": x}) for x in (right, wrong)

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pyarrow import feather
 from test_noise_input import NAME, TEMPONEST, model, read
 from timing_files import DAY, make_psr, make_psrs, noted, refusal, warned, write_feather
@@ -192,6 +194,24 @@ def test_a_process_that_is_switched_off(off):
     assert noted(read(keys), "switches dm noise off")
     layers = [{NAME: law("dm_gp")}, {NAME: {"dm_gp": off}}]
     assert not bn.read_array(make_psr(), layers).pulsars[0].noise.power_laws
+
+
+STEMS = """red_noise dm_gp cn_4.0_gp hf_noise gp_sw band_noise_low group_noise_B B basis_ecorr_all
+dmexp dm_cusp dmgauss gauss_20cm expd-1_5_60000 other"""
+TERMS = """log10_A gamma components idx span efac log10_ecorr log10_Amp log10_Amp_1 log10_tau
+log10_tau_pre log10_tau_pre_2 idx1 log10_sigma t0 epoch phase sign_param n_earth terms"""
+TERM_VALUES = st.dictionaries(
+    st.sampled_from(TERMS.split()), st.sampled_from([-14, -6, 0, 1, 2.5, 55000, 1e300]), max_size=4
+)
+
+
+@settings(max_examples=300, deadline=None, derandomize=True)
+@given(st.dictionaries(st.sampled_from(STEMS.split()), TERM_VALUES, min_size=1, max_size=2))
+def test_any_keys_give_a_model_or_a_true_cause(keys):
+    try:
+        model({**keys, "efac": 1})
+    except bn.InputError as error:
+        assert "damaged" not in str(error)
 
 
 def test_chromatic_amplitudes_have_their_own_convention():

@@ -15,8 +15,9 @@ _DECISIVE = 10.0
 def better_conventions(weighting: NoiseWeighting) -> list[str]:
     """A line for each other convention under which the whole array is far more likely."""
     others: dict[str, Callable[[NoiseModel], NoiseModel]] = {
-        "--dm-convention temponest": partial(_with_dm_offset, offset=TEMPONEST_DM_OFFSET),
-        "--dm-convention enterprise": partial(_with_dm_offset, offset=-TEMPONEST_DM_OFFSET),
+        "--dm-convention temponest": partial(_offset, "dm", TEMPONEST_DM_OFFSET),
+        "--dm-convention enterprise": partial(_offset, "dm", -TEMPONEST_DM_OFFSET),
+        "--chromatic-convention temponest": partial(_offset, "chromatic", TEMPONEST_DM_OFFSET),
         "--equad-convention t2": partial(_with_equads_as, form="t2equad"),
         "--equad-convention tn": partial(_with_equads_as, form="tnequad"),
     }
@@ -42,9 +43,9 @@ def _gain(weighting: NoiseWeighting, change: Callable[[NoiseModel], NoiseModel])
     return other.log_noise_likelihood - weighting.log_noise_likelihood
 
 
-def _with_dm_offset(model: NoiseModel, offset: float) -> NoiseModel:
+def _offset(kind: str, offset: float, model: NoiseModel) -> NoiseModel:
     laws = (
-        replace(law, log10_amplitude=law.log10_amplitude + offset) if law.kind == "dm" else law
+        replace(law, log10_amplitude=law.log10_amplitude + offset) if law.kind == kind else law
         for law in model.power_laws
     )
     return replace(model, power_laws=tuple(laws))

@@ -92,7 +92,7 @@ def draw(pta, rng):
     return values
 
 
-np.random.seed(0)
+np.random.seed(0)  # noqa: NPY002 (enterprise samples from this)
 rng = np.random.default_rng(0)
 cases = {}
 models = {"PPTA DR3": ppta_dr3(), "extensions": extensions(False), "tndm": extensions(True)}

@@ -52,6 +52,10 @@ def shape_of(stem: str, values: Values) -> type | None:
         for shape, pattern in _SHAPES.items()
         if all(re.fullmatch(pattern, term) for term in values)
     ]
+    numbered = {term for term in values if term[-1] in "12"}
+    is_dual = "log10_amp_1" in values and values.keys() - numbered <= {"t0", "sign_param"}
+    if numbered and not is_dual:
+        return None
     if _EPTA_DIP.fullmatch(stem):
         return Dip if Dip in shapes else None
     has_index = "idx" in values or "dm" in stem.lower() or stem == "gauss_20cm"
@@ -128,7 +132,7 @@ def _fields(shape: type, stem: str, values: Values) -> dict[str, Any]:
             fields["chromatic_index"] = value
     if match := _EPTA_DIP.fullmatch(stem):
         fields["chromatic_index"] = float(match[1])
-    if stem == "gauss_20cm":  # PPTA DR3's profile event
+    if stem == "gauss_20cm" and shape is Bump:  # PPTA DR3's profile event
         fields |= {"chromatic_index": 0.0, "selection": Selection(band=(1000, 2000))}
     return fields
 

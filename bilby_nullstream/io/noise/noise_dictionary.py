@@ -96,10 +96,11 @@ def _key_value_lines(text: str, source: Path) -> dict[str, Any]:
     for number, line in enumerate(text.split("\n"), 1):
         words = re.split(r"[\s,;:=]+", line.partition("#")[0])
         fields = [field for word in words if (field := word.strip("\"'"))]
-        if not pairs and fields and not re.search(r"\d", line):
+        if not pairs and fields and not re.search(r"[\d_-]", line):
             continue  # a title, or a spreadsheet's headings
         if len(fields) == 2:
-            pairs.append((fields[0], fields[1]))
+            key, value = fields[::-1] if re.fullmatch(r"[-+.\deE]+", fields[0]) else fields
+            pairs.append((key, value))
         elif fields:
             raise InputError(
                 f"{source}: is not a noise dictionary: it is not JSON, and line {number} is not "
