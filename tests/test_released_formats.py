@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from test_noise_terms import EVERY_TERM
 
 import bilby_nullstream as bn
 from bilby_nullstream.io.outputs.source_draws import read_draws
@@ -79,3 +80,10 @@ def test_journal(tmp_path):
     journal = Journal(shutil.copy(VERSION_1 / "journal.jsonl", tmp_path), {"seed": 3})
     journal.close()
     assert journal.results == {0: {"area": 1.5}, 2: [1, 2]}
+
+
+def test_feather_files_with_selections_and_warnings():
+    array = bn.read_array(VERSION_1.with_name("2") / "array")
+    assert array.pulsars[0].noise == EVERY_TERM
+    assert set(array.pulsars[0].flags["j"]) == {"", "x", "y x", "xy"}
+    assert array.warnings == ("kept with the array",)

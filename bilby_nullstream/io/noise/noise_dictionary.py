@@ -92,7 +92,7 @@ def parse_json(text: str, source: object, hook: Callable[[Any], Any]) -> Any:
 
 
 def _key_value_lines(text: str, source: Path) -> dict[str, Any]:
-    pairs = []
+    pairs: list[tuple[str, str]] = []
     for number, line in enumerate(text.split("\n"), 1):
         words = re.split(r"[\s,;:=]+", line.partition("#")[0])
         fields = [field for word in words if (field := word.strip("\"'"))]
