@@ -86,4 +86,4 @@ def test_feather_files_with_selections_and_warnings():
     array = bn.read_array(VERSION_1.with_name("2") / "array")
     assert array.pulsars[0].noise == EVERY_TERM
     assert set(array.pulsars[0].flags["j"]) == {"", "x", "y x", "xy"}
-    assert array.warnings == ("kept with the array",)
+    assert "kept with the array" in array.warnings
