@@ -4,6 +4,8 @@ from .analyses.calibrate import Calibration as Calibration
 from .analyses.calibrate import calibrate as calibrate
 from .analyses.demo import Demonstration as Demonstration
 from .analyses.demo import demo as demo
+from .analyses.fit_noise import FittedNoise as FittedNoise
+from .analyses.fit_noise import fit_noise as fit_noise
 from .analyses.forecast import Forecast as Forecast
 from .analyses.forecast import forecast as forecast
 from .analyses.hosts import Hosts as Hosts

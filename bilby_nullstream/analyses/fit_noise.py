@@ -106,7 +106,10 @@ class FittedNoise(Result):
         counts = [len(fit.outliers.rows) for fit in self.fits.values() if len(fit.outliers.rows)]
         rows = [
             ("Data", self.given.describe()),
-            ("Fitted", f"{', '.join(self.settings['terms'])} in {_count(len(self.fits), 'pulsar')}"),
+            (
+                "Fitted",
+                f"{', '.join(self.settings['terms'])} in {_count(len(self.fits), 'pulsar')}",
+            ),
         ]
         again = ["noise.json"]
         if counts:
@@ -138,7 +141,14 @@ class FittedNoise(Result):
             for one in fit.parameters
         ]
         outliers = [
-            (one.name, row, one.toas[row] / DAY, one.radio_frequencies[row], one.backends[row], *rest)
+            (
+                one.name,
+                row,
+                one.toas[row] / DAY,
+                one.radio_frequencies[row],
+                one.backends[row],
+                *rest,
+            )
             for one, fit in pairs
             for row, *rest in zip(*fit.outliers, strict=True)
         ]
@@ -283,7 +293,9 @@ def _with_fits(
 ) -> PulsarArray:
     if not fits:
         return array
-    pulsars = [replace(one, noise=fits[one.name].noise) if one.name in fits else one for one in array]
+    pulsars = [
+        replace(one, noise=fits[one.name].noise) if one.name in fits else one for one in array
+    ]
     draws = [
         [new.noise if new.name in fits else old for new, old in zip(pulsars, draw, strict=True)]
         for draw in (array.noise_draws if len(fits) < len(array) else ())
@@ -303,7 +315,9 @@ def _assumptions(array: PulsarArray) -> Iterable[str]:
     yield "Gaussian noise, and power laws for red and DM noise."
     if isinstance(array.background, Background):
         yield "The background has the given amplitude, and no correlations."
-    free = "A free background was set aside. " if isinstance(array.background, FreeBackground) else ""
+    free = (
+        "A free background was set aside. " if isinstance(array.background, FreeBackground) else ""
+    )
     yield (
         f"{free}Red noise takes up a faint or slow binary, and any other common signal, and it is "
         "left out where it is faint. So search with free red noise and a free background."

@@ -24,7 +24,8 @@ def _number_or_free(text: str) -> float | str:
         raise ArgumentTypeError(f"{text!r} is neither a number nor 'free'") from error
 
 
-def _words(text: str) -> list[str]:
+def words(text: str) -> list[str]:
+    """A list with commas."""
     return [word.strip() for word in text.split(",") if word.strip()]
 
 
@@ -50,7 +51,7 @@ def add_data_options(parser: ArgumentParser, *, required: bool = True) -> None:
 def _add_reading_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading and choosing data")
     for name, help in (("include", "use only these pulsars"), ("exclude", "leave these out")):
-        group.add_argument(f"--{name}", type=_words, action="extend", metavar="PSR,...", help=help)
+        group.add_argument(f"--{name}", type=words, action="extend", metavar="PSR,...", help=help)
     group.add_argument("--from-mjd", type=values.number, metavar="MJD", help="drop earlier TOAs")
     group.add_argument("--to-mjd", type=values.number, metavar="MJD", help="drop later TOAs")
     group.add_argument(
@@ -117,7 +118,7 @@ def _add_noise_options(parser: ArgumentParser) -> None:
     )
     group.add_argument(
         "--without",
-        type=_words,
+        type=words,
         action="extend",
         metavar="KIND,...",
         help="leave out kinds of noise: efac, equad, ecorr, red, dm, chromatic, band, system, "

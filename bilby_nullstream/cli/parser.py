@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
     for found in pkgutil.iter_modules(commands.__path__):
         command = import_module(f"{commands.__name__}.{found.name}")
         subparser = subparsers.add_parser(
-            found.name,
+            found.name.replace("_", "-"),
             aliases=getattr(command, "ALIASES", ()),
             help=command.HELP,
             description=command.__doc__,

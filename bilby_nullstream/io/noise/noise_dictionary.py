@@ -14,6 +14,7 @@ from bilby_nullstream.io.pickles import refuse_pickle
 from bilby_nullstream.io.text_file import read_text
 
 MAX_DICTIONARY_BYTES = 20_000_000
+FORMAT_VERSION = 1  # of the dictionaries that we write
 
 # What samplers keep beside the parameters.
 BOOKKEEPING = re.compile(
@@ -177,6 +178,8 @@ def sort_files(files: Mapping[str, Mapping[str, Any]], names: Sequence[str]) -> 
 
 def _sort_file(dictionary: Mapping[str, Any], names: Sequence[str], source: str) -> SortedKeys:
     dictionary = {key: x for key, x in dictionary.items() if not BOOKKEEPING.fullmatch(key)}
+    if (version := dictionary.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(f"{source}: is in format {version!r:.20}; upgrade bilby_nullstream")
     keys = sort_keys(dictionary, names, source)
     if not keys.by_pulsar and not keys.other_pulsars:
         # PAL2's files, among others, name their pulsar only in the file's name.

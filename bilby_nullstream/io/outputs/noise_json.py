@@ -9,9 +9,9 @@ import numpy as np
 from bilby_nullstream._files import PathLike, atomic_path
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, NoiseModel
+from bilby_nullstream.io.noise.dialect import SWITCHED_OFF
 from bilby_nullstream.io.noise.noise_dictionary import FORMAT_VERSION
 from bilby_nullstream.io.noise.noise_keys import noise_dictionary
-from bilby_nullstream.io.noise.white_keys import LOG10_ABSENT
 
 
 def write_noise(array: PulsarArray, fitted: Mapping[str, NoiseModel], path: PathLike) -> None:
@@ -26,9 +26,9 @@ def write_noise(array: PulsarArray, fitted: Mapping[str, NoiseModel], path: Path
         for backend in np.unique(pulsar.backends).tolist():
             prefix = f"{pulsar.name}_{backend}" if backend else pulsar.name
             keys.setdefault(f"{prefix}_efac", 1.0)
-            keys.setdefault(f"{prefix}_log10_ecorr", LOG10_ABSENT)
+            keys.setdefault(f"{prefix}_log10_ecorr", SWITCHED_OFF)
             if f"{prefix}_log10_tnequad" not in keys:
-                keys.setdefault(f"{prefix}_log10_t2equad", LOG10_ABSENT)
+                keys.setdefault(f"{prefix}_log10_t2equad", SWITCHED_OFF)
     if isinstance(array.background, Background):
         keys |= {"gw_log10_A": array.background.log10_amplitude, "gw_gamma": array.background.gamma}
     with atomic_path(path) as scratch:

@@ -268,12 +268,12 @@ class _Fit:
 
     def model(self) -> NoiseModel:
         """The noise at the current point. Its spans are stated, so that no cut changes them."""
-        laws = [
-            replace(one.law, log10_amplitude=level, gamma=gamma, modes=one.used // 2, span=one.law.span or self.pulsar.span)
-            for one in self.point.spectra.spectra
-            if one.law
-            for level, gamma in [one.values.tolist()]
-        ]
+        laws = []
+        for one in self.point.spectra.spectra:
+            if one.law:
+                level, gamma = one.values.tolist()
+                law = replace(one.law, modes=one.used // 2, span=one.law.span or self.pulsar.span)
+                laws.append(replace(law, log10_amplitude=level, gamma=gamma))
         white = self.point.terms.records(self.point.parameters)
         return replace(self.pulsar.noise, white=white, power_laws=(*laws, *self._others))
 
