@@ -15,6 +15,16 @@ WHITE = {
 }
 RED = bn.PowerLaw(-13.3, 3.0)
 DM = bn.PowerLaw(-13.2, 2.0, chromatic_index=2)
+TRUTH = {
+    "A efac": 1.3,
+    "A log10_t2equad": np.log10(2e-7),
+    "A log10_ecorr": np.log10(2e-7),
+    "B efac": 0.9,
+    "red_noise_log10_A": RED.log10_amplitude,
+    "red_noise_gamma": RED.gamma,
+    "dm_gp_log10_A": DM.log10_amplitude,
+    "dm_gp_gamma": DM.gamma,
+}
 
 
 def noisy_array(pulsars=1, epochs=150, channels=4, white=WHITE, laws=(), seed=0):

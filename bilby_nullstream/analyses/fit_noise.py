@@ -111,11 +111,11 @@ class FittedNoise(Result):
                 f"{', '.join(self.settings['terms'])} in {_count(len(self.fits), 'pulsar')}",
             ),
         ]
-        again = ["noise.json"]
+        again = [option("noise", "noise.json")]
         if counts:
             left_out = f"{_count(sum(counts), 'TOA')} in {_count(len(counts), 'pulsar')}"
             rows.append(("Outliers", f"{left_out}, over {OUTLIER_SIGMAS:g}σ, were left out"))
-            again.append("the outliers dropped")
+            again.append(option("drop_outliers", True))
         if isinstance(self.given.background, Background):
             again.append("the same background")
         if any(pulsar.noise.extra for pulsar in self.given):

@@ -9,10 +9,8 @@ from bilby_nullstream.noise.precision import Precision
 
 HIGHEST_FREQUENCY = 3.2e-7  # Hz; where the collaborations' searches end
 
-#: A sinusoid's amplitude and phase are polynomials of up to this degree in time. That allows for
-#: an error in its frequency, for drift, and for a pulsar term that is close by.
-DEGREE = 3
-
+_DEGREES = (3, 16)
+_CYCLES_PER_DEGREE = 2.5
 _PER_FOURIER_BIN = 4
 _MOST_FREQUENCIES = 4000
 _APART = 1.5  # Fourier bins between two peaks
@@ -36,8 +34,13 @@ def loudest_sinusoids(precision: Precision, toas: Array, count: int) -> list[tup
 
 
 def sinusoid_columns(toas: Array, frequency: float) -> Array:
-    """TOAs × columns: a cosine and a sine, times each Legendre polynomial up to ``DEGREE``."""
+    """TOAs × columns: a cosine and a sine, times each Legendre polynomial in turn.
+
+    The polynomials allow for an error in the frequency, for a pulsar term that is close by, and
+    for drift. There are more of them at high frequencies, where binaries drift more.
+    """
+    degree = int(np.clip(frequency * np.ptp(toas) / _CYCLES_PER_DEGREE, *_DEGREES))
     times = toas - (toas.min() + toas.max()) / 2
-    envelopes = np.polynomial.legendre.legvander(2 * times / np.ptp(toas), DEGREE)
+    envelopes = np.polynomial.legendre.legvander(2 * times / np.ptp(toas), degree)
     waves = envelopes * np.exp(2j * np.pi * frequency * times)[:, None]
     return np.ascontiguousarray(waves).view(float)

@@ -78,7 +78,7 @@ def _residuals(axes: Axes, pulsar: Pulsar, fit: PulsarFit) -> None:
     axes.set_ylim(-reach, reach)
     axes.set_ylabel("residual (σ)", fontsize=8, labelpad=1)
     axes.locator_params(nbins=4)
-    title = f"{pulsar.name}   χ²/dof {fit.chi2 / fit.dof:.3g}"
+    title = f"{pulsar.name}   χ²/dof {fit.chi2 / fit.dof:.2f}"
     axes.set_title(title, fontsize=9, pad=3, loc="left", parse_math=False)
 
 
@@ -90,7 +90,7 @@ def _spectrum(axes: Axes, fit: PulsarFit, common: Sequence[PowerLaw]) -> None:
     axes.plot(frequencies * 1e9, expected, color="k", lw=0.8)
     own = [(law.kind, law) for law in fit.noise.power_laws if law.kind in _LAWS and law.span]
     for kind, law in [*own, *(("background", law) for law in common)]:
-        modes = np.array(law.frequencies or np.arange(1, law.modes + 1) / law.span)
+        modes = np.array(law.frequencies or np.arange(1, law.modes + 1) / (law.span or 1))
         # A mode's variance goes with its width, and the data's modes are of the pulsar's span.
         variances = term_variances(law)[::2] * frequencies[0] / np.diff(modes, prepend=0)
         axes.plot(modes * 1e9, 1e6 * np.sqrt(variances), "--", color=_LAWS[kind], lw=1.2)

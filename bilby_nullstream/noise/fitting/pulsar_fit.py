@@ -24,7 +24,7 @@ from bilby_nullstream.noise.fitting.white import (
 )
 from bilby_nullstream.noise.outliers import Outliers, pick_outliers, pulsar_outliers
 from bilby_nullstream.noise.precision import Periodogram, Precision
-from bilby_nullstream.noise.sinusoids import loudest_sinusoids
+from bilby_nullstream.noise.sinusoids import HIGHEST_FREQUENCY, loudest_sinusoids
 from bilby_nullstream.noise.white_stage import WhiteStage
 from bilby_nullstream.physics.constants import DAY
 
@@ -39,6 +39,7 @@ RED_MODES, DM_MODES, FEWER_DM_MODES = 30, 100, 30
 _LEAST_DOF = 10
 _LEAST_MODES = 5
 _LEAST_ROOM_FOR_DM = 3e-3
+_MOST_RED_MODES = 200
 _MOST_SINUSOIDS = 8
 _MOST_ROUNDS = 8
 _ROUGH, _FINE = 0.3, 0.02  # in ln L
@@ -143,11 +144,7 @@ class _Fit:
         if not terms.data.residuals.any():
             raise Unfit("has residuals that are all zero")
         laws = _laws_to_fit(pulsar, kinds)
-        self._fewer_modes: dict[PowerLaw | None, int] = {
-            law: FEWER_DM_MODES if law.kind == "dm" else _red_modes_in_array(pulsar, array_span)
-            for law in laws
-            if law not in pulsar.noise.power_laws
-        }
+        self._array_span = array_span
         self._others = tuple(law for law in pulsar.noise.power_laws if law not in laws)
         rest = replace(pulsar, noise=replace(pulsar.noise, power_laws=self._others))
         fixed = [*components.low_rank_terms(rest), *common]
@@ -178,11 +175,11 @@ class _Fit:
         self.point = self._at(terms, old.parameters, old.free, old.spectra.spectra)
 
     def climb(self, tolerance: float) -> None:
-        """Find the peak, and make sure that no power law has a higher one elsewhere."""
+        """Find the peak, and make sure that no spectrum has a higher one elsewhere."""
         for _ in range(_MOST_ROUNDS):
             self.point = self.point.climbed(tolerance)
             spectra = self.point.spectra
-            other = spectra.scanned(_power_laws(spectra))
+            other = spectra.scanned([*_power_laws(spectra), *_sinusoids(spectra)])
             if other.height < spectra.height + _ROUGH:
                 return
             self.point = self._with_spectra(other.spectra)
@@ -208,21 +205,44 @@ class _Fit:
         trial = self._with_spectra([*spectra, *new], places)
         if trial.height - before.height < SINUSOID_SUPPORT / 2:
             return False
-        # White noise may be holding part of them, so it is fitted again before they are judged.
         self.point = trial
+        if self._prune_sinusoids() <= len(_sinusoids(before.spectra)):
+            self.point = before
+            return False
+        # Red noise that goes on above its last mode looks like sinusoids too.
+        modes = min(math.ceil(HIGHEST_FREQUENCY * self.pulsar.span), _MOST_RED_MODES)
+        spectra = self.point.spectra.spectra
+        longer = [
+            one.with_modes(modes, self.pulsar)
+            if one.law
+            and one.law.kind == "red"
+            and not one.law.frequencies
+            and one.used < 2 * modes
+            else one
+            for one in spectra
+        ]
+        if longer != spectra:
+            self.point = self._with_spectra(longer)
+            self._prune_sinusoids()
+        return True
+
+    def _prune_sinusoids(self) -> int:
+        """Keep those that the data support, and count them."""
+        # White noise may be holding part of them, so it is fitted again before they are judged.
         self.climb(_ROUGH)
         best = self.point.spectra
         for index in reversed(_sinusoids(best)):
-            best = _if_supported(best, index, SINUSOID_SUPPORT)
-        if not any(best.spectra[index].used for index in places):
-            self.point = before
-            return False
-        self.point = self._with_spectra(best.spectra)
-        return True
+            without = _without(best, index)
+            best = best if best.height - without.height > SINUSOID_SUPPORT else without
+        if best is not self.point.spectra:
+            self.point = self._with_spectra(best.spectra)
+        return len(_sinusoids(self.point.spectra))
 
     def with_supported_terms(self) -> "_Fit":
         """A copy with only the terms that the data support, at their peak."""
         fit = copy(self)
+        if _sinusoids(fit.point.spectra):
+            fit._prune_sinusoids()
         fit.point = fit.point.climbed(_FINE)
         fit._choose_spectra()
         fit._choose_white_terms()
@@ -230,13 +250,24 @@ class _Fit:
 
     def _choose_spectra(self) -> None:
         for index in _power_laws(self.point.spectra):
-            one = self.point.spectra.spectra[index]
-            if (columns := 2 * self._fewer_modes.get(one.law, one.used)) < one.used:
-                self._simplify(self.point.spectra.changed(index, used=columns).climbed())
+            for modes in self._fewer_modes(self.point.spectra.spectra[index].law):
+                if 2 * modes < self.point.spectra.spectra[index].used:
+                    self._simplify(self.point.spectra.changed(index, used=2 * modes).climbed())
         # DM noise is judged first. Where the data cannot tell the two apart it is safer to call it
         # red, since an analysis can free red noise and so take back a signal from it.
         for index in reversed(_power_laws(self.point.spectra)):
             self._simplify(_without(self.point.spectra, index))
+
+    def _fewer_modes(self, law: PowerLaw | None) -> list[int]:
+        """The numbers of modes to try a power law with, in turn. A given one keeps its own."""
+        assert law is not None
+        if law in self.pulsar.noise.power_laws:
+            return [law.modes]
+        if law.kind == "dm":
+            return [FEWER_DM_MODES]
+        # Free red noise has 30 modes of the array's span, and so cannot replace any above those.
+        in_array = max(math.ceil(RED_MODES * self.pulsar.span / self._array_span), _LEAST_MODES)
+        return [law.modes, in_array] if in_array < 0.75 * RED_MODES else [law.modes]
 
     def _simplify(self, simpler: SpectraPoint) -> None:
         """Take these spectra, unless the data support the present ones over them."""
@@ -321,19 +352,8 @@ def _without(point: SpectraPoint, index: int) -> SpectraPoint:
     return point.changed(index, used=0).scanned(_power_laws(point))
 
 
-def _if_supported(point: SpectraPoint, index: int, support: float) -> SpectraPoint:
-    without = _without(point, index)
-    return point if point.height - without.height > support else without
-
-
 def _days(pulsar: Pulsar) -> int:
     return len(np.unique(np.floor(pulsar.toas / DAY)))
-
-
-def _red_modes_in_array(pulsar: Pulsar, array_span: float) -> int:
-    """Free red noise has 30 modes of the array's span, and so cannot replace any above those."""
-    modes = max(math.ceil(RED_MODES * pulsar.span / array_span), _LEAST_MODES)
-    return modes if modes < 0.75 * RED_MODES else RED_MODES
 
 
 def _laws_to_fit(pulsar: Pulsar, kinds: Collection[str]) -> list[PowerLaw]:

@@ -12,14 +12,15 @@ from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.fitting.ascent import climb
-from bilby_nullstream.noise.sinusoids import DEGREE, sinusoid_columns
+from bilby_nullstream.noise.sinusoids import sinusoid_columns
 
 AMPLITUDE_BOUNDS = (-20.0, -9.0)
 GAMMA_BOUNDS = (0.0, 7.0)
 
 _TOLERANCE = 0.005
 _LARGEST_STEP = (0.8, 1.5)
-_SLOPES_SCANNED = 4
+_GAMMAS_SCANNED = (0.9, 2.6, 4.4, 6.1)
+_PURITIES_SCANNED = (0.2, 0.7, 2.0, 6.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ class Spectrum:
     @classmethod
     def sinusoid(cls, frequency: float, pulsar: Pulsar) -> "Spectrum":
         """A sinusoid whose level is log10 of seconds, and whose steepness says how pure it is."""
-        columns, degrees = sinusoid_columns(pulsar.toas, frequency), np.arange(DEGREE + 1).repeat(2)
+        columns = sinusoid_columns(pulsar.toas, frequency)
+        degrees = np.arange(columns.shape[1]) // 2
         values, bounds = np.array([-10.0, 4.0]), np.array([[-10.0, 0.0], [-2.0, 12.0]])
         count = len(degrees)
         return cls(columns, np.ones(count), count, degrees, values, bounds, frequency=frequency)
@@ -79,6 +81,12 @@ class Spectrum:
     def variances(self) -> Array:
         """Those of the used columns."""
         return self.shape[: self.used] * np.exp(self.jacobian @ self.values)
+
+    def with_modes(self, modes: int, pulsar: Pulsar) -> "Spectrum":
+        """The same power law, carried on to more modes."""
+        assert self.law is not None
+        longer = Spectrum.power_law(replace(self.law, modes=modes), pulsar)
+        return replace(longer, values=self.values, law=self.law)
 
     def trimmed(self) -> "Spectrum":
         """Without the columns that are not used."""
@@ -176,9 +184,8 @@ class SpectraPoint:
         absorbed = others._absorb(self.gram[np.ix_(others._places, places)])
         gram = self.gram[np.ix_(places, places)] - absorbed.T @ absorbed
         levels = np.arange(one.bounds[0, 0], one.bounds[1, 0], 0.1)
-        edges = np.linspace(*one.bounds[:, 1], _SLOPES_SCANNED + 1)
         best_gain, best = self.height - others.height, None
-        for steepness in (edges[1:] + edges[:-1]) / 2:
+        for steepness in _GAMMAS_SCANNED if one.law else _PURITIES_SCANNED:
             sigmas = np.sqrt(replace(one, values=np.array([0, steepness])).variances)
             powers, vectors = np.linalg.eigh(sigmas[:, None] * gram[:-1, :-1] * sigmas)
             kept = powers > max(1e-13 * powers[-1], 0)
