@@ -185,6 +185,7 @@ def test_a_term_that_cannot_be_known_is_a_warning_and_no_guess(keys, tmp_path):
     assert warned(array, "NOT modelled", NAME)
     bn.write_array(array, tmp_path)
     assert bn.read_array(tmp_path).warnings == bn.read_array(array).warnings == array.warnings
+    assert not bn.read_array(tmp_path, {f"{NAME}_efac": 1}).warnings
 
 
 @pytest.mark.parametrize("off", [{"components": 0}, {"log10_A": -999}, {"log10_A": -np.inf}])

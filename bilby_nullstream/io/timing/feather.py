@@ -44,6 +44,11 @@ _FIELDS = {
     "freqs": "radio_frequencies",
     "backend_flags": "backends",
 }
+# Saved remarks on the noise model, which become false if another model replaces it.
+_ABOUT_NOISE = re.compile(
+    r"NOT modelled|NO noise model|no white noise|no number of modes|convention|tempo's sign"
+    r"|noise dictionary|kinds of noise"
+)
 _WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+|flag)_\d+")
 
 
@@ -158,10 +163,11 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         distance=record["distance"],
         flags={flag: _text(table[f"flag_{place}"]) for place, flag in flags},
     )
-    for warning in record.get("warnings", ()):
-        notes.warn(str(warning))
-    for note in record["notes"]:
-        notes.add(str(note))
+    noise_notes = Notes()
+    for warning in map(str, record.get("warnings", ())):
+        (noise_notes if _ABOUT_NOISE.search(warning) else notes).warn(warning)
+    for note in map(str, record["notes"]):
+        (noise_notes if _ABOUT_NOISE.search(note) else notes).add(note)
     simulated = bool(record["simulated"])
     return TimingData(
         pulsar,
@@ -169,6 +175,7 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         has_noise_model=simulated or noise != NoiseModel(),
         simulated=simulated,
         reference_time=float(record["reference_time"]),
+        noise_notes=noise_notes,
     )
 
 
