@@ -328,10 +328,12 @@ def _doubts(columns: dict[str, Array], heavy_enough: Array, unlisted: float) -> 
 def _map_warnings(skymap: SkyMap, doubts: list[str]) -> Iterator[str]:
     """The map's own warnings and ``doubts`` about the catalogue, the gravest first."""
     log_b = skymap.log_bayes_factor
+    own = [str(warning) for warning in skymap.meta.get("warnings") or ()]
     if not skymap.meta.get("has_evidence", log_b is None or log_b >= EVIDENCE_THRESHOLD):
-        yield "the map holds no evidence for a signal, so this may be a ranking of noise"
+        ours = "the map holds no evidence for a signal, so this may be a ranking of noise"
+        yield next((warning for warning in own if warning.startswith("no evidence")), ours)
     yield from doubts
-    yield from map(str, skymap.meta.get("warnings") or ())
+    yield from own
     if "frequency" in skymap.meta and not skymap.meta.get("pulsar_term"):
         yield (
             "this is an Earth-term map, which a real binary's pulsar terms can displace; rank a "
