@@ -143,7 +143,16 @@ def test_the_maps_own_warnings_are_kept_and_drawn(tmp_path):
     assert quiet.warnings and set(quiet.warnings) < set(result.warnings)
     figure = result.figures()["hosts"]
     assert "too light" in figure.get_supxlabel() and "no evidence" in figure.get_supxlabel()
-    assert result.unlisted_probability > 0.999 and "catalogue: over 99.9%" in figure.get_suptitle()
+    assert (
+        result.unlisted_probability > 0.999 and "catalogue is over 99.9%" in figure.get_suptitle()
+    )
+
+
+def test_the_headline_doubts_the_completeness_if_the_leaders_are_too_light():
+    ra, dec = random_directions(2000, np.random.default_rng(0))
+    catalogue = bn.Catalogue(ra, dec, distance=[10] * 2000, black_hole_mass=[6e8] * 2000)
+    result = bn.hosts(UNIFORM, catalogue, draws_at(binary_amplitude(1e9, 10.0, F)))
+    assert "is 50%, for a completeness of 50%; likely more" in result.rows()[2][1]
 
 
 def test_the_chance_that_the_host_is_not_listed_by_hand():

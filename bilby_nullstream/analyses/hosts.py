@@ -31,6 +31,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NOT_LISTED = "is probably not in the catalogue"
+_TOO_LIGHT = (
+    f"the leading galaxies' black holes are too light to make this signal: its host {_NOT_LISTED}, "
+    "which may be less complete for so loud a signal than was stated"
+)
 _COLUMNS = {
     "name": (None, ""),
     "ra": ("deg", "ICRS"),
@@ -113,13 +117,21 @@ class Hosts(Result):
             "signal, and those that it lacks lie evenly over the sky",
         )
 
+    def _unlisted_text(self) -> str:
+        is_doubtful = _TOO_LIGHT in self.warnings and self.unlisted_probability < 0.9
+        return (
+            "the probability that the host is not in the catalogue is "
+            f"{percent_text(self.unlisted_probability)}, for a completeness of "
+            f"{percent_text(self.completeness)}"
+            + ("; likely more, as the leaders are too light" if is_doubtful else "")
+        )
+
     def rows(self) -> list[Row]:
         inside = int((self.table["credible_level"] <= 0.9).sum())
-        unlisted = percent_text(self.unlisted_probability)
         return [
             ("Galaxies", f"{len(self.table):,}, of which {inside:,} lie in the map's 90% region"),
             ("Ranked by", ", ".join(self.ranked_by)),
-            ("Not listed", f"the probability that the host is not in the catalogue is {unlisted}"),
+            ("Not listed", self._unlisted_text()),
             (
                 "If listed",
                 f"50% in the first {self.count(0.5):,}, 90% in the first {self.count():,}",
@@ -316,10 +328,7 @@ def _doubts(columns: dict[str, Array], heavy_enough: Array, unlisted: float) -> 
     if columns["credible_level"].min() > 0.99:
         doubts.append(f"no galaxy lies in the map's 99% region: the host {_NOT_LISTED}")
     if heavy_enough @ columns["probability"] < 0.01:
-        doubts.append(
-            "the leading galaxies' black holes are too light to make this signal: "
-            f"its host {_NOT_LISTED}"
-        )
+        doubts.append(_TOO_LIGHT)
     if unlisted > 0.9 and not doubts:
         doubts.append(f"at the stated completeness, the host {_NOT_LISTED}")
     return doubts

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from bilby_nullstream._text import percent_text
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.plot.sky_panel import AllSky, CloseUp, SkyPanel
 from bilby_nullstream.plot.skymap import CLOSE_UP_AREA, draw_skymap, region_around_peak
@@ -44,9 +43,7 @@ def plot_hosts(hosts: Hosts) -> Figure:
     for axes in others:
         axes.set_ylim(len(leaders) - 0.4, -0.6)
     figure.suptitle(
-        f"Probability that the host is not in the catalogue: "
-        f"{percent_text(hosts.unlisted_probability)} (for a completeness of "
-        f"{percent_text(hosts.completeness)})\nIf it is listed, {hosts.count():,} of "
+        f"{hosts._unlisted_text().capitalize()}\nIf it is listed, {hosts.count():,} of "
         f"{len(hosts.table):,} galaxies hold 90% of the probability, "
         f"by {', '.join(hosts.ranked_by)}"
     )
