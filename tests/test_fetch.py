@@ -1,4 +1,5 @@
 import hashlib
+import shutil
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -178,6 +179,14 @@ def test_nanogravs_folder_brings_its_noise_distances_and_background(data_folder,
     assert other.pulsars[1].distance == (2, 1) and "v1p1" not in other.notes[0]
     # Pulsars that the release has no distance for are no reason to refuse.
     assert len(bn.read_array(tmp_path, include="J0557+1551")) == 1
+
+
+@pytest.mark.skipif(not shutil.which("tempo2"), reason="tempo2 is not installed")
+def test_the_pptas_folder_brings_its_noise_and_clock_file(data_folder):
+    array = bn.read_array(data_folder / "ppta_dr3", include="J0030+0451")
+    assert "the noise in noise, the clock files in clock" in array.notes[0]
+    assert array.background is None and array.pulsars[0].noise.power_laws
+    assert not any("release's files" in warning for warning in array.warnings)
 
 
 def test_an_unknown_name_is_refused():
