@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._quantities import convert_fields, in_unit
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MAX_PULSARS, MIN_PULSARS, check_range
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
@@ -22,10 +24,22 @@ from bilby_nullstream.physics.constants import YEAR
 class PulsarArray:
     """Pulsars, and what they share. Make changed copies with ``dataclasses.replace``.
 
-    ``reference_time`` (MJD × 86400) is when a source has its ``phase``: by default, the middle
-    of the data. ``noise_draws`` holds draws from a noise posterior, each with one model a pulsar.
-    ``notes`` says what the readers assumed. ``warnings`` says what they could not use and how
-    that can mislead; every result repeats them.
+    Parameters
+    ----------
+    pulsars : list of Pulsar
+        Each with its own noise model.
+    background : Background or FreeBackground, optional
+        Red noise that is common to them all.
+    reference_time : float or Quantity, optional
+        When a source has its ``phase``, in seconds (MJD × 86400). By default, the data's middle.
+    noise_draws : list of list of NoiseModel
+        Draws from a noise posterior to average over, each with one model for each pulsar.
+    simulated : bool
+        Whether the noise was simulated.
+    notes : tuple of str
+        What the readers assumed.
+    warnings : tuple of str
+        What they could not use, and how that can mislead. Every result repeats them.
     """
 
     pulsars: Sequence[Pulsar]
@@ -39,6 +53,9 @@ class PulsarArray:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))
+        convert_fields(self, reference_time="s")
+        if not isinstance(self.background, Background | FreeBackground | None):
+            object.__setattr__(self, "background", as_background(self.background))
         if not 1 <= len(self) <= MAX_PULSARS:
             raise InputError(f"an array holds 1 to {MAX_PULSARS} pulsars, not {len(self)}")
         for name, count in Counter(self.names).items():
@@ -84,8 +101,19 @@ class PulsarArray:
         return f"{len(self)} pulsars, {toas:,} TOAs, {self.span / YEAR:.1f} years"
 
     def with_residuals(self, residuals: Sequence[Array]) -> "PulsarArray":
-        """The same array with other residuals, one series a pulsar."""
-        pairs = zip(self, residuals, strict=True)
+        """The same array with other residuals.
+
+        Parameters
+        ----------
+        residuals : list of array or Quantity
+            One series for each pulsar, in seconds.
+
+        Returns
+        -------
+        PulsarArray
+            A copy.
+        """
+        pairs = zip(self, in_unit(residuals, "s", "residuals"), strict=True)
         return replace(self, pulsars=[replace(pulsar, residuals=new) for pulsar, new in pairs])
 
     def check_can_localise(self) -> None:
@@ -102,3 +130,14 @@ def check_array(array: object) -> PulsarArray:
     if not isinstance(array, PulsarArray):
         raise InputError(f"give an array, as from read_array, not a {type(array).__name__}")
     return array
+
+
+def as_background(given: object) -> Background | FreeBackground | None:
+    """A background from its log10 amplitude, from ``"free"``, or as it is."""
+    if given is None or isinstance(given, Background | FreeBackground):
+        return given
+    if isinstance(given, Real):
+        return Background(float(given))
+    if isinstance(given, str) and given == "free":
+        return FreeBackground()
+    raise InputError(f"background must be a log10 amplitude, 'free' or a record, not {given!r}")

@@ -401,6 +401,11 @@ class FreeBackground:
     correlations: Correlations = "none"
 
     def __post_init__(self) -> None:
+        if np.shape(self.log10_amplitude) != (2,) or np.shape(self.gamma) not in ((), (2,)):
+            raise InputError(
+                "a free background takes (low, high) for log10_amplitude, and that or one number "
+                "for gamma; Background takes a fixed amplitude"
+            )
         for bounds in (self.log10_amplitude, self.gamma):
             if np.ndim(bounds) and not np.diff(bounds).item() > 0:
                 raise InputError(f"a free background's bounds must increase, unlike {bounds}")

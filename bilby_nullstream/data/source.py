@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._quantities import convert_fields
 from bilby_nullstream.data.limits import check_frequency, check_range
 
 
@@ -11,9 +12,22 @@ from bilby_nullstream.data.limits import check_frequency, check_range
 class Source:
     """A circular binary: face-on unless told otherwise, as in the paper.
 
-    ``ra`` and ``dec`` point to it, ``frequency`` is the wave's in Hz, and ``amplitude`` is
-    A = 2h. Angles are radians. With a ``chirp_mass`` (solar masses) its frequency evolves, and
-    with ``pulsar_term`` each pulsar also sees it as it was when the wave passed there.
+    Parameters
+    ----------
+    ra, dec : float or Quantity
+        ICRS right ascension and declination, in radians.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    amplitude : float
+        A = 2h, twice the strain that collaborations publish.
+    cos_iota : float
+        The cosine of the inclination.
+    psi, phase : float or Quantity
+        The polarisation angle, and the wave's phase at the reference time, in radians.
+    chirp_mass : float or Quantity, optional
+        Redshifted, in solar masses. With one, the frequency evolves.
+    pulsar_term : bool
+        Whether each pulsar also sees the binary as it was when the wave passed there.
     """
 
     ra: float
@@ -27,6 +41,8 @@ class Source:
     pulsar_term: bool = False
 
     def __post_init__(self) -> None:
+        convert_fields(self, ra="rad", dec="rad", psi="rad", phase="rad")
+        convert_fields(self, frequency="Hz", chirp_mass="solMass")
         check_frequency(self.frequency)
         check_range("the source's ra in radians", self.ra, -2 * math.pi, 2 * math.pi)
         check_range("the source's dec in radians", self.dec, -math.pi / 2, math.pi / 2)

@@ -1,6 +1,9 @@
 """What the readers assumed, missed or did not understand."""
 
+import re
 from collections.abc import Iterable, Sequence
+
+_DATED = "when these data were first read, "
 
 
 class Notes:
@@ -9,6 +12,7 @@ class Notes:
     def __init__(self) -> None:
         self._subjects: dict[str, dict[str, None]] = {}
         self._warnings: set[str] = set()
+        self._inherited: dict[str, None] = {}
 
     def add(self, remark: str, *subjects: str) -> None:
         """Record a remark, and the pulsars, keys or files that it is about."""
@@ -29,6 +33,27 @@ class Notes:
         for remark, subjects in other._subjects.items():
             self.add(remark, *subjects)
         self._warnings |= other._warnings
+        self._inherited |= other._inherited
+
+    def inherit(self, line: str, is_warning: bool = False) -> None:
+        """Record a line from an earlier reading, which this one may make false."""
+        (self.warn if is_warning else self.add)(line)
+        self._inherited[line] = None
+
+    def mentions(self, pattern: str) -> bool:
+        """Whether a remark of this reading matches."""
+        return any(re.search(pattern, line) for line in self._subjects.keys() - self._inherited)
+
+    def forget_inherited(self, pattern: str) -> None:
+        """Drop the inherited lines that match."""
+        for line in [line for line in self._inherited if re.search(pattern, line)]:
+            del self._inherited[line], self._subjects[line]
+
+    def date_inherited(self) -> None:
+        """Say of each inherited line that lists pulsars or keys that it is from before."""
+        for line in [line for line in self._inherited if ": " in line and _DATED not in line]:
+            del self._inherited[line], self._subjects[line]
+            self.inherit(_DATED + line, line in self._warnings)
 
     def lines(self, pulsars: Sequence[str] = ()) -> tuple[str, ...]:
         """One line a note. A long list of ``pulsars`` is given by those that it lacks."""

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream.data import selection
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, as_background
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io import DEFAULT_NOISE_DRAWS
+from bilby_nullstream.io import DEFAULT_NOISE_DRAWS, carried_over
 from bilby_nullstream.io.noise.dialect import stated_dialect
 from bilby_nullstream.io.noise.enterprise_pta import is_pta
 from bilby_nullstream.io.noise.extra_noise import with_extra_noise
@@ -33,6 +33,7 @@ from bilby_nullstream.physics.constants import DAY, YEAR
 Members = list[tuple[Pulsar, Sequence[NoiseModel]]]
 
 
+@takes_quantities(reference_time="s", from_mjd="d", to_mjd="d")
 def read_array(
     paths: Any,
     noise: Any = None,
@@ -58,36 +59,68 @@ def read_array(
     clock_files: PathLike | None = None,
     drop_outliers: bool = False,
 ) -> PulsarArray:
-    """Read timing data. The array's ``notes`` say what was assumed, missing or not understood.
+    """Read timing data of any format, with its noise model.
 
-    :param paths: files, folders or enterprise pulsars, or a list of any of them.
-    :param noise: in place of the files' own noise: a dictionary or its file, a list of those, each
-        laid over the last, or an enterprise PTA, which dictionaries of its parameters may follow.
-    :param background: common red noise: a log10 amplitude, ``"free"``, or a record.
-    :param reference_time: when a source has its phase, in MJD × 86400.
-    :param dm_convention: ``"enterprise"`` or ``"temponest"``, if the keys are not to decide.
-    :param equad_convention: ``"t2"`` or ``"tn"``, likewise.
-    :param chromatic_convention: ``"temponest"`` for chromatic noise fitted with ``tndm=True``.
-    :param red_noise_span: whose span sets the red noise's modes: ``"pulsar"`` or ``"array"``.
-    :param without: noise to leave out: efac, equad, ecorr, red, dm, chromatic, band, system, hf,
-        solar-wind, dips, events, extra.
-    :param extra_noise: a ``BasisNoise``, or several, by pulsar name; or a .npz file of them.
-    :param noise_samples: a noise posterior's table, bilby result or PTMCMC chain, or a list.
-    :param noise_draws: how many of those samples to use.
-    :param distances: a table's file, or (distance, error) in kpc by pulsar name.
-    :param include: the only pulsars to keep.
-    :param exclude: pulsars to leave out.
-    :param from_mjd: the date of the earliest TOAs to keep.
-    :param to_mjd: the date of the latest.
-    :param pulsar_positions: for residual tables, a table of names, RA and Dec.
-    :param residual_unit: for residual tables that state none: ``"us"``, or ``"s,us"``.
-    :param timing_package: ``"pint"`` or ``"tempo2"``, if the par file is not to decide.
-    :param clock_files: for PINT offline, a copy of the IPTA's pulsar-clock-corrections.
-    :param drop_outliers: leave out the TOAs and epochs that lie over 5σ from the noise model.
+    Parameters
+    ----------
+    paths : str, path, PulsarArray, enterprise Pulsar, or a list of them
+        Files or folders of timing data, or data in memory. An array keeps its background and its
+        noise draws, unless others are given.
+    noise : dict, str, path, enterprise PTA, or a list of them, optional
+        In place of the files' own noise: a dictionary or its file, several that are each laid over
+        the last, or a PTA, which dictionaries of its parameters may follow.
+    background : float, str, Background or FreeBackground, optional
+        Common red noise: a log10 amplitude, ``"free"``, or a record.
+    reference_time : float or Quantity, optional
+        When a source has its phase, in seconds (MJD × 86400). By default, the data's middle.
+    dm_convention : {"enterprise", "temponest"}, optional
+        That of the DM amplitudes. By default it is judged from the keys.
+    equad_convention : {"t2", "tn"}, optional
+        EFAC² (σ² + EQUAD²), or EFAC² σ² + EQUAD². By default each key decides.
+    chromatic_convention : str, optional
+        ``"temponest"`` for chromatic noise fitted with ``tndm=True``.
+    red_noise_span : str, optional
+        Whose span sets the red noise's modes: ``"pulsar"`` or ``"array"``.
+    without : list of str
+        Noise to leave out: efac, equad, ecorr, red, dm, chromatic, band, system, hf, solar-wind,
+        dips, events, extra.
+    extra_noise : dict, str or path, optional
+        A ``BasisNoise``, or several, by pulsar name; or a .npz file of them.
+    noise_samples : str, path or list, optional
+        A noise posterior's table, bilby result or PTMCMC chain, or a list.
+    noise_draws : int
+        How many of those samples to use.
+    distances : str, path or dict, optional
+        A table's file, or (distance, error) in kpc by pulsar name.
+    include : list of str
+        The only pulsars to keep.
+    exclude : list of str
+        Pulsars to leave out.
+    from_mjd : float, optional
+        The date of the earliest TOAs to keep, in MJD.
+    to_mjd : float, optional
+        The date of the latest.
+    pulsar_positions : str or path, optional
+        For residual tables, a table of names, RA and Dec.
+    residual_unit : str, optional
+        For residual tables that state none: ``"us"``, or ``"s,us"``.
+    timing_package : str, optional
+        ``"pint"`` or ``"tempo2"``, if the par file is not to decide.
+    clock_files : str or path, optional
+        For PINT offline, a copy of the IPTA's pulsar-clock-corrections.
+    drop_outliers : bool
+        Leave out the TOAs and epochs that lie over 5σ from the noise model.
+
+    Returns
+    -------
+    PulsarArray
+        The data. Its ``notes`` and ``warnings`` say what was assumed, missing or not understood.
     """
     notes, own_distances = Notes(), distances is not None
-    given = Reading(paths, noise, distances, clock_files, _background(background))
+    given = Reading(paths, noise, distances, clock_files, as_background(background))
     paths, noise, distances, clock_files, common = with_release(given, notes)
+    earlier = carried_over.arrays_among(paths)
+    common = common or carried_over.background_of(earlier)
     stated = stated_dialect(dm_convention, equad_convention, chromatic_convention)
     if red_noise_span not in ("pulsar", "array"):
         raise InputError(f"red noise is on the span of the pulsar or array, not {red_noise_span!r}")
@@ -116,6 +149,10 @@ def read_array(
     if samples is not None:
         _check_can_be_overlaid(data, pulsars)
         draws = drawn_models(pulsars, *samples, stated, common is not None, notes)
+    elif noise is None:
+        draws = carried_over.draws_of(earlier, pulsars)
+    elif any(array.noise_draws for array in earlier):
+        notes.add("the given noise model replaced the array's noise draws")
     members: Members = list(zip(pulsars, draws, strict=True))
     if red_noise_span == "array":
         members = _on_array_span(members, notes)
@@ -127,6 +164,15 @@ def read_array(
     warnings = notes.warning_lines([pulsar.name for pulsar in pulsars])
     if common is not None:
         warnings = tuple(line for line in warnings if not line.startswith(COMMON_LEFT_OUT))
+    carried_over.update_notes(
+        notes,
+        noise=noise is not None,
+        distances=distances is not None,
+        background=background is not None or not earlier,
+        draws=samples is None and any(draws),
+        cut=bool(without or include or exclude or from_mjd or to_mjd),
+    )
+
     stored = {item.reference_time for item in data}
     if reference_time is None and len(stored) == 1:
         reference_time = stored.pop()
@@ -211,13 +257,3 @@ def _between(members: Members, first: float, last: float, notes: Notes) -> Membe
     words = " ".join(f"{word} MJD {mjd:.10g}" for word, mjd in limits if math.isfinite(mjd))
     notes.add(f"only the TOAs {words} were used")
     return kept
-
-
-def _background(given: object) -> Background | FreeBackground | None:
-    if given is None or isinstance(given, Background | FreeBackground):
-        return given
-    if isinstance(given, Real):
-        return Background(float(given))
-    if given == "free":
-        return FreeBackground()
-    raise InputError(f"background must be a log10 amplitude, 'free' or a record, not {given!r}")

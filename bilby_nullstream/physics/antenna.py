@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers
 
 # Within about 1e-12 rad of a pulsar, the position angle around it is rounding error.
@@ -25,15 +26,27 @@ def random_directions(count: int, rng: np.random.Generator) -> tuple[Array, Arra
     return rng.uniform(0, 2 * np.pi, count), np.arcsin(rng.uniform(-1, 1, count))
 
 
+@takes_quantities(ra="rad", dec="rad")
 def antenna_patterns(ra: Numbers, dec: Numbers, pulsars: Array) -> Array:
-    """The Earth-term response matrix F, of shape (..., N, 2): plus and cross for each pulsar.
+    """How each pulsar responds to the two polarisations of a source's Earth term.
 
-    ``ra`` and ``dec`` point to the source, in radians. ``pulsars`` holds N unit vectors p.
-    With Ω the direction of propagation, and m and n across it::
+    With p towards the pulsar, Ω the direction of propagation, and m and n across it::
 
         F+ = ((m·p)² − (n·p)²) / (2 (1 + Ω·p))        F× = (m·p)(n·p) / (1 + Ω·p)
 
     For a source exactly behind a pulsar this is 0/0, and the limit along the meridian is used.
+
+    Parameters
+    ----------
+    ra, dec : float, array or Quantity
+        The source's ICRS right ascension and declination, in radians.
+    pulsars : array of shape (N, 3)
+        Unit vectors to the pulsars, as in ``PulsarArray.positions``.
+
+    Returns
+    -------
+    array of shape (..., N, 2)
+        The response matrix F: plus and cross for each pulsar.
     """
     ra, dec = np.broadcast_arrays(ra, dec)
     sin_ra, cos_ra, sin_dec, cos_dec = np.sin(ra), np.cos(ra), np.sin(dec), np.cos(dec)

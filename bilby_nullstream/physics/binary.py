@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.physics.constants import MEGAPARSEC, SOLAR_MASS
 
@@ -46,6 +47,7 @@ def _polarisations(
     return {"plus": plus * cos_2psi - cross * sin_2psi, "cross": plus * sin_2psi + cross * cos_2psi}
 
 
+@takes_quantities(times="s", frequency="Hz", psi="rad", phase="rad")
 def circular_binary(
     times: Array,
     amplitude: float,
@@ -55,16 +57,37 @@ def circular_binary(
     phase: float,
     **kwargs: Any,
 ) -> dict[str, Array]:
-    """The ``plus`` and ``cross`` residuals, in seconds, of a binary of constant frequency.
+    """The residuals of a binary of constant frequency.
 
     Before the rotation by 2ψ they are::
 
         a+ = A/(2ω) (1 + cos²ι) sin(ωt + phase)        a× = −(A/ω) cos ι cos(ωt + phase)
+
+    Parameters
+    ----------
+    times : array or Quantity
+        In seconds from the reference time.
+    amplitude : float
+        A = 2h, twice the strain that collaborations publish.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    cos_iota : float
+        The cosine of the inclination.
+    psi, phase : float or Quantity
+        The polarisation angle, and the wave's phase at the reference time, in radians.
+    **kwargs
+        Ignored, so that all of a source's parameters can be passed.
+
+    Returns
+    -------
+    dict of str to array
+        The ``plus`` and ``cross`` residuals, in seconds.
     """
     omega = 2 * np.pi * frequency
     return _polarisations(amplitude / omega, omega * np.asarray(times) + phase, cos_iota, psi)
 
 
+@takes_quantities(times="s", frequency="Hz", chirp_mass="solMass", psi="rad", phase="rad")
 def evolving_binary(
     times: Array,
     amplitude: float,
@@ -77,7 +100,29 @@ def evolving_binary(
 ) -> dict[str, Array]:
     """As :func:`circular_binary`, for a binary that shrinks by radiating, at leading order.
 
-    ``amplitude``, ``frequency`` and ``phase`` hold at time 0. After the merger there is no signal.
+    The amplitude, frequency and phase hold at time 0. After the merger there is no signal.
+
+    Parameters
+    ----------
+    times : array or Quantity
+        In seconds from the reference time.
+    amplitude : float
+        A = 2h, twice the strain that collaborations publish.
+    frequency : float or Quantity
+        The gravitational wave's frequency, in Hz.
+    chirp_mass : float or Quantity
+        Redshifted, in solar masses.
+    cos_iota : float
+        The cosine of the inclination.
+    psi, phase : float or Quantity
+        The polarisation angle, and the wave's phase at the reference time, in radians.
+    **kwargs
+        Ignored, so that all of a source's parameters can be passed.
+
+    Returns
+    -------
+    dict of str to array
+        The ``plus`` and ``cross`` residuals, in seconds.
     """
     omega = 2 * np.pi * frequency
     lifetime = time_to_merger(chirp_mass, frequency)

@@ -16,10 +16,19 @@ class Streams(NamedTuple):
 
 
 def null_stream_matrix(response: Array) -> Array:
-    """The N × N matrix M for an N × P response matrix F.
+    """The matrix M that splits the pulsars' data into signal streams and null streams.
 
-    Its first P rows are the pseudo-inverse of F. The other N − P are orthonormal and annihilate
-    F. They come from the SVD, since an unpivoted QR of I − F F⁺ loses rank for some geometries.
+    The null rows come from the SVD, since an unpivoted QR of I − F F⁺ can lose rank.
+
+    Parameters
+    ----------
+    response : array of shape (N, P)
+        The response F of N pulsars to P polarisations, as from :func:`antenna_patterns`.
+
+    Returns
+    -------
+    array of shape (N, N)
+        Its first P rows are the pseudo-inverse of F. The others are orthonormal and annihilate F.
     """
     pulsars, polarisations = response.shape
     if pulsars < polarisations:

@@ -48,9 +48,18 @@ def complete_parameters(sample: Any) -> Any:
 
 
 def to_enterprise(sample: Any) -> dict[str, Any]:
-    """The arguments of enterprise's ``cw_delay``, whose ``tref`` is the array's reference time.
+    """Convert a source's parameters to enterprise's.
 
-    Its ``psi`` has the opposite sign to ours, and its h is half of our amplitude.
+    Parameters
+    ----------
+    sample : dict or pandas.DataFrame
+        Our parameters, in radians, Hz, solar masses and Mpc.
+
+    Returns
+    -------
+    dict
+        The arguments of enterprise's ``cw_delay``, whose ``tref`` is the array's reference time.
+        Its ``psi`` has the opposite sign to ours, and its h is half of our amplitude.
     """
     sample = complete_parameters(sample)
     with np.errstate(divide="ignore"):
@@ -59,7 +68,18 @@ def to_enterprise(sample: Any) -> dict[str, Any]:
 
 
 def from_enterprise(sample: Any) -> dict[str, Any]:
-    """Our parameters from enterprise's, which may share a prefix, as in ``cw_log10_h``."""
+    """Convert a source's parameters from enterprise's.
+
+    Parameters
+    ----------
+    sample : dict or pandas.DataFrame
+        enterprise's parameters, which may share a prefix, as in ``cw_log10_h``.
+
+    Returns
+    -------
+    dict
+        Our parameters, in radians, Hz, solar masses and Mpc.
+    """
     converted = {}
     for ours, (theirs, _, back) in _ENTERPRISE.items():
         found = [name for name in sample if name == theirs or name.endswith(f"_{theirs}")]
@@ -75,12 +95,25 @@ def from_enterprise(sample: Any) -> dict[str, Any]:
 def generate_all_parameters(
     sample: Any, likelihood: Any = None, priors: Any = None, *, seed: Seed = None
 ) -> Any:
-    """bilby's ``conversion_function``: add all that can be derived to a sample or a posterior.
+    """Add all that can be derived to a sample or a posterior: bilby's ``conversion_function``.
 
-    That is the amplitude, chirp mass or distance, and enterprise's parameters, with its psi as
-    ``enterprise_psi``. Given one of our likelihoods, it also draws marginalised parameters that
-    the sample lacks, and adds ``optimal_snr`` and ``matched_filter_snr``. Without a ``seed``,
-    draws come from bilby's generator.
+    Parameters
+    ----------
+    sample : dict or pandas.DataFrame
+        One sample, or a posterior.
+    likelihood : bilby.Likelihood, optional
+        Given one of ours, marginalised parameters that the sample lacks are drawn, and
+        ``optimal_snr`` and ``matched_filter_snr`` are added.
+    priors : dict, optional
+        Their fixed values are added.
+    seed : int or numpy.random.Generator, optional
+        For the draws. By default they come from bilby's generator.
+
+    Returns
+    -------
+    dict or pandas.DataFrame
+        A copy, with the amplitude, chirp mass (solar masses) or distance (Mpc) that follows from
+        the other two, and with enterprise's parameters, whose psi is named ``enterprise_psi``.
     """
     sample = sample.copy()
     for name, prior in (priors or {}).items():

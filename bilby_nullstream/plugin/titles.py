@@ -12,6 +12,22 @@ class TitledResult(bilby.core.result.Result):
     def get_one_dimensional_median_and_error_bar(
         self, key: str, fmt: str | None = None, quantiles: Any = (0.16, 0.84)
     ) -> Any:
+        """A parameter's median and interval, as the titles of bilby's plots show them.
+
+        Parameters
+        ----------
+        key : str
+            The parameter.
+        fmt : str, optional
+            The numbers' format. By default it suits their size.
+        quantiles : (float, float)
+            The interval's ends.
+
+        Returns
+        -------
+        object
+            Its ``median``, ``minus``, ``plus`` and LaTeX ``string``.
+        """
         found = super().get_one_dimensional_median_and_error_bar(key, fmt or ".2f", quantiles)
         values = np.array([found.median, found.minus, found.plus])
         if fmt is None and np.isfinite(values).all() and (size := np.abs(values).max()):

@@ -6,8 +6,9 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers, Seed
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, as_background
 from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS, check_range, check_size
 from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
@@ -23,6 +24,7 @@ from bilby_nullstream.simulation.noise_draws import draw_noise
 _START = 53000 * DAY
 
 
+@takes_quantities(pulsars="rad", span="s", rms="s")
 def simulate_array(
     pulsars: int | Sequence[tuple[float, float]] | Array = 20,
     *,
@@ -30,18 +32,41 @@ def simulate_array(
     span: Numbers = 3e8,
     rms: Numbers = 1e-7,
     uneven: bool = False,
-    timing_model: bool = False,
+    timing_model: bool | str = False,
     red_noise: PowerLaw | None = None,
-    background: Background | None = None,
+    background: Background | float | None = None,
     noise: bool = True,
     seed: Seed = 0,
 ) -> PulsarArray:
-    """An array that holds noise alone. The defaults are the paper's; add a source with `inject`.
+    """Make an array that holds noise alone. The defaults are the paper's.
 
-    ``pulsars`` is a number to place at random, or rows of (ra, dec) in radians. ``toas``, ``span``
-    and ``rms`` (seconds) are one number or one a pulsar. ``uneven`` gives random times and
-    errors, late starts and a gap. ``timing_model`` marginalises a quadratic. With ``noise=False``
-    the noise is modelled but not drawn. Distances are 0.5 to 2 kpc, known to 20%.
+    Add a source with :func:`inject`. The pulsars' distances are 0.5 to 2 kpc, known to 20%.
+
+    Parameters
+    ----------
+    pulsars : int, or array or Quantity of shape (N, 2)
+        A number of pulsars to place at random, or each one's (ra, dec) in radians.
+    toas : int or array
+        The number of TOAs, for all pulsars or for each.
+    span, rms : float, array or Quantity
+        The length of the data and each TOA's error, in seconds, for all pulsars or for each.
+    uneven : bool
+        Give random times and errors, late starts and a gap.
+    timing_model : bool or {"spin", "none"}
+        Whether to marginalise a quadratic in each pulsar, as a fit of its spin does.
+    red_noise : PowerLaw, optional
+        Each pulsar's own red noise.
+    background : Background or float, optional
+        Common red noise, or the log10 of its amplitude.
+    noise : bool
+        If false, the noise is modelled but not drawn.
+    seed : int, numpy.random.Generator or None
+        Where the random numbers come from.
+
+    Returns
+    -------
+    PulsarArray
+        The simulated data, with the true noise model.
     """
     rng = np.random.default_rng(seed)
     if isinstance(pulsars, int | np.integer):
@@ -54,6 +79,11 @@ def simulate_array(
         raise InputError("toas, span and rms must each be one number, or one for each pulsar")
     settings = np.broadcast_arrays(*positions.T, toas, span, rms)
     check_range("the total number of TOAs", settings[2].sum(), 1, 10 * MAX_TOAS)
+    if not isinstance(red_noise, PowerLaw | None):
+        raise InputError(f"red_noise is a PowerLaw(log10_amplitude, gamma), not {red_noise!r}")
+    if timing_model not in (True, False, None, "spin", "none"):
+        raise InputError(f"timing_model is True (or 'spin') or False (or 'none'): {timing_model!r}")
+    timing_model = bool(timing_model) and timing_model != "none"
     model = NoiseModel(power_laws=(red_noise,) if red_noise else ())
 
     simulated = []
@@ -79,7 +109,7 @@ def simulate_array(
                 distance=Distance(distance, 0.2 * distance),
             )
         )
-    array = PulsarArray(simulated, background=background, simulated=True)
+    array = PulsarArray(simulated, background=as_background(background), simulated=True)
     return with_new_noise(array, rng) if noise else array
 
 
@@ -157,6 +187,7 @@ def with_snr(
     return replace(source, amplitude=trial.amplitude * snr / reached)
 
 
+@takes_quantities(distances="kpc")
 def inject(
     array: PulsarArray,
     source: Source,
@@ -164,10 +195,24 @@ def inject(
     snr: float | None = None,
     distances: Array | None = None,
 ) -> PulsarArray:
-    """A copy of a real or simulated array, with a source added to its residuals.
+    """Add a source to the residuals of a real or simulated array.
 
-    ``snr`` overrides the source's amplitude. ``distances`` are the pulsars' true ones in kpc, for
-    the pulsar terms; by default each is the median of what is known.
+    Parameters
+    ----------
+    array : PulsarArray
+        The data.
+    source : Source
+        The binary.
+    snr : float, optional
+        Set the amplitude so that the optimal signal-to-noise ratio is this.
+    distances : array or Quantity, optional
+        The pulsars' true distances in kpc, for the pulsar terms. By default each is the median of
+        what is known.
+
+    Returns
+    -------
+    PulsarArray
+        A copy.
     """
     if snr is not None:
         source = with_snr(array, source, snr, distances)

@@ -11,6 +11,7 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers, Seed
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
 from bilby_nullstream.sky import pixels
@@ -51,8 +52,16 @@ class _Ranking(NamedTuple):
 class SkyMap:
     """Probability density per steradian, on HEALPix pixels of any mix of sizes.
 
-    ``uniq`` numbers the pixels, which must cover the sky once. ``density`` is normalised here.
-    ``meta`` holds text and numbers, and goes to and from the FITS header.
+    Parameters
+    ----------
+    uniq : array of int
+        The pixels' multi-order numbers, 4 nside² + nested index. They must cover the sky once.
+    density : array
+        Proportional to the probability per steradian in each pixel. It is normalised here.
+    log_bayes_factor : float, optional
+        ln B of a source anywhere, against noise.
+    meta : dict, optional
+        Text and numbers, which go to and from the FITS header.
     """
 
     def __init__(
@@ -89,7 +98,24 @@ class SkyMap:
         log_bayes_factor: float | None = None,
         meta: Mapping[str, Any] | None = None,
     ) -> SkyMap:
-        """From one value a pixel, proportional to probability, in nested or else ring order."""
+        """Make a map whose pixels are all of one size.
+
+        Parameters
+        ----------
+        values : array
+            One for each pixel, proportional to its probability.
+        nest : bool
+            Whether the pixels are in nested order, and not in ring order.
+        log_bayes_factor : float, optional
+            ln B of a source anywhere, against noise.
+        meta : dict, optional
+            Text and numbers, which go to and from the FITS header.
+
+        Returns
+        -------
+        SkyMap
+            The map.
+        """
         values = np.asarray(values, dtype=float)
         order = ((values.size // 12).bit_length() - 1) // 2
         if values.shape != (12 * 4**order,):
@@ -99,13 +125,36 @@ class SkyMap:
         return cls(pixels.whole_sky(order), values, log_bayes_factor, meta)
 
     @classmethod
+    @takes_quantities(ra="rad", dec="rad")
     def from_samples(cls, ra: Array, dec: Array) -> SkyMap:
-        """A density estimate from samples of equal weight, in radians."""
+        """Estimate a map from samples of equal weight.
+
+        Parameters
+        ----------
+        ra, dec : float, array or Quantity
+            ICRS right ascension and declination, in radians.
+
+        Returns
+        -------
+        SkyMap
+            An adaptive density estimate.
+        """
         return cls(*density_from_samples(np.asarray(ra), np.asarray(dec)))
 
     @classmethod
     def from_result(cls, result: Any) -> SkyMap:
-        """A density estimate from the ``ra`` and ``dec`` of any sampler's bilby result."""
+        """Estimate a map from any sampler's bilby result.
+
+        Parameters
+        ----------
+        result : bilby.core.result.Result
+            Both ``ra`` and ``dec`` must have been sampled.
+
+        Returns
+        -------
+        SkyMap
+            An adaptive density estimate, with the result's ln B.
+        """
         posterior = result.posterior
         if not all(name in posterior and posterior[name].nunique() > 1 for name in ("ra", "dec")):
             raise InputError("a sky map needs a result in which both ra and dec were sampled")
@@ -122,21 +171,48 @@ class SkyMap:
 
     @staticmethod
     def read(path: PathLike) -> SkyMap:
-        """Read a flat or multi-order HEALPix FITS file."""
+        """Read a flat or multi-order HEALPix FITS file.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which may be compressed. It must be in equatorial coordinates.
+
+        Returns
+        -------
+        SkyMap
+            The map.
+        """
         from bilby_nullstream.io.outputs.skymap_fits import read_skymap
 
         return read_skymap(path)
 
     def write(self, path: PathLike) -> None:
-        """Write a FITS file, which is flat if all pixels share one order."""
+        """Write a FITS file, which is flat if all pixels share one order.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is written whole or not at all.
+        """
         from bilby_nullstream.io.outputs.skymap_fits import write_skymap
 
         write_skymap(self, path)
 
     def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
-        """Draw the map, with an array's pulsars as stars and a source as a circle.
+        """Draw the map, with its 50% and 90% regions.
 
-        ``source`` has ``ra`` and ``dec``, or is that pair, in radians.
+        Parameters
+        ----------
+        pulsars : PulsarArray, optional
+            Drawn as stars.
+        source : Source or (float, float), optional
+            Drawn as a circle. A pair is (ra, dec) in radians.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
         """
         from bilby_nullstream.plot.skymap import plot_skymap
 
@@ -177,38 +253,111 @@ class SkyMap:
         return self._ranking.probability[self._rank(self.density)]
 
     def credible_area(self, probability: Numbers = 0.9) -> Any:
-        """The area in deg² of the smallest region that holds this probability."""
+        """The area of the smallest region that holds this probability.
+
+        Parameters
+        ----------
+        probability : float or array
+            The credible level, from 0 to 1.
+
+        Returns
+        -------
+        float or array
+            In deg².
+        """
         ranking, last = self._ranking, self._last_pixel(probability)
         remainder = (probability - ranking.probability[last]) / ranking.density[last]
         area = np.minimum(ranking.area[last] + remainder, ranking.area[last + 1])
         return _plain(area * SQUARE_DEGREES_PER_STERADIAN)
 
     def credible_density(self, probability: Numbers = 0.9) -> Any:
-        """The density per steradian at the edge of the credible region."""
+        """The density at the edge of a credible region.
+
+        Parameters
+        ----------
+        probability : float or array
+            The credible level, from 0 to 1.
+
+        Returns
+        -------
+        float or array
+            Probability per steradian.
+        """
         return _plain(self._ranking.density[self._last_pixel(probability)])
 
+    @takes_quantities(ra="rad", dec="rad")
     def density_at(self, ra: Numbers, dec: Numbers) -> Any:
-        """The probability per steradian in these directions (radians)."""
+        """The density in these directions.
+
+        Parameters
+        ----------
+        ra, dec : float, array or Quantity
+            ICRS right ascension and declination, in radians.
+
+        Returns
+        -------
+        float or array
+            Probability per steradian.
+        """
         if not (np.all(np.isfinite(ra)) and np.all(np.abs(dec) <= np.pi / 2)):
             raise InputError("positions are in radians, with dec between -π/2 and π/2")
         return _plain(self.density[self._pixel_of(pixels.finest_index(ra, dec))])
 
+    @takes_quantities(ra="rad", dec="rad")
     def crossmatch(self, ra: Numbers, dec: Numbers) -> Crossmatch:
-        """Where these directions (radians) rank. Pixels of equal density are searched together."""
+        """Where these directions rank, in a search from the densest pixel down.
+
+        Parameters
+        ----------
+        ra, dec : float, array or Quantity
+            ICRS right ascension and declination, in radians.
+
+        Returns
+        -------
+        searched_area, searched_probability, density : float or array
+            The area in deg² and the probability that are searched until each direction's pixel is
+            done, and the probability per steradian there. Pixels of equal density go together.
+        """
         density = self.density_at(ra, dec)
         rank = self._rank(density)
         area = self._ranking.area[rank] * SQUARE_DEGREES_PER_STERADIAN
         return Crossmatch(_plain(area), _plain(self._ranking.probability[rank]), density)
 
     def draw(self, count: int, seed: Seed = None) -> Direction:
-        """Independent directions from the map, uniform within each pixel."""
+        """Draw independent directions from the map, uniform within each pixel.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        seed : int, numpy.random.Generator or None
+            Where the random numbers come from.
+
+        Returns
+        -------
+        ra, dec : array
+            In radians.
+        """
         rng = np.random.default_rng(seed)
         return Direction(
             *pixels.random_points(rng.choice(self.uniq, count, p=self.probability), rng)
         )
 
     def to_flat(self, nside: int, *, nest: bool = True) -> Array:
-        """The probability in each pixel of a flat map, in nested or else ring order."""
+        """Put the map on pixels of one size.
+
+        Parameters
+        ----------
+        nside : int
+            The HEALPix resolution, a power of two.
+        nest : bool
+            Whether the pixels are in nested order, and not in ring order.
+
+        Returns
+        -------
+        array
+            The probability in each pixel.
+        """
         if not (hp.isnsideok(nside, nest=True) and nside <= MAX_FLAT_NSIDE):
             raise InputError(f"nside must be a power of two up to {MAX_FLAT_NSIDE}, not {nside}")
         count = hp.nside2npix(nside)

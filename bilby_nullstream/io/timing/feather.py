@@ -165,9 +165,9 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
     )
     noise_notes = Notes()
     for warning in map(str, record.get("warnings", ())):
-        (noise_notes if _ABOUT_NOISE.search(warning) else notes).warn(warning)
+        (noise_notes if _ABOUT_NOISE.search(warning) else notes).inherit(warning, is_warning=True)
     for note in map(str, record["notes"]):
-        (noise_notes if _ABOUT_NOISE.search(note) else notes).add(note)
+        (noise_notes if _ABOUT_NOISE.search(note) else notes).inherit(note)
     simulated = bool(record["simulated"])
     return TimingData(
         pulsar,
@@ -191,13 +191,29 @@ def check_destination(folder: PathLike, sources: Sequence[PathLike] = ()) -> Pat
     return folder
 
 
-def write_array(array: PulsarArray, folder: PathLike) -> list[Path]:
-    """Write one feather file a pulsar, which ``read_array`` and enterprise both open.
+def write_array(
+    array: PulsarArray, folder: PathLike | None = None, *, outdir: PathLike | None = None
+) -> list[Path]:
+    """Write one feather file a pulsar, which :func:`read_array` and enterprise both open.
 
-    They hold each pulsar with its noise model and distance, and the array's reference time,
-    notes and warnings. A background and noise draws are choices of an analysis, and are not stored.
+    They hold each pulsar with its noise model and distance, and the array's reference time, notes
+    and warnings. A background and noise draws are choices of an analysis, and are not stored.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The data.
+    folder, outdir : str or path
+        Two names for the folder, which is made if need be and must hold no other array.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files.
     """
-    paths = array_paths(array, folder)
+    if (folder is None) == (outdir is None):
+        raise InputError("write_array takes one folder, as outdir")
+    paths = array_paths(array, folder or outdir or ".")
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with ExitStack() as all_or_none:
         for pulsar, path in zip(array, paths, strict=True):

@@ -163,9 +163,9 @@ def _one(read: Callable[[Path, Notes], TimingData], path: Path, notes: Notes) ->
 def _from_memory(thing: Any, notes: Notes) -> list[TimingData]:
     if isinstance(thing, PulsarArray):
         for note in thing.notes:
-            notes.add(note)
+            notes.inherit(note)
         for warning in thing.warnings:
-            notes.warn(warning)
+            notes.inherit(warning, is_warning=True)
         shared: Any = {"simulated": thing.simulated, "reference_time": thing.reference_time}
         return [TimingData(one, "an array", has_noise_model=True, **shared) for one in thing]
     if isinstance(thing, Pulsar):
