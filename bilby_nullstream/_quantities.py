@@ -5,8 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
-
 from bilby_nullstream._errors import InputError
 
 _Arguments = ParamSpec("_Arguments")
@@ -31,8 +29,13 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
     except (TypeError, ValueError) as error:
         given = str(value.unit) or "no unit"
         raise InputError(f"{name} is in {given}, which does not convert to {unit}") from error
-    # So that 8 nHz is 8e-9, and not a number one bit away from it.
-    return numbers if np.ndim(numbers) else float(f"{numbers:.15g}")
+    tidy = _tidy if unit != "rad" else float
+    if getattr(numbers, "ndim", 0) == 0:
+        return tidy(numbers)
+    if numbers.shape == (2,):  # a range
+        numbers = numbers.astype(float)
+        numbers[:] = [tidy(end) for end in numbers]
+    return numbers
 
 
 def takes_quantities(
@@ -77,6 +80,11 @@ def radians_of(position: Any) -> tuple[float, float] | None:
     except (TypeError, ValueError) as error:
         raise InputError(f"position is (ra, dec) or one SkyCoord, not {position!r}") from error
     return ra, dec
+
+
+def _tidy(number: float) -> float:
+    """So that 8 nHz is 8e-9, and not a number one bit away from it."""
+    return float(f"{number:.15g}")
 
 
 def _is_quantity(value: Any) -> bool:

@@ -1,4 +1,7 @@
-"""Each page's `python` and `bash` blocks run, in order, in a folder with the public data."""
+"""Each page's `python` and `bash` blocks run, in order, in a folder with the public data.
+
+So do those of each release, which ``released/`` keeps, unless today's page still has them.
+"""
 
 import os
 import re
@@ -14,7 +17,18 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def is_still_in_the_manual(released):
+    """Whether one of today's pages has all of its blocks, in order."""
+    old = BLOCK.findall(released.read_text("utf-8"))
+    pages = (iter(BLOCK.findall(page.read_text("utf-8"))) for page in PAGES)
+    return any(all(block in blocks for block in old) for blocks in pages)
+
+
+RELEASED = sorted(ROOT.glob("tests/released/*/pages/*.txt"))
+RELEASED = [page for page in RELEASED if not is_still_in_the_manual(page)]
+
+
+@pytest.mark.parametrize("page", PAGES + RELEASED, ids=lambda page: page.name)
 def test_the_code_runs(page, data_folder, tmp_path):
     for name in ("epta_dr2", "ng15", "mdc2", "arrays_dr1", "galaxies"):
         (tmp_path / name).symlink_to(data_folder / name)

@@ -1,4 +1,4 @@
-"""The example scripts, at small size."""
+"""The example scripts, at small size: today's, and each release's where those differ."""
 
 import subprocess
 import sys
@@ -6,12 +6,17 @@ from pathlib import Path
 
 import pytest
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+ROOT = Path(__file__).parents[1]
+NAMES = ["run_dynesty", "compare_samplers", "burst", "limit_3c66b"]
+SCRIPTS = [ROOT / "examples" / f"{name}.py" for name in NAMES]
+TODAYS = {script.read_bytes() for script in SCRIPTS}
+RELEASED = sorted(ROOT.glob("tests/released/*/examples/*.py"))
+SCRIPTS += [script for script in RELEASED if script.read_bytes() not in TODAYS]
 
 
-@pytest.mark.parametrize("name", ["run_dynesty", "compare_samplers", "burst", "limit_3c66b"])
-def test_an_example_runs_and_draws(name, tmp_path, request):
-    if name == "limit_3c66b":
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: str(script.relative_to(ROOT)))
+def test_an_example_runs_and_draws(script, tmp_path, request):
+    if script.stem == "limit_3c66b":
         request.getfixturevalue("data_folder")
-    subprocess.run([sys.executable, EXAMPLES / f"{name}.py", "--small"], cwd=tmp_path, check=True)
+    subprocess.run([sys.executable, script, "--small"], cwd=tmp_path, check=True)
     assert list(tmp_path.rglob("*.png"))

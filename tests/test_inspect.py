@@ -55,13 +55,13 @@ def test_the_right_convention_is_named(option, right, wrong):
     residuals = draw_noise(true, np.random.default_rng(0))
     assert bn.inspect(true.with_residuals(residuals)).warnings == ()
     warnings = bn.inspect(false.with_residuals(residuals)).warnings
-    assert any(f"--{option}-convention {right} " in warning for warning in warnings)
+    assert any(f"{option}_convention={right!r} " in warning for warning in warnings)
 
 
 def test_eptas_dm_amplitudes_read_as_enterprises(data_folder):
     options = {"include": ["J1843-1113", "J1911+1347"], "dm_convention": "enterprise"}
     inspection = bn.inspect(bn.read_array(data_folder / "epta_dr2", **options))
-    assert any("--dm-convention temponest" in warning for warning in inspection.warnings)
+    assert any("dm_convention='temponest'" in warning for warning in inspection.warnings)
 
 
 def test_any_background_and_any_name_can_be_inspected_and_drawn(tmp_path):

@@ -186,7 +186,7 @@ def cluster(tmp_path):
             process.wait()
 
 
-def test_a_campaign_on_dask_survives_the_death_of_a_worker(cluster, tmp_path):
+def test_a_campaign_on_dask_survives_the_death_of_a_worker(cluster, tmp_path, monkeypatch):
     address, client, (_, victim, survivor) = cluster
     with ThreadPoolExecutor(1) as background:
         running = background.submit(
@@ -215,6 +215,9 @@ def test_a_campaign_on_dask_survives_the_death_of_a_worker(cluster, tmp_path):
     assert len(list(tmp_path.glob("*.copy"))) == 1
     with pytest.raises(InputError, match="is refused"):
         map_jobs(jobs.refuse, range(4), workers=client)
+    with monkeypatch.context() as patched, pytest.raises(InputError, match="lacks not_installed"):
+        patched.setattr("bilby_nullstream.jobs.dask_cluster._PACKAGE", "not_installed")
+        map_jobs(jobs.blas_threads, range(4), workers=client)
     assert client.status == "running"
 
 

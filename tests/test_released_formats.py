@@ -4,6 +4,7 @@
 changes, add a folder.
 """
 
+import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from test_noise_terms import EVERY_TERM
 
 import bilby_nullstream as bn
 from bilby_nullstream.io.outputs.source_draws import read_draws
+from bilby_nullstream.io.outputs.summary_json import write_json
 from bilby_nullstream.jobs.journal import Journal
 
 VERSION_1 = Path(__file__).parent / "released" / "1"
@@ -87,3 +89,30 @@ def test_feather_files_with_selections_and_warnings():
     assert array.pulsars[0].noise == EVERY_TERM
     assert set(array.pulsars[0].flags["j"]) == {"", "x", "y x", "xy"}
     assert "kept with the array" in array.warnings
+
+
+def test_a_bilby_result():
+    import bilby
+
+    result = bilby.read_in_result(str(VERSION_1 / "nullstream_result.json"))
+    assert isinstance(result.priors, bn.BinaryPriorDict)
+    assert result.priors == bn.BinaryPriorDict(frequency=2e-8)
+    assert (len(result.posterior), result.posterior.ra[0]) == (60, 5.360374286741362)
+    skymap = bn.SkyMap.from_result(result)
+    assert skymap.log_bayes_factor == 69.72580891926096
+    assert skymap.credible_area(0.9) == pytest.approx(339.4, rel=0.01)
+
+
+def test_todays_summary_holds_all_that_the_released_one_did(tmp_path):
+    old = json.loads((VERSION_1 / "summary.json").read_text("utf-8"))
+    array = bn.simulate(pulsars=4, toas=30, snr=12).array
+    with pytest.warns(bn.ResultWarning, match="only 60 distinct samples"):
+        result = bn.sample(array, bn.BinaryPriorDict(frequency=2e-8), outdir=tmp_path, nsamples=60)
+    write_json(result.records()["summary"], tmp_path / "summary.json", old["command_line"])
+    new = json.loads((tmp_path / "summary.json").read_text("utf-8"))
+    for before, now in [(old, new), *((old[part], new[part]) for part in ("settings", "details"))]:
+        assert {key: type(now.get(key)) for key in before} == {
+            key: type(value) for key, value in before.items()
+        }
+    assert new["log_bayes_factor"] == pytest.approx(old["log_bayes_factor"], abs=0.15)
+    assert new["two_fe"] == pytest.approx(old["two_fe"], abs=0.1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import radians_of, takes_quantities
 from bilby_nullstream._text import area_text, position_text
@@ -210,7 +210,7 @@ def forecast(
         "nside": None if position else nside,
         "draws": draws,
         "temperature": temperature,
-        "data_fingerprint": fingerprint(list(named.items()), amplitude, snr),
+        "data_fingerprint": fingerprint(list(named.items()), amplitude, snr and float(snr)),
     }
     areas = run_campaign(
         _area,
@@ -323,7 +323,7 @@ def _doubts(table: Table, weightings: dict[str, NoiseWeighting], outlook: Outloo
         if faint >= 0.25 and not outlook.draws:
             own.append(
                 f"the SNR is below {_FAINT_SNR} in {faint:.0%} of the directions, where the area "
-                f"depends strongly on the noise; {option('draws')} averages over it"
+                "depends strongly on the noise: ask for draws of it to average over"
             )
         doubts += [f"{name}: {doubt}" if len(weightings) > 1 else doubt for doubt in own]
     return doubts

@@ -5,11 +5,9 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from bilby_nullstream.results.layout import PrintedTable, table_text
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bilby_nullstream.results.result import Result
@@ -49,7 +47,3 @@ def print_warnings(warnings: Iterable[object]) -> None:
 def print_written(outdir: Path, names: Sequence[str]) -> None:
     """The last line of a command's output."""
     print(f"{'Wrote':12} {', '.join(names)} in {outdir}")
-
-
-def print_columns(table: Any, columns: Mapping[str, tuple[str, str]]) -> None:
-    print(table_text(PrintedTable("", table, columns)))

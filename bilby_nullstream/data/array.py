@@ -40,6 +40,8 @@ class PulsarArray:
         What the readers assumed.
     warnings : tuple of str
         What they could not use, and how that can mislead. Every result repeats them.
+    red_noise : FreeRedNoise, optional
+        Marginalise each pulsar's red noise, in place of its model's own.
     """
 
     pulsars: Sequence[Pulsar]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.noise_model import TEMPONEST_DM_OFFSET, NoiseModel
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
@@ -15,16 +15,18 @@ _DECISIVE = 10.0
 def better_conventions(weighting: NoiseWeighting) -> list[str]:
     """A line for each other convention under which the whole array is far more likely."""
     others: dict[str, Callable[[NoiseModel], NoiseModel]] = {
-        "--dm-convention temponest": partial(_offset, "dm", TEMPONEST_DM_OFFSET),
-        "--dm-convention enterprise": partial(_offset, "dm", -TEMPONEST_DM_OFFSET),
-        "--chromatic-convention temponest": partial(_offset, "chromatic", TEMPONEST_DM_OFFSET),
-        "--equad-convention t2": partial(_with_equads_as, form="t2equad"),
-        "--equad-convention tn": partial(_with_equads_as, form="tnequad"),
+        option("dm_convention", "temponest"): partial(_offset, "dm", TEMPONEST_DM_OFFSET),
+        option("dm_convention", "enterprise"): partial(_offset, "dm", -TEMPONEST_DM_OFFSET),
+        option("chromatic_convention", "temponest"): partial(
+            _offset, "chromatic", TEMPONEST_DM_OFFSET
+        ),
+        option("equad_convention", "t2"): partial(_with_equads_as, form="t2equad"),
+        option("equad_convention", "tn"): partial(_with_equads_as, form="tnequad"),
     }
-    gains = {option: _gain(weighting, change) for option, change in others.items()}
+    gains = {choice: _gain(weighting, change) for choice, change in others.items()}
     return [
-        f"the noise is probably in another convention: {option} raises ln L by {gain:.0f}"
-        for option, gain in gains.items()
+        f"the noise is probably in another convention: {choice} raises ln L by {gain:.0f}"
+        for choice, gain in gains.items()
         if gain > _DECISIVE
     ]
 

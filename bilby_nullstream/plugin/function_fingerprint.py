@@ -53,8 +53,13 @@ def _described(value: Any, module: str | None, seen: dict[int, Any]) -> Any:
     if isinstance(value, Mapping):
         return described([*value, *value.values()])
     if isinstance(value, type):
-        members = vars(value).items()
-        return described(v for k, v in members if isinstance(v, FunctionType) or k[0] != "_")
+        own = [
+            member
+            for name, member in vars(value).items()
+            if isinstance(member, FunctionType | property | staticmethod | classmethod)
+            or not (name.startswith("_") or hasattr(member, "__get__"))
+        ]
+        return [value.__qualname__, *described([*value.__bases__, *own])]
     if isinstance(value, property | staticmethod | classmethod):
         return described([getattr(value, "fget", None) or getattr(value, "__func__", None)])
     if dataclasses.is_dataclass(value):

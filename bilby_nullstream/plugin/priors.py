@@ -17,6 +17,7 @@ from bilby.core.prior import (
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
+from bilby_nullstream._quantities import in_unit, radians_of
 from bilby_nullstream.data.limits import check_frequency, check_range
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.binary import SIZES
@@ -69,6 +70,9 @@ class BinaryPriorDict(PriorDict):
         if dictionary is None and filename is None:
             dictionary = _defaults()
         super().__init__(dictionary, filename and os.fspath(filename), conversion_function)
+        frequency, position = in_unit(frequency, "Hz", "frequency"), radians_of(position)
+        distance = in_unit(distance, "Mpc", "distance")
+        chirp_mass = in_unit(chirp_mass, "solMass", "chirp_mass")
         if frequency is not None:
             self._put("frequency", _frequency_prior(frequency))
         if amplitude is not None:

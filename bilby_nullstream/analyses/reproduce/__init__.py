@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._text import number_text
 from bilby_nullstream.analyses.reproduce import experiments, published, summaries
@@ -145,8 +145,7 @@ def reproduce(
     tables = _tables(rows, examples, alike, size)
     for table in tables.values():
         table.meta.update(seed=seed, **settings)
-    trial = f"this was a small trial: leave out {option('quick', True)} for the paper's full size"
-    warnings = (trial,) if quick else ()
+    warnings = ("this was a small trial, with rough numbers",) if quick else ()
     emit(warnings)
     return Reproduction(tables, examples, setup.releases, {"seed": seed, **settings}, warnings)
 

@@ -1,0 +1,200 @@
+"""Each command and its function give the same result: in print, in files and in warnings."""
+
+import copy
+import json
+import shlex
+import warnings
+from pathlib import Path
+
+import astropy.units as u
+import bilby
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from bilby_fixtures import quick_bilby  # noqa: F401
+from matplotlib.figure import Figure
+
+import bilby_nullstream as bn
+from bilby_nullstream.analyses.reproduce import experiments
+from bilby_nullstream.cli.main import main
+
+pytestmark = [
+    pytest.mark.usefixtures("quick_bilby"),
+    pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning"),
+]
+NOISE = bn.simulate_array(4, toas=40)
+DOUBT = "a noise term was dropped"
+WHERE = SkyCoord(30, -20, unit="deg")
+SMALL = {"simulations": 3, "scrambles": 0, "nside": 4}
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    """A folder with data that carry a warning. Figures are made, but rendering them is slow."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Figure, "savefig", lambda _, path: Path(path).touch())
+    array = bn.inject(NOISE, bn.Source(1.0, 0.5, 2e-8), snr=9)
+    bn.write_array(bn.PulsarArray(array.pulsars, notes=("a note",), warnings=(DOUBT,)), "data")
+
+
+def data():
+    return bn.read_array("data")
+
+
+CALLS = {
+    "localise data --frequency 20nHz --nside 4 --amplitude-prior log-uniform": lambda: bn.localise(
+        data(), 20 * u.nHz, nside=4, prior="log-uniform"
+    ),
+    "scan data --frequency-range 19nHz 21nHz --simulations 3 --scrambles 0 --nside 4": lambda: (
+        bn.scan(data(), [19, 21] * u.nHz, **SMALL)
+    ),
+    "validate data --frequency 9nHz --seed 2": lambda: bn.validate(data(), 9 * u.nHz, seed=2),
+    "calibrate data --injections 3 --nside 4 --workers 1": lambda: bn.calibrate(
+        data(), 20 * u.nHz, injections=3, nside=4
+    ),
+    "inspect data --frequency 5nHz": lambda: bn.inspect(data(), 5 * u.nHz),
+    "sample data --frequency 20nHz --sampler-option nsamples=100": lambda: bn.sample(
+        data(), bn.BinaryPriorDict(frequency=20 * u.nHz), outdir="python", nsamples=100, workers=1
+    ),
+    "demo --pulsars 4 --nside 4 --position 30 -20": lambda: bn.demo(
+        pulsars=4, nside=4, position=WHERE
+    ),
+    "simulate --pulsars 3 --rms-ns 50 --background -14.6 --pulsar-term --seed 4": lambda: (
+        bn.simulate(pulsars=3, rms=50 * u.ns, background=-14.6, pulsar_term=True, seed=4)
+    ),
+    "simulate data --residuals new --amplitude 1e-14": lambda: bn.simulate(
+        data(), residuals="new", amplitude=1e-14
+    ),
+    "forecast data --frequency 8nHz --snr 5 --nside 1 --workers 1": lambda: bn.forecast(
+        {"data": data()}, 8 * u.nHz, snr=5, nside=1
+    ),
+    "forecast data --frequency 8nHz --position 30 -20 --new-rms-ns 90 --workers 1": lambda: (
+        bn.place_pulsar(bn.forecast({"data": data()}, 8e-9, position=WHERE), 90 * u.ns)
+    ),
+    "reproduce --quick --only orientation --workers 1": lambda: bn.reproduce(
+        only="orientation", quick=True
+    ),
+}
+
+
+def contents(path):
+    """All that a file holds, but for the command that wrote it."""
+    if path.name.endswith("_result.json"):
+        return bilby.read_in_result(str(path)).posterior.to_dict("list")
+    if path.suffix == ".json":
+        return {**json.loads(path.read_text()), "command_line": None}
+    if path.suffix == ".fits":
+        skymap = bn.SkyMap.read(path)
+        return skymap.density, skymap.log_bayes_factor, {**skymap.meta, "command": None}
+    if path.suffix == ".ecsv":
+        table = Table.read(path)
+        return dict(table.columns), {**table.meta, "command_line": None}
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("command", CALLS)
+def test_a_command_and_its_function_agree(command, capsys, monkeypatch):
+    monkeypatch.setattr(experiments, "QUICK", experiments.Size(orientations=2))
+    assert main([*shlex.split(command), "--outdir", "command"]) == 0
+    printed = capsys.readouterr()
+    with warnings.catch_warnings(record=True) as emitted:
+        warnings.simplefilter("always")
+        result = CALLS[command]()
+    assert isinstance(result, bn.Result)
+    assert getattr(bn, type(result).__name__) is type(result)
+
+    written = result.save("python")
+    names = {path.name for path in Path("command").iterdir()} - {"jobs.jsonl"}
+    assert {path.name for path in written} == names == {p.name for p in Path("python").iterdir()}
+    for path in written:
+        np.testing.assert_equal(contents(path), contents("command" / Path(path.name)), path.name)
+
+    side = printed.err.splitlines()
+    notes, doubts = ([x for x in side if x.startswith(kind)] for kind in ("note: ", "warning: "))
+    findings = printed.out.partition("\nWrote ")[0].rstrip()
+    assert str(result) == "\n".join([*notes, findings, *doubts])
+    assert (DOUBT in result.warnings) == (" data " in command)
+    ours = [one for one in emitted if one.category is bn.ResultWarning]
+    assert tuple(str(one.message) for one in ours) == result.warnings
+    assert {one.filename for one in ours} <= {__file__}
+    assert isinstance(result.assumptions, tuple) and result.settings
+
+
+def files(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+
+def test_a_full_disk_leaves_the_earlier_files_and_nothing_else(monkeypatch):
+    bn.localise(data(), 2e-8, nside=4).save("out")
+    before = files("out")
+
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(Figure, "savefig", full)
+    with pytest.raises(bn.InputError, match=r"^out: cannot be written: No space"):
+        bn.localise(data(), 3e-8, nside=4).save("out")
+    monkeypatch.setattr(json, "dump", full)
+    monkeypatch.setattr("dill.dump", full)
+    with pytest.raises(bn.InputError, match=r"^out: cannot be written: No space"):
+        bn.sample(data(), bn.BinaryPriorDict(frequency=2e-8), nsamples=50)
+    assert files("out") == before
+    assert len(list(Path("out").iterdir())) == len(before)
+
+
+def test_a_new_map_removes_the_old_maps_hosts_but_never_a_users_table():
+    skymap = bn.localise(data(), 2e-8, nside=4)
+    Path("galaxies.csv").write_text("name,ra,dec\nA,57,28\nB,200,-10\n")
+    bn.hosts(skymap, bn.read_catalogue("galaxies.csv")).save("out")
+    skymap.save("out")
+    assert not list(Path("out").glob("hosts.*"))
+    Table.read("galaxies.csv").write("out/hosts.ecsv")
+    skymap.save("out")
+    assert Path("out/hosts.ecsv").exists()
+
+
+def test_a_sample_is_still_bilbys_result():
+    result = bn.sample(data(), bn.BinaryPriorDict(frequency=2e-8), nsamples=200)
+    assert isinstance(result, bilby.core.result.Result)
+    result.save_to_file("again.json")
+    assert bilby.read_in_result("out/again.json").posterior.equals(result.posterior)
+    title = result.plot_corner(["amplitude", "psi"], save=False).axes[0].get_title()
+    assert title.startswith(f"${{{result.posterior.amplitude.median() * 1e14:.2f}}}")
+    assert title.endswith(r"\times 10^{-14}$")
+    assert not hasattr(copy.copy(result), "summary")  # as bilby makes one to reweight
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: bn.localise(NOISE, 2e-8, prior="jeffreys"), "'flat', 'log-uniform' or"),
+        (lambda: bn.localise(NOISE, 8 * u.yr), "frequency is in yr"),
+        (lambda: bn.localise(NOISE, "8nHz"), "must be one number"),
+        (lambda: bn.localise(NOISE, [1e-8, 2e-8]), "must be one number"),
+        (lambda: bn.scan("epta_dr2"), "give an array"),
+        (lambda: bn.validate(NOISE, 2e-8, seed=1.5), "whole number"),
+        (lambda: bn.FreeBackground(-14.6, (2, 7)), r"\(low, high\) for log10_amplitude"),
+        (lambda: bn.simulate_array(red_noise=-14), "is a PowerLaw"),
+        (lambda: bn.forecast(NOISE, 2e-8, position=1.0), r"\(ra, dec\) or one SkyCoord"),
+        (lambda: bn.simulate(NOISE, pulsars=5), "^pulsars= is for a random array"),
+        (lambda: bn.read_array(NOISE, from_mjd=2, to_mjd=1), "^from_mjd="),
+    ],
+)
+def test_a_wrong_argument_is_named(call, cause):
+    with pytest.raises(bn.InputError, match=cause):
+        call()
+
+
+def test_arguments_in_their_other_forms():
+    assert bn.simulate_array(3, background=-14.6).background == bn.Background(-14.6)
+    assert bn.Source(90 * u.deg, 0, 8 * u.nHz) == bn.Source(np.pi / 2, 0, 8e-9)
+    skymap = bn.localise(data(), 2e-8, nside=4)
+    assert skymap.crossmatch(WHERE.ra, WHERE.dec) == skymap.crossmatch(*np.radians([30, -20]))
+    areas = [
+        bn.forecast(NOISE, 2e-8, position=where).table["area_90"][0]
+        for where in (WHERE.galactic, np.radians([30, -20]), [30, -20] * u.deg)
+    ]
+    assert areas == pytest.approx([areas[0]] * 3)
+    seeds = [bn.simulate(NOISE, seed=None).settings["seed"] for _ in range(2)]
+    assert seeds[0] != seeds[1]
