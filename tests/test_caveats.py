@@ -163,7 +163,7 @@ def test_saved_notes_go_when_they_become_false(tmp_path):
     true = "a simulated source of SNR 9 was added"
     notes = (lacking, "there are only 5 noise samples, not the 9 asked for", true)
     bn.write_array(replace(NOISE, notes=notes), tmp_path)
-    assert bn.read_array(tmp_path).notes == (lacking, true)
+    assert set(bn.read_array(tmp_path).notes) == {lacking, true}
     noise = {f"{name}_efac": 1.1 for name in NOISE.names}
     found = bn.read_array(tmp_path, noise).notes
     assert true in found

@@ -35,7 +35,9 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Figure, "savefig", lambda _, path: Path(path).touch())
     array = bn.inject(NOISE, bn.Source(1.0, 0.5, 2e-8), snr=9)
-    bn.write_array(bn.PulsarArray(array.pulsars, notes=("a note",), warnings=(DOUBT,)), "data")
+    bn.write_array(
+        bn.PulsarArray(array.pulsars, notes=("a note",), warnings=(DOUBT,)), outdir="data"
+    )
 
 
 def data():
