@@ -177,14 +177,15 @@ def test_a_design_matrix_without_the_spin_is_a_warning(tmp_path, first, is_warne
 
 
 @pytest.mark.usefixtures("tempo2", "pint")
-@pytest.mark.parametrize(("package", "own"), [("pint", "T2CMETHOD"), ("tempo2", "have no TOAs")])
+@pytest.mark.parametrize(("package", "own"), [("pint", "T2CMETHOD"), ("tempo2", "DM epoch")])
 def test_the_packages_own_warnings_reach_the_user(tmp_path, package, own, capfd):
     assert not bn.read_array(write_pair(tmp_path, TDB), timing_package=package).warnings
-    write_pair(tmp_path, TDB + "WHATEVER 3\nJUMP -f B 0 1\nT2CMETHOD TEMPO\nDM1\n")
+    par = TDB.replace("DMEPOCH", "#")
+    write_pair(tmp_path, par + "WHATEVER 3\nJUMP -f B 0 1\nT2CMETHOD TEMPO\nDM1\n")
     for _ in ("first", "from the cache"):
         array = bn.read_array(tmp_path, timing_package=package)
         assert warned(array, "warned of par lines", "WHATEVER") and warned(array, "no value", "DM1")
-        assert noted(array, "warned", own)
+        assert noted(array, "warned", own) and noted(array, "JUMPs", "have no TOAs")
     assert capfd.readouterr() == ("", "")
 
 

@@ -172,6 +172,7 @@ def test_flags_keep_their_case_and_each_of_their_values(tmp_path):
         (TIM + "EFAC\n", "line 14 is a command that lacks its number"),
         (TIM[:-1] + " -to", "line 13 has no number after -to"),
         (TIM.replace("obs", "CHIME"), "holds no TOAs; TOAs whose lines start with C or I"),
+        (TIM[:-1] + "".join(f" -x{n} 1" for n in range(600)), "limit of 500 different flags"),
         (TIM + "INCLUDE a.tim\n", "includes itself"),
         (TIM + "INCLUDE b.tim\n", "b.tim: cannot be read"),
     ],
@@ -183,7 +184,7 @@ def test_bad_tim_files(tmp_path, tim, cause):
 @given(
     gap=st.text(" \t\xa0", min_size=1, max_size=3),
     margin=st.text(" \t", max_size=2),
-    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n", "\nC a remark\n"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n", ",\n", "\nC a remark\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     has_header=st.booleans(),
 )

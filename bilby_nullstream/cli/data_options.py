@@ -81,7 +81,7 @@ def _add_reading_options(parser: ArgumentParser) -> None:
     group.add_argument(
         "--clock-files",
         metavar="FOLDER",
-        help="for PINT with no network: a copy of the IPTA's pulsar-clock-corrections",
+        help="a copy of the IPTA's pulsar-clock-corrections, or for tempo2 a folder of .clk files",
     )
 
 

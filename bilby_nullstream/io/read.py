@@ -107,7 +107,7 @@ def read_array(
     timing_package : str, optional
         ``"pint"`` or ``"tempo2"``, if the par file is not to decide.
     clock_files : str or path, optional
-        For PINT offline, a copy of the IPTA's pulsar-clock-corrections.
+        A copy of the IPTA's pulsar-clock-corrections, or for tempo2 a folder of .clk files.
     drop_outliers : bool
         Leave out the TOAs and epochs that lie over 5σ from the noise model.
 

@@ -51,7 +51,7 @@ def files_digest(paths: Iterable[Path]) -> str:
 
 def cache_key(given: PackageInput, installation: str) -> str:
     """A hash of all that decides the output. ``installation`` stands for the package and clocks."""
-    named = (Path(word) for words in given.par.lines for word in words[1:] if word[0] == "/")
+    named = map(Path, given.par.words("EPH_FILE", "EPHEM_FILE"))
     outside = files_digest(path for path in named if path.is_file())
     parts = [_FORMAT_VERSION, __version__, installation, given.par.text, given.tim_files, outside]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

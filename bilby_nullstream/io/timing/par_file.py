@@ -51,8 +51,9 @@ def par_number(text: str) -> float:
 
 
 def read_lines(path: Path, *max_bytes: int) -> list[str]:
-    """The lines of a par or tim file, with a word processor's minus signs made plain."""
-    return read_text(path, *max_bytes).replace("−", "-").replace("–", "-").split("\n")
+    """The lines of a par or tim file, less a word processor's minus and a spreadsheet's commas."""
+    text = read_text(path, *max_bytes).replace("−", "-").replace("–", "-")
+    return [line.rstrip(",;") for line in text.split("\n")]
 
 
 @dataclass(frozen=True)

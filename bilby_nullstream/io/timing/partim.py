@@ -37,6 +37,8 @@ _MEASUREMENT = re.compile(
     r"snr|gof|wt|fluxe?|tobs|length|nbin|nch(an)?|chan|subint|bw|tmplt|pn|to|pp_.*|pout.*"
 )
 _MAX_GROUPS = 200
+_DEFAULTS_DIFFER = (("EPHEM",), ("CLK", "CLOCK"), ("NE_SW", "NE1AU", "SOLARN0"))
+_EMPTY_JUMPS = "the par file fits JUMPs or other terms that have no TOAs"
 
 
 def read_partim(
@@ -218,7 +220,7 @@ def _note_messages(name: str, package: str, messages: Sequence[str], notes: Note
         elif re.search(r"(?i)no clock corr|clock.*out of range|out of range.*clock", message):
             notes.warn(f"{who} warned: {message}; some residuals may be off by microseconds", name)
         elif "bad JUMP" in message:
-            notes.add(f"{who} warned of JUMPs that have no TOAs", name)
+            notes.add(_EMPTY_JUMPS, name)
         else:
             notes.add(f"{who} warned: {message.rstrip('.')}", name)
 
@@ -232,12 +234,15 @@ def _note_doubts(pulsar: Pulsar, par: ParFile, tim: TimFile, package: str, notes
     if expected.isdecimal() and int(expected) not in (0, read):
         label = f"{par.name} ({expected}, not {read})"
         notes.add("the par file was fitted to another number of TOAs", label)
+    if not pulsar.design_matrix.any(axis=0).all():  # of which only tempo2 warns
+        notes.add(_EMPTY_JUMPS, par.name)
     if "pp_dm" in tim.flags:
         notes.add("the DM measurements of wideband TOAs were NOT used", par.name)
     is_on_earth = not all(toa.is_barycentric for toa in tim.toas)
-    if is_on_earth and not (par.value("NE_SW", "NE1AU", "SOLARN0") or par.why_tempo2()):
-        density = "0, where tempo2 takes 4" if package == "pint" else "4, where PINT takes 0"
-        notes.add(f"the par file has no NE_SW, so the solar wind's density was {density}", par.name)
+    if is_on_earth and not par.why_tempo2():  # so it may have been written for either package
+        for keys in (keys for keys in _DEFAULTS_DIFFER if par.value(*keys) is None):
+            remark = f"the par file has no {keys[0]}, for which PINT and tempo2 assume different"
+            notes.add(f"{remark} values, and {package}'s was used", par.name)
     spin = par.value("F0")
     if spin and np.std(pulsar.residuals) * par_number(spin) > 0.15:  # random phases give 0.29
         remark = "residuals fill much of a turn: the par file may NOT fit the tim file"

@@ -20,6 +20,7 @@ from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.io.timing.par_file import ParFile, par_number, read_lines
 
 MAX_TIM_FILES = 1000
+MAX_FLAGS = 500
 TOP_FILE = "toas0.tim"
 ROW_FLAG = "tim_row"  # ties a package's output to our TOAs, of which it may drop some
 JUMP_FLAG = "tim_jump"  # as PINT marks the TOAs between two JUMP lines
@@ -147,6 +148,8 @@ class TimFile:
             else:
                 values += [""] * (row - len(values))
                 values.append(sys.intern(value))
+        if len(self.flags) > MAX_FLAGS:
+            raise InputError(f"is past the limit of {MAX_FLAGS} different flags")
         return [row]
 
     def _flag_pairs(self, words: list[str]) -> Iterator[tuple[str, str]]:
