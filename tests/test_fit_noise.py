@@ -264,4 +264,5 @@ def test_it_does_as_well_as_the_release(epta):
     from fitted_against_released import compare, refitted
 
     released = [p for p in epta if p.name in ("J1843-1113", "J1911+1347", "J1730-2304")]
-    assert compare("EPTA DR2", [refitted(pulsar) for pulsar in released], released)
+    is_as_likely, is_close = compare("EPTA DR2", list(map(refitted, released)), released)
+    assert is_as_likely and is_close.all()

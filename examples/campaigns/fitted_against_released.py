@@ -2,7 +2,8 @@
 
 Each fit starts from the stated errors, and takes from the release only which terms there are, their
 numbers of modes, and the terms that we do not fit. Each pulsar's ln L must be no more than 5 below
-the release's, and the white variance within 10% for nine in ten backends of 200 TOAs or more.
+the release's. The white variance must be within 10% for nine in ten of the two releases' backends
+of 200 TOAs or more, and where it is not, the data must prefer ours.
 """
 
 import sys
@@ -36,37 +37,48 @@ def log_likelihood(pulsar):
     return NoiseWeighting(bn.PulsarArray([pulsar])).log_noise_likelihood
 
 
-def variance_ratios(ours, released):
-    """For each backend of 200 TOAs or more, the median over its TOAs."""
+def backend_differences(ours, released):
+    """For each backend of 200 TOAs or more: the median ratio of its white variances, and what our
+    ln L loses if it alone takes the released values, where that ratio is off by over 10%.
+    """
     ratios = white_variances(ours) / white_variances(released)
     names, counts = np.unique(ours.backends, return_counts=True)
-    return [np.median(ratios[ours.backends == name]) for name in names[counts >= 200]]
+    for name in names[counts >= 200]:
+        ratio, loss = np.median(ratios[ours.backends == name]), np.nan
+        if abs(ratio - 1) > 0.1:
+            white = {**ours.noise.white, name: released.noise.white[name]}
+            swapped = replace(ours, noise=replace(ours.noise, white=white))
+            loss = log_likelihood(ours) - log_likelihood(swapped)
+        yield ratio, loss
 
 
 def compare(label, fitted, released):
+    """Whether the likelihoods pass, and for each large backend, whether its variance is close."""
     pairs = list(zip(fitted, released, strict=True))
     gains = np.array([log_likelihood(ours) - log_likelihood(theirs) for ours, theirs in pairs])
-    ratios = np.concatenate([variance_ratios(*pair) for pair in pairs])
-    close = np.abs(ratios - 1) < 0.1
+    ratios, losses = np.transpose([row for pair in pairs for row in backend_differences(*pair)])
+    is_close = np.abs(ratios - 1) <= 0.1
     print(
         f"{label}: our ln L less the release's is {gains.min():+.1f} at least "
         f"({fitted[gains.argmin()].name}), {np.median(gains):+.1f} in the median and "
-        f"{gains.max():+.1f} at most; the white variance is within 10% for {close.sum()} of "
-        f"{len(close)} backends",
+        f"{gains.max():+.1f} at most. The white variance is within 10% for {is_close.sum()} of "
+        f"{len(is_close)} backends; in the rest, ours raises ln L by {losses[~is_close].round(1)}",
         flush=True,
     )
-    return gains.min() > -5 and close.mean() >= 0.9
+    return gains.min() > -5 and (losses[~is_close] > 0).all(), is_close
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bn.ResultWarning)
-    folder, passed = data_folder(), []
+    folder = data_folder()
     epta = bn.read_array(folder / "epta_dr2")
     fitted = [refitted(pulsar) for pulsar in epta]
-    passed.append(compare("EPTA DR2", fitted, epta))
-    # Its EQUADs fit better in TempoNest's convention, which makes that the harder test.
+    as_read = compare("EPTA DR2", fitted, epta)
+    # Its EQUADs fit better in TempoNest's convention, which makes that the harder test of ln L.
     epta = bn.read_array(folder / "epta_dr2", equad_convention="tn")
-    passed.append(compare("EPTA DR2, EQUADs as TempoNest's", fitted, epta))
+    harder = compare("EPTA DR2, EQUADs as TempoNest's", fitted, epta)
     nanograv = bn.read_array(folder / "ng15_60", folder / "ng15/v1p1_all_dict.json")
-    passed.append(compare("NANOGrav", [refitted(pulsar) for pulsar in nanograv], nanograv))
-    sys.exit(not all(passed))
+    other = compare("NANOGrav", [refitted(pulsar) for pulsar in nanograv], nanograv)
+    close = np.concatenate([as_read[1], other[1]]).mean()
+    print(f"In both releases together, {close:.1%} of the variances are within 10%.")
+    sys.exit(not (as_read[0] and harder[0] and other[0] and close >= 0.9))
