@@ -56,6 +56,9 @@ CALLS = {
         data(), 20 * u.nHz, injections=3, nside=4
     ),
     "inspect data --frequency 5nHz": lambda: bn.inspect(data(), 5 * u.nHz),
+    "fit-noise data --terms efac,equad --workers 1": lambda: bn.fit_noise(
+        data(), terms=["efac", "equad"]
+    ),
     "sample data --frequency 20nHz --sampler-option nsamples=100": lambda: bn.sample(
         data(), bn.BinaryPriorDict(frequency=20 * u.nHz), outdir="python", nsamples=100, workers=1
     ),

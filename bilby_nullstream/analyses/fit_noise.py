@@ -111,16 +111,16 @@ class FittedNoise(Result):
                 f"{', '.join(self.settings['terms'])} in {_count(len(self.fits), 'pulsar')}",
             ),
         ]
-        again = [option("noise", "noise.json")]
+        again = ["noise.json as their noise"]
         if counts:
             left_out = f"{_count(sum(counts), 'TOA')} in {_count(len(counts), 'pulsar')}"
             rows.append(("Outliers", f"{left_out}, over {OUTLIER_SIGMAS:g}σ, were left out"))
-            again.append(option("drop_outliers", True))
+            again.append("their outliers dropped")
         if isinstance(self.given.background, Background):
             again.append("the same background")
         if any(pulsar.noise.extra for pulsar in self.given):
             again.append("the same extra noise, which noise.json cannot hold")
-        return [*rows, ("To use it", f"read the same data with {' and '.join(again)}")]
+        return [*rows, ("To use it", f"read the same data with {', and '.join(again)}")]
 
     def printed_tables(self) -> list[PrintedTable]:
         table = self._pulsar_table()

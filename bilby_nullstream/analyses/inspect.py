@@ -13,6 +13,7 @@ from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.data.noise_model import FreeBackground, NoiseModel
 from bilby_nullstream.data.selection import delay_kind
 from bilby_nullstream.noise.conventions import better_conventions
+from bilby_nullstream.noise.outliers import OUTLIER_SIGMAS, find_outliers
 from bilby_nullstream.noise.weighting import NoiseFit, NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.results.layout import PrintedTable
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 
 DEFAULT_FREQUENCY = 1e-8
 
-_OUTLIER_SIGMAS = 6  # among a million TOAs, noise passes this once in 500 arrays
 _PRINTED = {
     "name": ("pulsar", "s"),
     "ra": ("RA °", ".3f"),
@@ -138,8 +138,8 @@ def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspect
         for one, residuals in zip(weighting.pulsars, weighting.residuals, strict=True)
     ]
     warnings = [*_misfits(weighting.fits), *better_conventions(weighting)]
-    if outliers := _outliers(weighting.fits, whitened):
-        warnings.append(f"TOAs lie over {_OUTLIER_SIGMAS} sigma from the model in {outliers}")
+    if outliers := _outliers(array, weighting.fits):
+        warnings.append(f"TOAs lie over {OUTLIER_SIGMAS:g} sigma from the model in {outliers}")
     if not powers.any():
         warnings.append("the timing models absorb any signal at this frequency")
     warnings += [warning for warning in array.warnings if warning not in warnings]
@@ -192,8 +192,8 @@ def _misfits(fits: Sequence[NoiseFit]) -> list[str]:
     return warnings
 
 
-def _outliers(fits: Sequence[NoiseFit], whitened: Sequence[Array]) -> str:
+def _outliers(array: PulsarArray, fits: Sequence[NoiseFit]) -> str:
     """Only where the χ² passes: elsewhere the model is at fault, and not a few TOAs."""
-    pairs = zip(fits, whitened, strict=True)
-    counts = {fit.name: np.sum(np.abs(x) > _OUTLIER_SIGMAS) for fit, x in pairs if fit.fits}
-    return ", ".join(f"{name} ({count})" for name, count in counts.items() if count)
+    found = find_outliers(array)
+    names = [fit.name for fit in fits if fit.fits and fit.name in found]
+    return ", ".join(f"{name} ({len(found[name].rows)})" for name in names)

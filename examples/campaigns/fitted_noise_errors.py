@@ -1,4 +1,7 @@
-"""On simulated pulsars, the fit's errors cover, and it seldom keeps what is not there."""
+"""On simulated pulsars, the fit's errors cover, and it seldom keeps what is not there.
+
+A term that the fit drops has no error. So each must be kept nine times in ten, and cover in those.
+"""
 
 import sys
 import warnings
@@ -27,11 +30,10 @@ failed = []
 for key in TRUTH:
     found = []
     for level in (0.68, 0.95):
-        # A term that was dropped counts as a miss.
         hits = np.sum(np.abs(misses[key]) < stats.norm.ppf(0.5 + level / 2))
-        found.append(Coverage(level, int(hits), TRIALS))
+        found.append(Coverage(level, int(hits), len(misses[key])))
     print(f"{key:20} kept {len(misses[key])}, " + ", ".join(f"{c.fraction:.1%}" for c in found))
-    failed += [key for one in found if not one.covers]
+    failed += [key for one in found if not one.covers or one.trials < 0.9 * TRIALS]
 
 quiet = without_models(noisy_array(TRIALS, white={"A": bn.WhiteNoise(1.2)}, seed=2))
 fits = bn.fit_noise(quiet, progress=True).fits.values()

@@ -6,11 +6,14 @@ are flagged and left out. To use the result, give any command --noise OUTDIR/noi
 sinusoids.ecsv.
 """
 
+import shlex
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options
 from bilby_nullstream.cli.printing import save_and_print
+from bilby_nullstream.results.layout import rows_text
 
 HELP = "fit a noise model to the data, and flag outliers"
 EXAMPLE = "fit-noise epta_dr2 --outdir out"
@@ -50,3 +53,7 @@ def run(args: Namespace) -> None:
         progress=True,
     )
     save_and_print(result, args)
+    again = ["--noise", str(Path(args.outdir, "noise.json"))]
+    if any(len(fit.outliers.rows) for fit in result.fits.values()):
+        again.append("--drop-outliers")
+    print(rows_text([("Next", f"give any command these data, with {shlex.join(again)}")]))

@@ -44,7 +44,8 @@ def assign_noise(
         if name in given or has_own:
             _note_gaps(result[-1], name in given or bool(item.noise_dictionary), notes)
         else:
-            notes.add("there is NO noise model, so only the TOAs' stated errors were used", name)
+            remark = "there is NO noise model, so only the TOAs' stated errors were used"
+            notes.add(f"{remark} (fit-noise, or fit_noise in Python, makes one)", name)
     return result
 
 

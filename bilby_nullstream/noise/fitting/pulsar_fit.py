@@ -30,8 +30,8 @@ from bilby_nullstream.physics.constants import DAY
 
 FITTED_KINDS = (*WHITE_KINDS, "red", "dm")
 
-#: The gain in ln L for which a term is kept. Noise alone gives it to about one EQUAD, ECORR or
-#: power law in 40, and to a sinusoid in fewer than one pulsar in 500.
+#: The gain in ln L for which a term is kept. Noise alone gives it to about one EQUAD or ECORR
+#: in 50, and more seldom to the others.
 WHITE_SUPPORT, SPECTRUM_SUPPORT, SINUSOID_SUPPORT = 2.0, 3.0, 10.0
 
 RED_MODES, DM_MODES, FEWER_DM_MODES = 30, 100, 30
