@@ -141,8 +141,8 @@ def pick_outliers(
     )
     found, whole_epoch = np.zeros(count), np.zeros(count, bool)
     most = min(_MOST_PICKS, max(int(_MOST_SHARE * count), 1))
-    directions = np.empty((most, count))
-    for picks in range(most):
+    directions: list[Array] = []
+    for _ in range(most):
         testable = (weights > floor) & (groups @ (found == 0) > 0)
         scores = np.where(testable, offsets / np.sqrt(np.maximum(weights, floor)), 0)
         raw = np.abs(scores)
@@ -156,10 +156,12 @@ def pick_outliers(
         shape = groups[[worst]].toarray()[0]
         rows = (shape > 0) & (found == 0)
         found[rows], whole_epoch[rows] = scores[worst], worst >= count
-        earlier = directions[:picks]
-        direction = precision.apply(shape[:, None])[:, 0] - (earlier @ shape) @ earlier
-        directions[picks] = direction / np.sqrt(weights[worst])
-        change = groups @ directions[picks]
+        direction = precision.apply(shape[:, None])[:, 0]
+        members = np.flatnonzero(shape)
+        for earlier in directions:
+            direction -= earlier[members].sum() * earlier
+        directions.append(direction / np.sqrt(weights[worst]))
+        change = groups @ directions[-1]
         offsets = offsets - change * offsets[worst] / np.sqrt(weights[worst])
         weights = weights - change**2
         if np.count_nonzero(found) > _MOST_SHARE * count:

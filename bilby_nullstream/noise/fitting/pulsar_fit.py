@@ -35,6 +35,7 @@ FITTED_KINDS = (*WHITE_KINDS, "red", "dm")
 WHITE_SUPPORT, SPECTRUM_SUPPORT, SINUSOID_SUPPORT = 2.0, 3.0, 10.0
 
 RED_MODES, DM_MODES, FEWER_DM_MODES = 30, 100, 30
+MAX_BACKENDS = 300
 
 _LEAST_DOF = 10
 _LEAST_MODES = 5
@@ -138,7 +139,10 @@ class _Fit:
     ) -> None:
         self.pulsar, self.kinds = pulsar, kinds
         self.kept = np.ones(len(pulsar.toas), bool)
-        terms = WhiteTerms(pulsar, np.unique(pulsar.backends).tolist(), kinds)
+        backends = np.unique(pulsar.backends).tolist()
+        if len(backends) > MAX_BACKENDS:
+            raise Unfit(f"has {len(backends):,} backends, past the limit of {MAX_BACKENDS}")
+        terms = WhiteTerms(pulsar, backends, kinds)
         if terms.data.dof < _LEAST_DOF or not pulsar.span:
             raise Unfit(f"has under {_LEAST_DOF} TOAs beyond its timing parameters, or one epoch")
         if not terms.data.residuals.any():
