@@ -39,6 +39,7 @@ from .data.noise_model import Selection as Selection
 from .data.noise_model import SolarWind as SolarWind
 from .data.noise_model import WhiteNoise as WhiteNoise
 from .data.pulsar import Pulsar as Pulsar
+from .data.red_noise import FreeRedNoise as FreeRedNoise
 from .data.source import Source as Source
 from .data.target import Target as Target
 from .data.target import Targets as Targets
@@ -56,10 +57,11 @@ from .physics.null_streams import null_stream_matrix as null_stream_matrix
 from .plugin.conversion import from_enterprise as from_enterprise
 from .plugin.conversion import generate_all_parameters as generate_all_parameters
 from .plugin.conversion import to_enterprise as to_enterprise
+from .plugin.free_noise_likelihood import FreeNoiseLikelihood as FreeNoiseLikelihood
+from .plugin.free_noise_likelihood import PulsarTermLikelihood as PulsarTermLikelihood
 from .plugin.likelihood import NullStreamLikelihood as NullStreamLikelihood
 from .plugin.paper_likelihood import PaperLikelihood as PaperLikelihood
 from .plugin.priors import BinaryPriorDict as BinaryPriorDict
-from .plugin.pulsar_term_likelihood import PulsarTermLikelihood as PulsarTermLikelihood
 from .plugin.run import sample as sample
 from .plugin.sample_result import SampleResult as SampleResult
 from .plugin.waveform_likelihood import WaveformLikelihood as WaveformLikelihood

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and an exponential that vectorises."""
+"""How kernels are compiled, exp and log that vectorise, and explicit vectors."""
 
 import math
 from collections.abc import Callable
@@ -6,8 +6,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
 # Reordering lets loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -49,3 +50,104 @@ def fast_exp(x: float) -> float:
     series = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * series)))
     return series * _shift_into_exponent(twos + (2.0**52 + 1023))  # type: ignore[call-arg]
+
+
+@intrinsic
+def _split(context: Any, value: Any) -> Any:
+    """A positive number as a fraction from √½ to √2, and the power of two that it lacks."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer, double = context.get_value_type(types.int64), arguments[0].type
+        bits = builder.bitcast(arguments[0], integer)
+        twos = builder.ashr(builder.sub(bits, integer(0x3FE6A09E667F3BCD)), integer(52))
+        fraction = builder.bitcast(builder.sub(bits, builder.shl(twos, integer(52))), double)
+        exponent = builder.sitofp(builder.trunc(twos, ir.IntType(32)), double)
+        return context.make_tuple(builder, signature.return_type, [fraction, exponent])
+
+    return types.UniTuple(types.float64, 2)(types.float64), generate
+
+
+@inline
+def fast_log(x: float) -> float:
+    """ln x to 1e-10, for a positive x that is neither tiny nor infinite."""
+    fraction, twos = _split(x)  # type: ignore[call-arg, var-annotated]
+    s = (fraction - 1) / (fraction + 1)
+    t = s * s
+    series = 1 + t * (1 / 3 + t * (1 / 5 + t * (1 / 7 + t * (1 / 9 + t * (1 / 11)))))
+    return twos * math.log(2) + 2 * s * series
+
+
+class _QuadType(types.Type):
+    """Four doubles in one vector register. The compiler vectorises only loops that are long."""
+
+    def __init__(self) -> None:
+        super().__init__(name="Quad")
+
+
+_QUAD, _QUAD_IR = _QuadType(), ir.VectorType(ir.DoubleType(), 4)
+
+
+@register_model(_QuadType)
+class _QuadModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _QUAD_IR)
+
+
+def _quad_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _QUAD_IR.as_pointer())
+
+
+def _as_quad(builder: Any, value: Any) -> Any:
+    if value.type == _QUAD_IR:
+        return value
+    quad = ir.Constant(_QUAD_IR, ir.Undefined)
+    for index in range(4):
+        quad = builder.insert_element(quad, value, ir.IntType(32)(index))
+    return quad
+
+
+@intrinsic
+def _load(context: Any, array: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_quad_pointer(context, builder, signature, arguments), align=8)
+
+    return (_QUAD(array, types.int64), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def _store(context: Any, array: Any, start: Any, quad: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _quad_pointer(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.int64, _QUAD), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def _multiply_add(context: Any, first: Any, second: Any, third: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c = (_as_quad(builder, value) for value in arguments)
+        return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+    kinds = [kind if kind == _QUAD else types.float64 for kind in (first, second, third)]
+    return _QUAD(*kinds), generate
+
+
+@intrinsic
+def _lanes(context: Any, quad: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [builder.extract_element(arguments[0], ir.IntType(32)(k)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(types.float64, 4)(_QUAD), generate
+
+
+#: ``load(array, start)``: four entries of a contiguous array, by flat index and unchecked.
+load: Callable[..., Any] = _load
+#: ``store(array, start, quad)``.
+store: Callable[..., None] = _store
+#: ``multiply_add(a, b, c)``: a b + c as a quad. Each is a quad or a number.
+multiply_add: Callable[..., Any] = _multiply_add
+#: ``lanes(quad)``: its four numbers.
+lanes: Callable[..., tuple[float, float, float, float]] = _lanes

@@ -89,4 +89,5 @@ def _tidy(number: float) -> float:
 
 def _is_quantity(value: Any) -> bool:
     """Also a table's column that has a unit. Astropy is slow to import, so it is not asked."""
-    return getattr(value, "unit", None) is not None
+    converts = hasattr(value, "to_value") or hasattr(type(value), "quantity")
+    return converts and getattr(value, "unit", None) is not None

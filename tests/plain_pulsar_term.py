@@ -37,12 +37,13 @@ def distance_grid(distance, count):
 
 
 def log_ratio(array, source, distances=1500, phases=720):
-    """ln L − ln L(noise)."""
+    """ln L − ln L(noise), with an Earth term that evolves and pulsar terms that do not."""
     steady = replace(source, chirp_mass=None, pulsar_term=False)
     earth, quadrature = (
         signal_residuals(array, replace(steady, phase=source.phase + turn))
         for turn in (0, np.pi / 2)
     )
+    evolving = signal_residuals(array, replace(source, pulsar_term=False))
     f, total = source.frequency, 0.0
     angles = np.arange(phases) * 2 * np.pi / phases
     cos, sin = np.cos(angles), np.sin(angles)
@@ -55,10 +56,47 @@ def log_ratio(array, source, distances=1500, phases=720):
         size = np.hypot(earth[index][0], quadrature[index][0]) * (f / f_p[:, None]) ** (1 / 3)
         argument = 2 * np.pi * f_p[:, None] * (pulsar.toas - pulsar.toas[0])
         a, b = size * np.sin(argument), size * np.cos(argument)
-        left = weight @ (pulsar.residuals - earth[index])
+        left = weight @ (pulsar.residuals - evolving[index])
         aa, ab, bb = (np.sum(u @ weight * v, axis=1) for u, v in [(a, a), (a, b), (b, b)])
         power = np.outer(aa, cos**2) + np.outer(2 * ab, cos * sin) + np.outer(bb, sin**2)
         terms = np.outer(a @ left, cos) + np.outer(b @ left, sin) - power / 2
-        total += earth[index] @ weight @ (pulsar.residuals - earth[index] / 2)
+        total += evolving[index] @ weight @ (pulsar.residuals - evolving[index] / 2)
         total += special.logsumexp(terms, b=prior[:, None] / phases)
+    return total
+
+
+def cancelling_log_ratio(array, source, distances=400, phases=2000):
+    """The same where the terms nearly cancel: their difference is taken before it is squared.
+
+    Only phases near the cancelling one count, and they are packed ever more closely towards it.
+    """
+    stretch = np.linspace(-1, 1, phases) * np.arcsinh(np.pi / 1e-8)
+    offsets, shares = 1e-8 * np.sinh(stretch), np.cosh(stretch)
+    shares[[0, -1]] /= 2
+    shares /= shares.sum()
+    steady = replace(source, chirp_mass=None, pulsar_term=False)
+    evolving = signal_residuals(array, replace(source, pulsar_term=False))
+    f, total = source.frequency, 0.0
+    for index, pulsar in enumerate(array):
+        alone = replace(array, pulsars=[pulsar])
+        values, vectors = np.linalg.eigh(dense.precision(alone))
+        kept = values > 1e-9 * values.max()
+        root = vectors[:, kept] * np.sqrt(values[kept])
+        kpc, prior = distance_grid(pulsar.distance, distances)
+        delay = kpc * KILOPARSEC * (1 - array.positions[index] @ unit_vector(source.ra, source.dec))
+        rate = 256 / 5 * (source.chirp_mass * SOLAR_MASS) ** (5 / 3) * (np.pi * f) ** (8 / 3)
+        data, left = pulsar.residuals @ root, pulsar.residuals - evolving[index]
+        terms = []
+        for slowing in (1 + rate * delay) ** (1 / 8):
+            then = replace(
+                steady, frequency=f / slowing**3, amplitude=source.amplitude / slowing**2
+            )
+            a, b = (
+                signal_residuals(alone, replace(then, phase=source.phase + turn))[0]
+                for turn in (0, np.pi / 2)
+            )
+            rest = (left + a) @ root + np.outer(np.sin(offsets), b @ root)
+            rest -= np.outer(2 * np.sin(offsets / 2) ** 2, a @ root)
+            terms.append((data @ data - np.sum(rest**2, axis=1)) / 2)
+        total += special.logsumexp(terms, b=np.outer(prior, shares))
     return total

@@ -99,13 +99,13 @@ def test_a_prior_without_bounds_prints_its_shape():
 
 
 def test_the_follow_up_command_keeps_the_noise_and_the_bounds(tmp_path):
-    from bilby_nullstream.cli.commands.localise import pulsar_term_command
+    from bilby_nullstream.cli.commands.localise import _follow_up
     from bilby_nullstream.cli.parser import build_parser
 
     typed = "bn localise d --frequency 2e-8 --noise-samples c --noise-draws 9 --amplitude-max 1e-10"
     args = build_parser().parse_args(typed.split()[1:])
     args.command_line = typed
-    command = pulsar_term_command(args, bn.localise(LOUD, 2e-8, nside=4).summary, tmp_path)
+    command = _follow_up(args, tmp_path)
     then = build_parser().parse_args(shlex.split(command)[1:])
     assert (then.noise_samples, then.noise_draws, then.amplitude_max) == (["c"], 9, 1e-10)
     assert then.pulsar_term

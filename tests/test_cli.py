@@ -55,9 +55,9 @@ def test_evidence_brings_a_command_that_fits_the_pulsar_term(here, capsys):
     assert run(f"localise 'my data' --frequency 20nHz {options} --outdir o") == 0
     words = shlex.split(capsys.readouterr().out.splitlines()[-1])
     args = build_parser().parse_args(words[1:])
-    assert (words[1], args.pulsar_term, args.data) == ("sample", True, ["my data"])
+    assert (words[1], args.pulsar_term, args.data) == ("localise", True, ["my data"])
     assert (args.frequency, args.background_modes, args.outdir) == (2e-8, 4, "o/pulsar_term")
-    assert -18 < args.background < -14
+    assert (args.background, args.amplitude_max) == ("free", 1e-11)
     assert (here / "o/background.png").exists()
 
     assert run("localise 'my data' --frequency 70nHz --outdir o") == 0

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from types import SimpleNamespace
 
 import healpy as hp
@@ -12,9 +11,10 @@ from scipy import stats
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference.draws import Draws
 from bilby_nullstream.inference.host_fit import host_fit
 from bilby_nullstream.inference.posterior import MixturePosterior, SkyPosterior
-from bilby_nullstream.inference.source_draws import SourceDraws, draw_sources
+from bilby_nullstream.inference.source_draws import checked, draws_of_result
 from bilby_nullstream.io.outputs.ecsv import read_table
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics import galaxies
@@ -35,9 +35,8 @@ NGC 1316,50.674,-37.208,19.76,-25.9
 def draws_at(amplitude, count=600, **more):
     ra, dec = random_directions(count, np.random.default_rng(0))
     full = np.ones(count)
-    return SourceDraws(
-        ra, dec, F * full, amplitude * full, full, **{k: v * full for k, v in more.items()}
-    )
+    values = {"frequency": F, "amplitude": amplitude, "prior": 1.0, **more}
+    return Draws({"ra": ra, "dec": dec, **{name: value * full for name, value in values.items()}})
 
 
 @pytest.fixture(scope="module")
@@ -192,7 +191,7 @@ def test_the_looked_up_fit_equals_a_plain_sum(measures_mass):
     rng = np.random.default_rng(1)
     more = {"chirp_mass": 10 ** rng.uniform(8.5, 9.5, 200)} if measures_mass else {}
     draws = draws_at(10 ** rng.uniform(-15, -14, 200), 200, **more)
-    draws = replace(draws, prior=draws.amplitude)
+    draws = draws.with_columns(prior=draws.amplitude)
     distance, mass = 10 ** rng.uniform([[0.5], [8]], [[3], [11]], (2, 1500))
     measured = np.where(rng.random(1500) < 0.5, mass, np.nan)
     catalogue = bn.Catalogue(
@@ -239,21 +238,21 @@ def test_draws_from_a_mixture_follow_its_components_evidence():
     mixture = MixturePosterior(
         parts, -np.array([part.whole_sky() for part in parts]) + np.log([3, 1])
     )
-    draws = draw_sources(mixture, mixture.skymap(16), np.random.default_rng(0), 2000)
+    draws = mixture.draws(2000, np.random.default_rng(0), mixture.skymap(16))
     assert stats.binomtest(int(np.sum(draws.frequency == F)), 2000, 0.75).pvalue > 1e-3
 
 
 def test_draws_from_a_samplers_result_carry_its_prior():
     flat, broad = SimpleNamespace(prob=np.ones_like), SimpleNamespace(prob=np.reciprocal)
     table = pd.DataFrame({"ra": [1.0, 2], "dec": 0.0, "frequency": F, "amplitude": [1e-14, 2e-14]})
-    draws = SourceDraws.from_result(SimpleNamespace(posterior=table, priors={"amplitude": flat}))
-    assert draws.prior[1] / draws.prior[0] == pytest.approx(2) and draws.chirp_mass is None
-    assert SourceDraws.from_result(SimpleNamespace(posterior=table, priors={})) is None
+    draws = draws_of_result(SimpleNamespace(posterior=table, priors={"amplitude": flat}))
+    assert draws.prior[1] / draws.prior[0] == pytest.approx(2) and "chirp_mass" not in draws
+    assert draws_of_result(SimpleNamespace(posterior=table, priors={})) is None
     table["chirp_mass"], priors = [1e9, 3e9], {"amplitude": broad, "chirp_mass": broad}
-    draws = SourceDraws.from_result(SimpleNamespace(posterior=table, priors=priors))
+    draws = draws_of_result(SimpleNamespace(posterior=table, priors=priors))
     assert np.allclose(draws.prior, 1) and list(draws.chirp_mass) == [1e9, 3e9]
     with pytest.raises(bn.InputError, match="positive"):
-        replace(draws, amplitude=-draws.amplitude)
+        checked(draws.with_columns(amplitude=-draws.amplitude))
 
 
 def test_the_command_ranks_the_output_of_localise(tmp_path, monkeypatch, capsys):

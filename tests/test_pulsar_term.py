@@ -1,18 +1,19 @@
-import warnings
 from dataclasses import replace
 
 import bilby
 import numpy as np
 import plain_pulsar_term
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
 import bilby_nullstream as bn
 from bilby_nullstream.model import circle_mean
-from bilby_nullstream.model.pulsar_term.likelihood import PARAMETERS
-from bilby_nullstream.plugin.pulsar_term_likelihood import pulsar_term_priors
+from bilby_nullstream.model.pulsar_term.waveform import PARAMETERS
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.physics.binary import time_to_merger
+from bilby_nullstream.plugin.free_noise_likelihood import pulsar_term_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -35,7 +36,14 @@ def test_the_phase_mean_at_any_snr(seed, log_linear, log_quadratic):
 
 @pytest.mark.parametrize(
     ("frequency", "chirp_mass", "snr"),
-    [(3e-9, 1e7, 100), (6e-9, 5e9, 100), (2e-8, 1e9, 1), (2e-8, 1e8, 10), (5e-8, 1e9, 25)],
+    [
+        (3e-9, 1e7, 100),
+        (6e-9, 5e9, 100),
+        (2e-8, 1e9, 1),
+        (2e-8, 1e8, 10),
+        (5e-8, 1e9, 25),
+        (5e-8, 1.5e10, 12),
+    ],
 )
 def test_the_kernel_is_the_plain_sum(frequency, chirp_mass, snr):
     array, source = plain_pulsar_term.case(frequency, chirp_mass, snr, seed=snr, pulsars=3)
@@ -81,21 +89,70 @@ def test_a_source_behind_a_pulsar_leaves_it_a_finite_likelihood():
     assert found == pytest.approx(plain_pulsar_term.log_ratio(array, behind), abs=0.01)
 
 
-def test_drift_and_correlations_are_warned_of():
-    array, source = plain_pulsar_term.case(3e-8, 5e9, 30, seed=0, pulsars=3)
-    with pytest.warns(bn.ResultWarning, match="would drift"):
-        bn.PulsarTermLikelihood(array).log_likelihood_ratio(parameters(source))
-    with pytest.warns(bn.ResultWarning, match="treated as uncorrelated"):
-        correlated = bn.PulsarTermLikelihood(
-            replace(array, background=bn.Background(-14, correlations="hd"))
-        )
-    apart = bn.PulsarTermLikelihood(replace(array, background=bn.Background(-14)))
-    light = {**parameters(source), "chirp_mass": 1e8}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert correlated.log_likelihood_ratio(light) == apart.log_likelihood_ratio(light)
-    assert not apart.posterior_warnings(light)
-    assert "100% of the posterior" in apart.posterior_warnings(parameters(source))[0]
+@given(st.floats(0, 6), st.floats(0, 1.5), st.floats(0, 7), st.floats(0, 7))
+def test_the_faint_series_is_the_phase_mean(linear, quadratic, first, second):
+    a, b = linear * np.cos(first), linear * np.sin(first)
+    c, d = quadratic * np.cos(second), quadratic * np.sin(second)
+    phase = np.arange(200) * 2 * np.pi / 200
+    terms = a * np.cos(phase) + b * np.sin(phase) + c * np.cos(2 * phase) + d * np.sin(2 * phase)
+    assert circle_mean.faint_mean(a, b, c, d) == pytest.approx(np.exp(terms).mean(), rel=3e-5)
+
+
+def test_a_binary_that_would_double_its_frequency_is_left_out():
+    array, source = plain_pulsar_term.case(5e-8, 1e9, 5, seed=0, pulsars=3)
+    last = array.start + array.span - array.reference_time
+    # The frequency goes as the time to merger to the power −3/8.
+    heaviest = (time_to_merger(1.0, 5e-8) * (1 - 2 ** (-8 / 3)) / last) ** 0.6
+    likelihood = bn.PulsarTermLikelihood(array)
+    below, above = (
+        likelihood.log_likelihood_ratio({**parameters(source), "chirp_mass": factor * heaviest})
+        for factor in (0.999, 1.001)
+    )
+    assert np.isfinite(below) and above == -np.inf
+    faint = bn.AmplitudePrior.log_uniform(1e-19, 1e-18)
+    found = bn.localise(
+        array, 5e-8, pulsar_term=True, prior=faint, chirp_mass_range=(1e9, 1e11), draws=200
+    )
+    assert found.log_bayes_factor == pytest.approx(0, abs=4 * found.summary.log_bayes_factor_error)
+    assert f"{np.log(1e11 / heaviest) / np.log(100):.0%} of the prior" in " ".join(
+        found.assumptions
+    )
+
+
+def test_pure_noise_with_one_superb_pulsar_is_no_binary():
+    array = bn.simulate_array(10, timing_model=True, rms=[2e-8] + [3e-7] * 9, seed=2)
+    assert bn.localise(array, 3e-9, pulsar_term=True, draws=200).log_bayes_factor < 1
+
+
+@given(st.integers(0, 10**6), st.floats(-9, -7), st.floats(-8.8, -7.4), st.booleans())
+@settings(max_examples=12)
+def test_no_likelihood_exceeds_half_of_chi2(seed, log_rms, log_frequency, timing_model):
+    rng, frequency = np.random.default_rng(seed), 10**log_frequency
+    rms = [10**log_rms, 3e-7, 3e-7]
+    array = bn.simulate_array(3, toas=20, uneven=True, timing_model=timing_model, rms=rms, seed=rng)
+    priors = pulsar_term_priors((0.9 * frequency, 1.1 * frequency))
+    bilby.core.utils.random.seed(seed)
+    draws = priors.sample(2000)
+    # The corner where the two terms are huge, and nearly cancel.
+    draws["amplitude"][:600], draws["chirp_mass"][300:900] = 2e-11, 1e7
+    caps = np.array([fit.chi2 / 2 for fit in NoiseWeighting(array).fits])
+    assert (bn.PulsarTermLikelihood(array, priors).by_pulsar(draws) <= caps).all()
+    assert bn.NullStreamLikelihood(array, priors).log_likelihood_ratios(draws).max() <= caps.sum()
+    free = bn.PulsarTermLikelihood(replace(array, red_noise=bn.FreeRedNoise(modes=4)))
+    assert (free.by_pulsar(draws) <= caps).all()
+    evolving = bn.WaveformLikelihood(array, max_frequency=3 * frequency)
+    for row in range(0, 2000, 100):
+        source = {name: values[row] for name, values in draws.items()}
+        assert evolving.log_likelihood_ratio(source | {"chirp_mass": 1e8}) <= caps.sum()
+
+
+@pytest.mark.parametrize(("rms", "amplitude"), [(1e-7, 2e-11), (1e-9, 1e-12), (2e-8, 2e-11)])
+def test_two_huge_terms_that_nearly_cancel(rms, amplitude):
+    array = bn.simulate_array(1, toas=60, timing_model=True, rms=rms, seed=3)
+    source = bn.Source(1.0, 0.3, 3e-9, amplitude, 0.4, 1.0, 2.0, 1e7, pulsar_term=True)
+    found = bn.PulsarTermLikelihood(array).log_likelihood_ratio(parameters(source))
+    assert -20 < found < 0
+    assert found == pytest.approx(plain_pulsar_term.cancelling_log_ratio(array, source), abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +170,10 @@ def test_the_sampler_gives_the_prior_average_of_the_likelihood(options, tmp_path
         likelihood, priors, sampler="nullstream", outdir=tmp_path, nsamples=1000, seed=0, save=False
     )
     bilby.core.utils.random.seed(0)
-    draws = priors.sample(2_000_000)
+    draws = priors.sample(1_000_000)
     ratios = likelihood.log_likelihood_ratios(draws)
     assert 1 / np.sum(special.softmax(ratios) ** 2) > 1000, "the reference is too rough"
-    assert result.log_bayes_factor == pytest.approx(special.logsumexp(ratios, b=5e-7), abs=0.1)
+    assert result.log_bayes_factor == pytest.approx(special.logsumexp(ratios, b=1e-6), abs=0.1)
     for name in ("frequency", "chirp_mass", "cos_iota", "phase"):
         mean, found = special.softmax(ratios) @ draws[name], result.posterior[name]
         assert found.mean() == pytest.approx(mean, abs=0.15 * found.std() + 1e-20), name
@@ -137,5 +194,6 @@ def test_the_mock_challenge(data_folder, tmp_path):
     skymap = bn.SkyMap.from_result(result)
     assert skymap.crossmatch(*truth).searched_probability < 0.9
     assert skymap.credible_area(0.9) < 100
+    assert skymap.meta["pulsar_term"] and "chirp_mass" in skymap.draws
     low, high = result.posterior["chirp_mass"].quantile([0.05, 0.95])
     assert low < 5e9 < high

@@ -75,7 +75,7 @@ def test_draws():
         "prior": [1.0, 10.0],
         "chirp_mass": [1e9, 2e9],
     }
-    assert {name: values.tolist() for name, values in draws.columns().items()} == expected
+    assert {name: values.tolist() for name, values in draws.columns.items()} == expected
 
 
 def test_journal(tmp_path):

@@ -77,7 +77,6 @@ def test_a_known_galaxy(sample, options, sampled, tmp_path):
         ("--frequency 9nHz --sampler-option nsamples=0", "nsamples must be"),
         ("--frequency 9nHz --sampler-option nsamples", "NAME=VALUE"),
         ("--prior-file missing.prior", "missing.prior: cannot be read"),
-        ("--frequency 9nHz --background free", "one fixed noise model"),
     ],
 )
 def test_mistakes_end_in_one_line(sample, options, cause, capsys):

@@ -11,13 +11,11 @@ from scipy import special, stats
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference import fitted_source
-from bilby_nullstream.inference.binary_evidence import binary_evidence
 from bilby_nullstream.inference.imitators import imitators
 from bilby_nullstream.inference.model_comparison import MODELS, Comparison
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.io.outputs.ecsv import read_table
-from bilby_nullstream.model.pulsar_term.likelihood import PulsarTermModel
 from bilby_nullstream.noise.weighting import NoiseWeighting, sinusoids
 from bilby_nullstream.physics.antenna import hellings_downs, random_directions
 from bilby_nullstream.physics.binary import strain_amplitudes
@@ -41,47 +39,6 @@ def with_sinusoids(array, coefficients):
     waves = [sinusoids(pulsar.toas - array.reference_time, np.array([F])) for pulsar in array]
     rows = zip(array, waves, coefficients, strict=True)
     return array.with_residuals([pulsar.residuals + wave @ own for pulsar, wave, own in rows])
-
-
-@pytest.mark.parametrize(("snr", "prior"), [(0, PRIOR), (40, PRIOR), (8, bn.AmplitudePrior.flat())])
-def test_the_sampled_evidence_of_an_earth_term_is_the_closed_forms(snr, prior):
-    array = bn.inject(small_array(), SOURCE, snr=snr)
-    posterior = SkyPosterior(NoiseWeighting(array).products(F), array.positions, prior)
-
-    def log_ratios(sources):
-        v, gram = posterior.statistics(*sources[:, :2].T)
-        a = strain_amplitudes(*sources[:, 3:7].T)
-        return np.einsum("ni,ni->n", a, v) - 0.5 * np.einsum("ni,nij,nj->n", a, gram, a)
-
-    found = binary_evidence(log_ratios, posterior, np.random.default_rng(0))
-    assert found.error < 0.1
-    assert found.sample.log_evidence == pytest.approx(posterior.whole_sky(), abs=4 * found.error)
-
-
-def test_the_evidence_with_pulsar_terms_is_the_mean_over_the_prior():
-    source, rng = replace(SOURCE, chirp_mass=1e9, pulsar_term=True), np.random.default_rng(0)
-    weighting = NoiseWeighting(bn.inject(small_array(4), source, snr=4))
-    prior, model, count = (
-        bn.AmplitudePrior.log_uniform(1e-15, 1e-13),
-        PulsarTermModel(weighting, F),
-        100_000,
-    )
-    angles, masses = (
-        rng.uniform([-1, 0, 0], [1, np.pi, 2 * np.pi], (count, 3)),
-        np.geomspace(1e7, 2e10, count),
-    )
-    columns = (
-        *random_directions(count, rng),
-        np.full(count, F),
-        prior.quantile(rng.random(count)),
-        angles,
-        masses,
-    )
-    plain = special.logsumexp(model.log_ratios(np.column_stack(columns))) - np.log(count)
-    posterior = SkyPosterior(weighting.products(F), weighting.array.positions, prior)
-    assert plain > 1
-    found = binary_evidence(model.log_ratios, posterior, rng).sample.log_evidence
-    assert found == pytest.approx(plain, abs=0.15)
 
 
 @pytest.mark.parametrize("background", [None, HD])

@@ -19,8 +19,9 @@ from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._text import percent_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.catalogue import Catalogue
+from bilby_nullstream.inference.draws import Draws
 from bilby_nullstream.inference.host_fit import black_holes, host_fit
-from bilby_nullstream.inference.source_draws import SourceDraws, draws_of
+from bilby_nullstream.inference.source_draws import checked, draws_of
 from bilby_nullstream.results.caveats import EVIDENCE_THRESHOLD
 from bilby_nullstream.results.layout import PrintedTable, Row
 from bilby_nullstream.results.result import Result, emit
@@ -165,7 +166,7 @@ class Hosts(Result):
 def hosts(
     skymap: SkyMap | Result | PathLike,
     catalogue: Catalogue | PathLike,
-    draws: SourceDraws | None = None,
+    draws: Draws | None = None,
     *,
     use_masses: bool = True,
     completeness: float = 0.5,
@@ -226,13 +227,13 @@ def hosts(
         if draws is None:
             warnings.append("the map comes with no amplitudes, so only positions are used")
         else:
-            needs = host_fit(catalogue, draws)
+            needs = host_fit(catalogue, checked(draws))
             low, median, high = needs.chirp_mass
             columns.update(chirp_mass=median, chirp_mass_low=low, chirp_mass_high=high)
             if np.isfinite(needs.heavy_enough).any():
                 columns.update(black_hole_mass=mass, heavy_enough=needs.heavy_enough)
                 ranked_by += ["black-hole mass"] if use_masses else []
-            if use_masses and (draws.chirp_mass is not None or len(ranked_by) > 1):
+            if use_masses and ("chirp_mass" in draws or len(ranked_by) > 1):
                 ranked_by.append("distance")
                 fit = _filled(needs.fit, warnings)
     elif np.isfinite(mass).any():
@@ -285,7 +286,7 @@ def _check_options(completeness: Any, top: Any, max_rows: Any) -> None:
             raise InputError(f"{option(name)} is a whole number, 1 or more, not {count!r}")
 
 
-def _map_and_draws(given: Any, draws: SourceDraws | None) -> tuple[SkyMap, SourceDraws | None]:
+def _map_and_draws(given: Any, draws: Draws | None) -> tuple[SkyMap, Draws | None]:
     if isinstance(given, str | os.PathLike):
         from bilby_nullstream.io.outputs.source_draws import read_draws
 

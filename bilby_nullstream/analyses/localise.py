@@ -1,38 +1,49 @@
 """The main job: a sky map at one frequency."""
 
-from functools import partial
-
 import numpy as np
 
-from bilby_nullstream._typing import Array
+from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream.data.array import PulsarArray, check_array
-from bilby_nullstream.data.limits import check_frequency, check_temperature
-from bilby_nullstream.inference.noise_ensemble import noise_ensemble
-from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
+from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.noise_ensemble import EarthTermPosterior
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.inference.solve import side_by_side, solve
+from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
-from bilby_nullstream.noise.products import Products
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
+from bilby_nullstream.results.sampled import summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.refinement import check_nside
 from bilby_nullstream.sky.skymap import SkyMap
 
+MAX_DRAWS = 100_000
 _FEWEST_PIXELS = 10
 
 
+@takes_quantities(chirp_mass_range="solMass")
 def localise(
     array: PulsarArray,
     frequency: float,
     *,
     nside: int | None = None,
     prior: AmplitudePrior | str | None = None,
+    pulsar_term: bool = False,
+    chirp_mass_range: tuple[float, float] | None = None,
     temperature: float = 1.0,
+    draws: int = 1000,
+    seed: int | None = 0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Localisation:
-    """Map where on the sky a binary of this frequency would be, from its Earth term.
+    """Map where on the sky a binary of this frequency would be.
 
-    A free background or noise draws in the array are marginalised.
+    Whatever is free in the array's noise is marginalised. The Earth term alone is a closed form,
+    unless the red noise is free; every other model is sampled.
 
     Parameters
     ----------
@@ -43,9 +54,19 @@ def localise(
     nside : int, optional
         Make a flat HEALPix map of this resolution, a power of two. By default the map is adaptive.
     prior : AmplitudePrior or str, optional
-        The prior on the amplitude: a record, ``"flat"`` (the default) or ``"log-uniform"``.
+        The prior on the amplitude: a record, ``"flat"`` or ``"log-uniform"``. By default it is
+        flat for the Earth term alone, and log-uniform with pulsar terms.
+    pulsar_term : bool
+        Model the pulsar terms, and the evolution of the binary's frequency.
+    chirp_mass_range : (float, float) or Quantity, optional
+        With pulsar terms: the bounds of the chirp mass's log-uniform prior, in solar masses.
+        The default is 1e7 to 2e10.
     temperature : float
         ln L is divided by this. 1 is the exact posterior, and 2 gives the paper's areas.
+    draws : int
+        The effective number of posterior draws, if the model is sampled.
+    seed : int or None
+        The random seed. None takes a fresh one, which the result's ``settings`` record.
     workers : int, str or distributed.Client
         A number of local processes, a Dask scheduler's address, or a Dask client.
         They share the noise draws.
@@ -57,15 +78,53 @@ def localise(
     Localisation
         The map, with its ``summary``. Its doubts are also emitted as :class:`ResultWarning`.
     """
-    frequency, prior = check_frequency(frequency), as_amplitude_prior(prior or "flat")
+    prior = as_amplitude_prior(prior or ("log-uniform" if pulsar_term else "flat"))
+    frequency, rng = check_frequency(frequency), job_rng(seed := check_seed(seed))
     check_array(array).check_can_localise()
     check_temperature(temperature)
+    check_range("the number of draws", draws, 50, MAX_DRAWS)
     if nside is not None:
         check_nside(nside)
-    whole_sky = partial(_log_bayes_factor, array.positions, prior, temperature)
-    noise = noise_ensemble(array, [frequency], whole_sky, workers=workers, progress=progress)
+    if chirp_mass_range is not None and not pulsar_term:
+        raise InputError(f"{option('chirp_mass_range')} needs {option('pulsar_term')}")
+    masses = chirp_mass_prior(chirp_mass_range) if pulsar_term else None
+    posterior = solve(
+        Model(array, pulsar_term),
+        SourcePrior.isotropic(frequency, prior, masses),
+        rng,
+        temperature=temperature,
+        effort=Effort(draws),
+        workers=workers,
+        progress=progress,
+    )
+    if isinstance(posterior, EarthTermPosterior):
+        return _in_closed_form(posterior, frequency, nside)
+    assert isinstance(posterior, SampledPosterior)
+    resolved = posterior.skymap()
+    skymap = resolved if nside is None else posterior.skymap(nside)
+    summary = summarise_sampled(
+        posterior,
+        skymap,
+        frequency,
+        prior=prior,
+        fixed_frequency=True,
+        warnings=[] if nside is None else _coarse_pixels(skymap, resolved),
+        settings={
+            "nside": nside,
+            "temperature": temperature,
+            "chirp_mass_range": masses,
+            "seed": seed,
+        },
+        details={"evidences": side_by_side(posterior, rng)},
+    )
+    return Localisation(skymap, summary, array, posterior)
 
-    posterior = noise.posterior(prior, temperature)
+
+def _in_closed_form(
+    posterior: EarthTermPosterior, frequency: float, nside: int | None
+) -> Localisation:
+    noise, array = posterior.noise, posterior.noise.array
+    prior, temperature = posterior.prior, posterior.temperature
     resolved = posterior.skymap()
     skymap = resolved if nside is None else posterior.skymap(nside)
     coarse = [] if nside is None else _coarse_pixels(skymap, resolved)
@@ -74,7 +133,7 @@ def localise(
     def log_bayes_factor(usual: AmplitudePrior) -> float | None:
         if usual == prior:
             return (resolved if coarse else skymap).log_bayes_factor
-        return noise.posterior(usual, temperature).whole_sky()
+        return posterior.under(usual).whole_sky()
 
     tempered = f"at temperature {temperature:g} the regions and ln B are not calibrated"
     summary = summarise(
@@ -92,12 +151,6 @@ def localise(
         details=noise.details,
     )
     return Localisation(skymap, summary, array, posterior)
-
-
-def _log_bayes_factor(
-    positions: Array, prior: AmplitudePrior, temperature: float, products: list[Products]
-) -> float:
-    return SkyPosterior(products[0], positions, prior, temperature).whole_sky()
 
 
 def _coarse_pixels(flat: SkyMap, resolved: SkyMap) -> list[str]:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bilby_nullstream.data.noise_model import Background, FreeBackground
 
 _FREE_GAMMA = (2.0, 7.0)
+_FULL_MODEL = {"background": "free", "background_modes": 14, "correlations": "hd"}
 
 
 def _number_or_free(text: str) -> float | str:
@@ -168,10 +169,46 @@ def _add_background_options(parser: ArgumentParser) -> None:
     )
 
 
+def add_model_options(parser: ArgumentParser, pulsar_term: bool = True) -> None:
+    """The full model and its parts. A command may have a ``--pulsar-term`` of its own meaning."""
+    group = parser.add_argument_group("the full model")
+    if pulsar_term:
+        group.add_argument(
+            "--pulsar-term",
+            action="store_true",
+            help="model the pulsar terms, and so the chirp mass; the amplitude's prior is then "
+            "log-uniform by default",
+        )
+    group.add_argument(
+        "--free-red-noise",
+        action="store_true",
+        help="marginalise each pulsar's red noise, in place of its model's own",
+    )
+    group.add_argument(
+        "--full-model",
+        action="store_true",
+        help="--pulsar-term --free-red-noise --background free --background-modes 14 "
+        "--correlations hd; an option given beside it wins",
+    )
+
+
+def has_pulsar_term(args: Namespace) -> bool:
+    """Whether the options ask for pulsar terms in the analysis."""
+    return bool(args.pulsar_term or args.full_model)
+
+
+def red_noise(args: Namespace) -> str | None:
+    """``read_array``'s argument."""
+    return "free" if vars(args).get("free_red_noise") or vars(args).get("full_model") else None
+
+
 def background(args: Namespace) -> Background | FreeBackground | None:
     """The background that the options describe."""
     from bilby_nullstream.data.noise_model import Background, FreeBackground
 
+    if vars(args).get("full_model"):
+        unset = {name: value for name, value in _FULL_MODEL.items() if getattr(args, name) is None}
+        args = Namespace(**{**vars(args), **unset})
     given = {
         "gamma": _FREE_GAMMA if args.background_gamma == "free" else args.background_gamma,
         "modes": args.background_modes,
@@ -209,6 +246,7 @@ def read_data(args: Namespace) -> PulsarArray:
         args.data,
         args.noise,
         background=background(args),
+        red_noise=red_noise(args),
         reference_time=reference_time(args),
         dm_convention=args.dm_convention,
         equad_convention=args.equad_convention,

@@ -86,11 +86,26 @@ def position(args: Namespace) -> tuple[float, float] | None:
         raise InputError(f"--position {ra} {dec}: {error}") from error
 
 
+class Default(str):
+    """Tells an option's default from the same word, typed."""
+
+
+def add_chirp_mass_range(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--chirp-mass-range",
+        type=values.positive,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="with pulsar terms, the bounds of its log-uniform prior in solar masses "
+        "(default: 1e7 2e10)",
+    )
+
+
 def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
     parser.add_argument(
         "--amplitude-prior",
         choices=["flat", "log-uniform"],
-        default=default,
+        default=Default(default),
         help="flat from 0 to 1e-12, or log-uniform from 2e-18 to 2e-11 (default: %(default)s)",
     )
     parser.add_argument(
@@ -101,11 +116,14 @@ def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
     )
 
 
-def amplitude_prior(args: Namespace) -> AmplitudePrior:
+def amplitude_prior(args: Namespace, pulsar_term: bool = False) -> AmplitudePrior:
+    """With ``pulsar_term``, it is log-uniform unless another shape was typed."""
     from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 
     given = {"minimum": args.amplitude_min, "maximum": args.amplitude_max}
     bounds = {name: value for name, value in given.items() if value is not None}
-    if args.amplitude_prior == "flat":
+    if args.amplitude_prior == "flat" and not (
+        pulsar_term and isinstance(args.amplitude_prior, Default)
+    ):
         return AmplitudePrior.flat(**bounds)
     return AmplitudePrior.log_uniform(**bounds)

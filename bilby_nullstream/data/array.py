@@ -15,7 +15,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MAX_PULSARS, MIN_PULSARS, check_range
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.data.red_noise import FreeRedNoise
+from bilby_nullstream.data.red_noise import FreeRedNoise, as_red_noise
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import YEAR
 
@@ -55,6 +55,7 @@ class PulsarArray:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))
+        object.__setattr__(self, "red_noise", as_red_noise(self.red_noise))
         convert_fields(self, reference_time="s")
         if not isinstance(self.background, Background | FreeBackground | None):
             object.__setattr__(self, "background", as_background(self.background))

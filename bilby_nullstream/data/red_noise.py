@@ -42,3 +42,12 @@ class FreeRedNoise:
         if not isinstance(self.modes, int | np.integer):
             raise InputError(f"free red noise takes a whole number of modes, not {self.modes!r}")
         check_range("the number of free red noise's modes", self.modes, 1, MAX_MODES)
+
+
+def as_red_noise(given: object) -> FreeRedNoise | None:
+    """The record for an argument that may also be ``"free"``."""
+    if given is None or isinstance(given, FreeRedNoise):
+        return given
+    if isinstance(given, str) and given == "free":
+        return FreeRedNoise()
+    raise InputError(f"red_noise must be 'free' or a FreeRedNoise, not {given!r}")

@@ -4,32 +4,25 @@ The direction and frequency come by rejection, from the posterior with the four 
 integrated out. The amplitudes then come from their posterior at that point.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.inference.draws import Draws, Weighted
 from bilby_nullstream.model.earth_term import bounded_integral, circular
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.earth_term.tabulated import TabulatedStatistics
+from bilby_nullstream.model.prior import COORDINATES, Distribution
 from bilby_nullstream.sampling.rejection import draw_from_cube
 
-COORDINATES = ("ra", "dec", "frequency")
 _CHUNK = 2048
 # How much larger than a map's the general path's error may be: for proposals, and for the ceiling.
 _LENIENCY = (3.0, 10.0)
 _CELLS_PER_FOURIER_BIN = 2
-
-
-class Distribution(NamedTuple):
-    """A prior on one coordinate. Both functions take arrays."""
-
-    quantile: Callable[[Array], Array]
-    cdf: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -69,16 +62,6 @@ class ScaledAmplitudePrior:
         return v * scale, gram * scale[..., None] ** 2
 
 
-class ExactDraws(NamedTuple):
-    """Columns of all seven parameters, and ln B with its standard error."""
-
-    samples: dict[str, Array]
-    log_bayes_factor: float
-    log_bayes_factor_error: float
-    evaluations: int
-    warnings: tuple[str, ...] = ()
-
-
 def exact_draws(
     statistics: TabulatedStatistics,
     span: float,
@@ -86,7 +69,7 @@ def exact_draws(
     amplitudes: ScaledAmplitudePrior,
     count: int,
     rng: np.random.Generator,
-) -> ExactDraws:
+) -> Weighted:
     """``coordinates`` gives ra, dec and frequency a value or a prior. ``span`` is the data's."""
     free = {name: one for name, one in coordinates.items() if isinstance(one, Distribution)}
 
@@ -118,7 +101,11 @@ def exact_draws(
     ra, dec, frequency = located(cube.points)
     samples = {"ra": ra, "dec": dec, "frequency": frequency}
     samples.update(amplitudes.draw(*statistics(ra, dec, frequency), frequency, rng))
-    return ExactDraws(samples, cube.log_integral, cube.log_integral_error, cube.evaluations)
+    draws, error = (
+        Draws(samples).reweighted(cube.log_integral - np.log(count)),
+        cube.log_integral_error,
+    )
+    return Weighted(draws, error, error, evaluations=cube.evaluations)
 
 
 def _first_edges(prior: Distribution, step: float) -> Array:

@@ -9,7 +9,7 @@ from scipy import spatial, special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.catalogue import Catalogue
-from bilby_nullstream.inference.source_draws import SourceDraws
+from bilby_nullstream.inference.draws import Draws
 from bilby_nullstream.physics import galaxies
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.binary import binary_chirp_mass, binary_distance
@@ -49,7 +49,7 @@ def black_holes(catalogue: Catalogue) -> tuple[Array, Array]:
     return np.where(given, catalogue.black_hole_mass, estimate), scatter
 
 
-def host_fit(catalogue: Catalogue, draws: SourceDraws) -> HostFit:
+def host_fit(catalogue: Catalogue, draws: Draws) -> HostFit:
     """Set each galaxy against the draws that lie nearest to it on the sky."""
     mass, scatter = black_holes(catalogue)
     distance = catalogue.distance
@@ -61,7 +61,7 @@ def host_fit(catalogue: Catalogue, draws: SourceDraws) -> HostFit:
     at_1_mpc = np.asarray(binary_chirp_mass(draws.amplitude, 1.0, draws.frequency))
     needed = _Ratios(at_1_mpc, observed_mass / growth)
     masses, distances = needed, None
-    if draws.chirp_mass is not None:
+    if "chirp_mass" in draws:
         masses = _Ratios(draws.chirp_mass, observed_mass)
         drawn = binary_distance(draws.chirp_mass, draws.amplitude, draws.frequency)
         distances = _Ratios(np.asarray(drawn), distance)
@@ -84,7 +84,7 @@ def host_fit(catalogue: Catalogue, draws: SourceDraws) -> HostFit:
     return HostFit(quantiles, heavy_enough, fit)
 
 
-def _neighbourhoods(catalogue: Catalogue, draws: SourceDraws) -> Iterator[tuple[Array, Array]]:
+def _neighbourhoods(catalogue: Catalogue, draws: Draws) -> Iterator[tuple[Array, Array]]:
     """Groups of galaxies, each with the draws that stand for the posterior in its direction."""
     points = unit_vector(draws.ra, draws.dec)
     anchors = points[:: max(1, len(points) // _ANCHORS)]

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.binary_evidence import binary_evidence
+from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.imitators import imitators
 from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, SkyPosterior
+from bilby_nullstream.inference.solve import sample_posterior
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
-from bilby_nullstream.model.pulsar_term.likelihood import PulsarTermModel, uncorrelated
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.noise.products import Products
+from bilby_nullstream.noise.weighting import NoiseWeighting
 
 Verdict = Literal["binary", "not a binary", "cannot tell", "no signal"]
 
@@ -93,16 +96,21 @@ def compare_models(
     single = averaged["single"]
     averaged["single"] = special.logsumexp(single) - math.log(len(single))
 
-    fixed = uncorrelated(noise.likeliest)
+    fixed = noise.likeliest
+    if (background := fixed.array.background) and background.correlations != "none":
+        fixed = NoiseWeighting(
+            replace(fixed.array, background=replace(background, correlations="none"))
+        )
     earth_term = SkyPosterior(fixed.products(frequency), positions, prior)
-    found = binary_evidence(PulsarTermModel(fixed, frequency).log_ratios, earth_term, rng)
+    source = SourcePrior.isotropic(frequency, prior, CHIRP_MASSES)
+    found = sample_posterior(Model(fixed.array, pulsar_term=True), source, rng, Effort(300))
     apart = imitators(earth_term.products, positions, prior)
     bridge = averaged["unrelated"] - apart.unrelated
     if fixed is not noise.likeliest:
         averaged["few"] = apart.few + bridge
     log_bayes_factors = {
         "earth_term": noise.posterior(prior).whole_sky(),
-        "pulsar_term": found.sample.log_evidence + bridge,
+        "pulsar_term": found.whole_sky() + bridge,
         **averaged,
     }
     return Comparison({k: float(v) for k, v in log_bayes_factors.items()}, found.error, single)

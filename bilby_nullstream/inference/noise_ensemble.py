@@ -13,17 +13,24 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bilby_nullstream._errors import InputError
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground
 from bilby_nullstream.inference.background_grid import BackgroundGrid
-from bilby_nullstream.inference.posterior import MixturePosterior, Posterior, SkyPosterior
+from bilby_nullstream.inference.posterior import (
+    ClosedFormPosterior,
+    MixturePosterior,
+    SkyPosterior,
+    UpperLimit,
+)
+from bilby_nullstream.inference.upper_limit import whole_sky_limit
 from bilby_nullstream.jobs.executors import Workers, map_jobs, progress_bar
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.model import Model
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.sky.mixing import resolved_map
 
 #: ln B of the whole analysis under one noise model, from its products at each frequency.
 LogBayesFactor = Callable[[list[Products]], float]
@@ -49,13 +56,51 @@ class NoiseEnsemble:
 
     def posterior(
         self, prior: AmplitudePrior, temperature: float = 1.0, frequency_index: int = 0
-    ) -> Posterior:
+    ) -> ClosedFormPosterior:
         """The sky posterior at one of the frequencies, with the noise marginalised."""
         models = [
             SkyPosterior(products[frequency_index], self.array.positions, prior, temperature)
             for products in self.products
         ]
         return models[0] if len(models) == 1 else MixturePosterior(models, self.log_weights)
+
+
+class EarthTermPosterior(MixturePosterior):
+    """The Earth term at one of an ensemble's frequencies, with its noise marginalised."""
+
+    def __init__(
+        self, noise: NoiseEnsemble, prior: AmplitudePrior, temperature: float = 1.0, index: int = 0
+    ) -> None:
+        self.noise, self.prior, self.temperature, self._index = noise, prior, temperature, index
+        self.likeliest, positions = noise.likeliest, noise.array.positions
+        self.models = [
+            SkyPosterior(one[index], positions, prior, temperature) for one in noise.products
+        ]
+        super().__init__(self.models, noise.log_weights)
+
+    def __getattr__(self, name: str) -> Any:
+        """With fixed noise, this also is the one model's posterior."""
+        if len(vars(self).get("models", ())) != 1:
+            raise AttributeError(name)
+        return getattr(self.models[0], name)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.noise.warnings
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return self.noise.details
+
+    def under(self, prior: AmplitudePrior) -> "EarthTermPosterior":
+        """The same under another amplitude prior."""
+        return EarthTermPosterior(self.noise, prior, self.temperature, self._index)
+
+    def upper_limit(self, level: float = 0.95, blind: bool = False) -> UpperLimit:
+        """Under a flat prior with the same maximum. If the data are ``blind``, few pixels do."""
+        flat = self.under(AmplitudePrior.flat(0.0, self.prior.maximum))
+        skymap = flat.skymap(4) if blind else resolved_map(flat.log_bayes_factor, 8)
+        return whole_sky_limit(flat.models, self.noise.log_weights, skymap, level)
 
 
 def noise_ensemble(
@@ -72,11 +117,7 @@ def noise_ensemble(
     fixed noise. ``workers`` share the noise draws, so it must then survive pickling.
     """
     if isinstance(array.background, FreeBackground):
-        if array.noise_draws:
-            raise InputError(
-                "noise samples already hold whatever red noise they were fitted with: "
-                "use them with a fixed background or none, not with a free one"
-            )
+        Model(array)  # which refuses noise draws beside it
         return _free_background(array, array.background, frequencies, log_bayes_factor, progress)
     if array.noise_draws:
         return _noise_draws(_Draws(array, frequencies, log_bayes_factor), workers, progress)
@@ -164,20 +205,24 @@ def _noise_draws(draws: _Draws, workers: Workers, progress: bool) -> NoiseEnsemb
     results = map_jobs(_Draws.analyse, range(count), draws, workers=workers, progress=label)
     shares = special.softmax([log_b for _, log_b in results])
     effective = float(1 / np.sum(shares**2))
-    cause = (
-        "give more draws"
-        if effective > count / 2
-        else "the noise fit may have absorbed the signal, so fit both together or give more draws"
-    )
-    warning = (
-        f"only {effective:.1f} of the {count} noise draws count, which leaves ln B uncertain "
-        f"and likely too low, and the map unreliable: {cause}"
-    )
     return NoiseEnsemble(
         draws.array,
         [products for products, _ in results],
         np.full(count, -np.log(count)),
         draws.weighting(int(shares.argmax())),
         {"noise_draws": count, "effective_noise_draws": effective},
-        (warning,) if effective < FEW_DRAWS else (),
+        (few_noise_draws(effective, count),) if effective < FEW_DRAWS else (),
+    )
+
+
+def few_noise_draws(effective: float, count: int) -> str:
+    """The warning for noise draws of which few suit the binary."""
+    cause = (
+        "give more draws"
+        if effective > count / 2
+        else "the noise fit may have absorbed the signal, so fit both together or give more draws"
+    )
+    return (
+        f"only {effective:.1f} of the {count} noise draws count, which leaves ln B uncertain "
+        f"and likely too low, and the map unreliable: {cause}"
     )

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.posterior import SkyPosterior, UpperLimit
 from bilby_nullstream.model.earth_term import circular, mixture_kernel, search_kernel
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.earth_term.scale_mixture import flat_mixture
@@ -20,13 +19,6 @@ _BLOCKS_PER_DIRECTION = 32
 _SLOW_DRAWS = 4
 _NEAR_THE_EDGE = 0.01  # the posterior probability allowed in the upper half of the prior
 _GOLDEN = (5**0.5 - 1) / 2
-
-
-class UpperLimit(NamedTuple):
-    """The limit on A = 2h, and whether it would move if the prior's maximum did."""
-
-    amplitude: Array
-    set_by_prior: Array
 
 
 def whole_sky_limit(

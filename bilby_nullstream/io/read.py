@@ -14,6 +14,7 @@ from bilby_nullstream.data import selection
 from bilby_nullstream.data.array import PulsarArray, as_background
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.data.red_noise import FreeRedNoise, as_red_noise
 from bilby_nullstream.io import DEFAULT_NOISE_DRAWS, carried_over
 from bilby_nullstream.io.noise.dialect import stated_dialect
 from bilby_nullstream.io.noise.enterprise_pta import is_pta
@@ -39,6 +40,7 @@ def read_array(
     noise: Any = None,
     *,
     background: float | str | Background | FreeBackground | None = None,
+    red_noise: FreeRedNoise | str | None = None,
     reference_time: float | None = None,
     dm_convention: str | None = None,
     equad_convention: str | None = None,
@@ -71,6 +73,8 @@ def read_array(
         the last, or a PTA, which dictionaries of its parameters may follow.
     background : float, str, Background or FreeBackground, optional
         Common red noise: a log10 amplitude, ``"free"``, or a record.
+    red_noise : FreeRedNoise or "free", optional
+        Marginalise each pulsar's achromatic red noise, in place of its model's own.
     reference_time : float or Quantity, optional
         When a source has its phase, in seconds (MJD × 86400). By default, the data's middle.
     dm_convention : {"enterprise", "temponest"}, optional
@@ -116,6 +120,7 @@ def read_array(
     PulsarArray
         The data. Its ``notes`` and ``warnings`` say what was assumed, missing or not understood.
     """
+    red_noise = as_red_noise(red_noise)
     notes, own_distances = Notes(), distances is not None
     given = Reading(paths, noise, distances, clock_files, as_background(background))
     paths, noise, distances, clock_files, common = with_release(given, notes)
@@ -184,6 +189,7 @@ def read_array(
         simulated=all(item.simulated for item in data),
         notes=notes.lines([pulsar.name for pulsar in pulsars]),
         warnings=warnings,
+        red_noise=red_noise or next((one.red_noise for one in earlier if one.red_noise), None),
     )
     return without_outliers(array, find_outliers(array)) if drop_outliers else array
 

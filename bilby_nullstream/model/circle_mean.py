@@ -14,6 +14,7 @@ from bilby_nullstream._typing import Array
 
 _FINEST = 3 * 2**15  # cells in a quarter turn: enough for an SNR of 40,000 in one pulsar
 _NEGLIGIBLE = 10.0
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(n) for n in range(16)])
 
 
 @lru_cache
@@ -79,3 +80,59 @@ def mean_of(along: float, across: float, bend: float, circle: Array) -> tuple[fl
 @inline
 def exponent(along: float, across: float, bend: float, cos: float, sin: float) -> float:
     return along * cos + across * sin + bend * (cos - sin) * (cos + sin)
+
+
+@inline
+def _bessel(order: int, t: float, terms: int) -> float:
+    """Iₙ(2√t) / t^(n/2), from so many terms of its series."""
+    total = 0.0
+    for m in range(terms - 1, -1, -1):
+        total = total * t + _INVERSE_FACTORIALS[m] * _INVERSE_FACTORIALS[m + order]
+    return total
+
+
+@inline
+def is_faint(a: float, b: float, c: float, d: float) -> bool:
+    """Whether :func:`faint_mean` serves."""
+    return (a * a + b * b < 36) & (c * c + d * d < 2.25)
+
+
+@inline
+def faint_mean(a: float, b: float, c: float, d: float) -> float:
+    """The mean, to 3e-5, with no branch or exponential: Σ Iₖ(|c + id|) I₂ₖ(|a + ib|) cos kδ."""
+    s, t = (a * a + b * b) / 4, (c * c + d * d) / 4
+    # Each lean is Re[((a + ib)² (c − id) / 8)^k], which follows Chebyshev's recurrence.
+    first, square = ((a * a - b * b) * c + 2 * a * b * d) / 8, s * s * t
+    second = 2 * first * first - square
+    third = 2 * first * second - square * first
+    fourth = 2 * first * third - square * second
+    others = first * _bessel(1, t, 5) * _bessel(2, s, 10)
+    others += second * _bessel(2, t, 4) * _bessel(4, s, 9)
+    others += third * _bessel(3, t, 3) * _bessel(6, s, 7)
+    others += fourth * _bessel(4, t, 2) * _bessel(8, s, 5)
+    return _bessel(0, t, 6) * _bessel(0, s, 12) + 2 * others
+
+
+@kernel
+def draw(a: float, b: float, c: float, d: float, offset: float, level: float) -> float:
+    """A phase from the integrand, on a lattice that resolves it, for two uniform numbers."""
+    curvature = math.hypot(a, b) + 4 * math.hypot(c, d)
+    count = int(min(10 + 6 * math.sqrt(curvature), 4 * _FINEST))
+    step = 2 * math.pi / count
+    turn, here = complex(math.cos(step), math.sin(step)), 0j
+    start = complex(math.cos(offset * step), math.sin(offset * step))
+    top, total, chosen = -math.inf, 0.0, 0
+    for sweep in range(3):  # the peak, then the total, then the draw
+        here, wanted, total = start, level * total, 0.0
+        for node in range(count):
+            twice = here * here
+            value = a * here.real + b * here.imag + c * twice.real + d * twice.imag
+            here *= turn
+            if sweep == 0:
+                top = max(top, value)
+                continue
+            total += fast_exp(value - top)
+            chosen = node
+            if sweep == 2 and total >= wanted:
+                break
+    return (chosen + offset) * step

@@ -36,7 +36,7 @@ class ArrayLikelihood(bilby.Likelihood):
                 f"a likelihood takes an array, as from read_array, not a {type(array).__name__}"
             )
         self.array = array
-        self._log_noise = float(self.weighting.log_noise_likelihood)
+        self._log_noise = self._noise_alone()
         self.meta_data = {
             "name": type(self).__name__,
             "version": __version__,
@@ -46,6 +46,9 @@ class ArrayLikelihood(bilby.Likelihood):
             "reference_time": float(array.reference_time),
             **settings,
         }
+
+    def _noise_alone(self) -> float:
+        return float(self.weighting.log_noise_likelihood)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.array.describe()})"

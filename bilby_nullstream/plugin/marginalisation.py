@@ -11,9 +11,8 @@ from bilby_nullstream.inference.earth_term_draws import ScaledAmplitudePrior
 from bilby_nullstream.model.earth_term.phase import draw_phase
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin import prior_adapter
+from bilby_nullstream.plugin.prior_adapter import ANGLES
 from bilby_nullstream.plugin.priors import BinaryPriorDict
-
-ANGLES = ("cos_iota", "psi", "phase")
 
 
 class Marginalisation:

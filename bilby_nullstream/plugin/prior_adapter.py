@@ -10,11 +10,14 @@ from bilby.core.prior import Constraint, DeltaFunction, LogUniform, PowerLaw, Pr
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.earth_term_draws import Distribution, ScaledAmplitudePrior
+from bilby_nullstream.inference.earth_term_draws import ScaledAmplitudePrior
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
-from bilby_nullstream.physics.binary import binary_amplitude
+from bilby_nullstream.model.prior import COORDINATES, Distribution, SourcePrior
+from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
+from bilby_nullstream.physics.binary import SIZES, binary_amplitude
 
 Priors = Mapping[str, Any]
+ANGLES = ("cos_iota", "psi", "phase")
 _PIVOT = 1e-8
 _TAIL = 1e-12
 
@@ -77,7 +80,41 @@ def coordinate(priors: Priors, name: str) -> float | Distribution:
         return value
     if not is_free(prior):
         refuse(name, prior, "give it a value or a prior")
-    return Distribution(priors[name].rescale, priors[name].cdf)
+    prior = priors[name]
+    index = getattr(prior, "alpha", 0.0) if type(prior) in (Uniform, LogUniform, PowerLaw) else None
+    bounds = float(prior.minimum), float(prior.maximum)
+    is_bounded = np.isfinite(bounds).all() and (name != "frequency" or bounds[0] > 0)
+    return Distribution(prior.rescale, prior.cdf, index, bounds if is_bounded else None)
+
+
+def source_prior(priors: Priors, pulsar_term: bool) -> SourcePrior:
+    """Our prior from bilby's, which must be independent and isotropic in the orientation."""
+    check_independent(priors, priors, "the nullstream sampler")
+    for name in ANGLES:
+        check_isotropic(name, priors.get(name))
+    return rough_source_prior(priors, pulsar_term)
+
+
+def rough_source_prior(priors: Priors, pulsar_term: bool) -> SourcePrior:
+    """The same, with no regard to constraints or to the orientation."""
+    sizes = [name for name in SIZES if name in priors and not isinstance(priors[name], Constraint)]
+    if not pulsar_term and "amplitude" in sizes:
+        sizes = ["amplitude"]
+    elif len(sizes) != 2:
+        raise InputError(f"this model needs priors on two of {', '.join(SIZES)}")
+    parameters = {name: coordinate(priors, name) for name in (*COORDINATES, *sizes)}
+    for name in sizes:
+        prior = parameters[name]
+        if isinstance(prior, Distribution) and prior.bounds[0] < 0:
+            # As for a Gaussian distance: only the positive part can be meant.
+            parameters[name] = prior.between(1e-9 * prior.bounds[1], prior.bounds[1])[0]
+    return SourcePrior(parameters, background_priors(priors))
+
+
+def background_priors(priors: Priors) -> dict[str, Distribution]:
+    """Those of a free background's parameters that are not fixed."""
+    given = {name: coordinate(priors, name) for name in BACKGROUND_PARAMETERS if name in priors}
+    return {name: prior for name, prior in given.items() if isinstance(prior, Distribution)}
 
 
 def amplitude_prior(priors: Priors) -> ScaledAmplitudePrior:

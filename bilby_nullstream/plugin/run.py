@@ -18,13 +18,14 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_range, check_seed
+from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.jobs.executors import MAX_WORKERS
 from bilby_nullstream.plugin.base import ArrayLikelihood, priors_fingerprint
 from bilby_nullstream.plugin.conversion import generate_all_parameters
+from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood, PulsarTermLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
 from bilby_nullstream.plugin.marginalisation import Marginalisation
 from bilby_nullstream.plugin.prior_adapter import is_free
-from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
 from bilby_nullstream.plugin.sample_result import SampleResult, save_bilby_file
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -96,7 +97,8 @@ def sample(
     if not any(map(is_free, priors.values())):
         raise InputError("the priors leave no parameter to sample")
     options = {**_DEFAULTS.get(sampler, {}), **options}
-    identity = likelihood.meta_data, list(priors), priors_fingerprint(priors), seed, options
+    shaping = {name: value for name, value in options.items() if name != "progress"}
+    identity = likelihood.meta_data, list(priors), priors_fingerprint(priors), seed, shaping
     label = f"{sampler}_{fingerprint(identity, bilby.__version__)}"
     if Path(outdir, f"{label}_result.json").exists() and sampler != "nullstream":
         print(f"Reusing the finished run {label}", file=sys.stderr)
@@ -128,6 +130,8 @@ def sample(
         raise InputError(f"{sampler}: {error}") from error
     if isinstance(likelihood, NullStreamLikelihood):  # the posterior holds these parameters again
         result.priors = type(priors)({**priors, **likelihood.marginalisation.priors})
+    if isinstance(likelihood, FreeNoiseLikelihood):
+        result = likelihood.reweight(result, seed)
     result.outdir = str(outdir)
     save_bilby_file(result, outdir)
     if not isinstance(likelihood, ArrayLikelihood):  # someone else's, with no data to check
@@ -143,6 +147,8 @@ def _likelihood_of(
     array.check_can_localise()
     if pulsar_term:
         return PulsarTermLikelihood(array, priors)
+    if array.red_noise or array.noise_draws or isinstance(array.background, FreeBackground):
+        return FreeNoiseLikelihood(array, priors)
     return (NullStreamLikelihood if sampler == "nullstream" else quickest_likelihood)(array, priors)
 
 

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,26 +16,27 @@ from scipy import stats
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, staged_folder
 from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.draws import Weighted
 from bilby_nullstream.inference.earth_term_draws import (
-    COORDINATES,
-    ExactDraws,
     ScaledAmplitudePrior,
     exact_draws,
 )
-from bilby_nullstream.inference.source_draws import SourceDraws
+from bilby_nullstream.inference.solve import side_by_side
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.prior import COORDINATES
 from bilby_nullstream.physics.binary import SIZES, circular_binary, evolving_binary
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
+from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
-from bilby_nullstream.plugin.marginalisation import ANGLES
+from bilby_nullstream.plugin.prior_adapter import ANGLES
 from bilby_nullstream.plugin.priors import LABELS
-from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
 from bilby_nullstream.plugin.titles import TitledResult
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.sampled import prior_caveats
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
-from bilby_nullstream.results.summary import Summary, summarise
+from bilby_nullstream.results.summary import INTERVALS, Summary, summarise
 from bilby_nullstream.sky.skymap import SkyMap
 
 if TYPE_CHECKING:
@@ -49,12 +49,6 @@ _USUAL = {
 _FEWEST_SAMPLES = 500
 _WHOLE_RANGES = {"ra": 2 * math.pi, "psi": math.pi / 2, "phase": 2 * math.pi}
 _BINARIES = (circular_binary, evolving_binary)
-_INTERVALS = {
-    "frequency": ("f", 1e9, ".5g", " nHz"),
-    "amplitude": ("Amplitude", 1, ".3g", ""),
-    "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
-    "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
-}
 
 
 class SampleResult(SkyResult, TitledResult):
@@ -81,7 +75,8 @@ class SampleResult(SkyResult, TitledResult):
         skymap, self.summary = summarise_result(result, likelihood, result.priors)
         self.skymap = None
         if skymap is not None:
-            self.skymap = Localisation(skymap, self.summary, likelihood.array, None)
+            exact = getattr(likelihood, "_latest_posterior", None)
+            self.skymap = Localisation(skymap, self.summary, likelihood.array, exact)
 
     def __copy__(self) -> TitledResult:
         """bilby reweights a copy, of which the summary and the map would no longer be true."""
@@ -127,19 +122,18 @@ def summarise_result(
     posterior, varying = result.posterior, varying_parameters(result)
     pulsar_term = bool(likelihood.meta_data.get("pulsar_term"))
     skymap = SkyMap.from_result(result) if {"ra", "dec"} <= set(varying) else None
-    if skymap is not None:
-        vars(skymap)["draws"] = SourceDraws.from_result(result)
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
     doubts, array = _too_few(posterior[varying]), likelihood.array
     doubts += result.meta_data.get("sampler_warnings", [])
-    explained = None
-    if isinstance(likelihood, PulsarTermLikelihood):
-        explained = 2 * likelihood.by_pulsar(posterior.nlargest(1, "log_likelihood"))[0]
-        doubts += likelihood.posterior_warnings(posterior)
-        array = replace(array, notes=(*array.notes, *likelihood.notes))
+    weighting, explained, assumed, details = likelihood.weighting, None, [], {}
+    if isinstance(likelihood, FreeNoiseLikelihood) and (exact := likelihood._latest_posterior):
+        weighting, explained, details = exact.likeliest, exact.explained, exact.details
+        assumed = prior_caveats(array, pulsar_term, exact.allowed_share)
+        if log_b is not None:
+            details["evidences"] = side_by_side(exact, np.random.default_rng(0))
     prior = None
     usual: dict[str, Any] = {}
-    if pulsar_term:
+    if isinstance(likelihood, FreeNoiseLikelihood):
         with suppress(InputError):
             own = prior_adapter.amplitude_prior(priors)
             usual = {name: log_b for name, standard in _USUAL.items() if standard == own}
@@ -155,14 +149,14 @@ def summarise_result(
             for name, usual_prior in _USUAL.items():
                 known = usual_prior.prior == prior and result.sampler == "nullstream"
                 usual[name] = (
-                    log_b if known else _exact(likelihood, priors, usual_prior).log_bayes_factor
+                    log_b if known else _exact(likelihood, priors, usual_prior).draws.log_total
                 )
             if result.sampler != "nullstream":
                 doubts += _unconverged(result, likelihood, priors)
     if skymap is not None and "frequency" in varying:
         skymap.meta["frequency_range"] = posterior["frequency"].quantile([0.05, 0.95]).tolist()
     summary = summarise(
-        likelihood.weighting,
+        weighting,
         skymap,
         _mode(posterior["frequency"]) if is_binary else math.nan,
         prior=prior,
@@ -172,9 +166,12 @@ def summarise_result(
         explained=explained,
         pulsar_term=pulsar_term,
         fixed_frequency="frequency" not in varying,
+        error=None if log_b is None else float(result.log_evidence_err),
         warnings=doubts,
+        assumptions=assumed,
         settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},
         details={
+            **details,
             "result_file": f"{result.label}_result.json",
             "samples": len(posterior),
             "log_bayes_factor_error": None if log_b is None else float(result.log_evidence_err),
@@ -192,7 +189,7 @@ def summarise_result(
 
 def _exact(
     likelihood: NullStreamLikelihood, priors: Any, amplitudes: ScaledAmplitudePrior
-) -> ExactDraws:
+) -> Weighted:
     """Draws under this run's priors on position and frequency, if the exact sampler takes them."""
     prior_adapter.check_independent(priors, COORDINATES, "the exact sampler")
     coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
@@ -205,7 +202,7 @@ def _unconverged(result: Any, likelihood: NullStreamLikelihood, priors: Any) -> 
     prior_adapter.check_independent(priors, priors, "the exact sampler")
     for name in ANGLES:
         prior_adapter.check_isotropic(name, priors.get(name))
-    exact = _exact(likelihood, priors, prior_adapter.amplitude_prior(priors)).samples
+    exact = _exact(likelihood, priors, prior_adapter.amplitude_prior(priors)).draws
     for name in set(COORDINATES) & set(varying_parameters(result)):
         found = result.posterior[name].to_numpy()
         strays = np.mean((found < exact[name].min()) | (found > exact[name].max()))
@@ -262,12 +259,8 @@ def _pinned(posterior: Any, priors: Any) -> list[str]:
 
 def _rows(summary: Summary, priors: Any) -> Iterator[Row]:
     details = summary.details
-    for name, quantiles in details["quantiles_5_50_95"].items():
-        label, factor, form, unit = _INTERVALS[name]
-        low, median, high = (format(factor * value, form) for value in quantiles)
-        yield label, f"{median}{unit} ({low} to {high}, 90%)"
     if loudness := _loudness(priors):
-        label, _, form, unit = _INTERVALS[loudness]
+        label, _, form, unit = INTERVALS[loudness]
         if limit := details["upper_limit_95"].get(loudness):
             yield "Upper limit", f"{label.lower()} < {limit:{form}}{unit} (95%, flat prior)"
         else:

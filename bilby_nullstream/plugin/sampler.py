@@ -1,9 +1,10 @@
 """``sampler="nullstream"``: independent posterior draws and the evidence, with no Markov chain."""
 
 import datetime
+import math
 import time
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,26 +12,34 @@ import numpy as np
 from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import Sampler
 
-from bilby_nullstream._errors import InputError, ResultWarning
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.earth_term_draws import COORDINATES, ExactDraws, exact_draws
+from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.draws import Weighted
+from bilby_nullstream.inference.earth_term_draws import exact_draws
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.inference.solve import sample_posterior
+from bilby_nullstream.model.prior import COORDINATES, SourcePrior
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import as_columns, generator
 from bilby_nullstream.plugin.conversion import complete_parameters
+from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
-from bilby_nullstream.plugin.marginalisation import ANGLES
-from bilby_nullstream.plugin.pulsar_term_draws import PulsarTermDraws
-from bilby_nullstream.plugin.pulsar_term_likelihood import PulsarTermLikelihood
+from bilby_nullstream.plugin.prior_adapter import ANGLES
+from bilby_nullstream.plugin.priors import LABELS
 from bilby_nullstream.plugin.titles import TitledResult
 
 MAX_SAMPLES = 2_000_000
+_FEWEST_DRAWS, _MOST_CORRELATED = 400, 2000
 _NAME = "the nullstream sampler"
 # A subclass that changes any of these has a posterior that our draws would not follow.
 _DEFINING_METHODS = ("log_likelihood", "log_likelihood_ratio", "_log_ratio", "match")
 
 
 class NullStreamSampler(Sampler):
-    """Exact draws for a :class:`NullStreamLikelihood`. Its options are ``nsamples`` and ``seed``.
+    """Exact draws for a :class:`NullStreamLikelihood`.
+
+    Its options are ``nsamples``, ``seed`` and ``progress``.
 
     ra, dec and frequency are each fixed or have any prior. The amplitude, or the chirp mass at a
     fixed distance, has a Uniform, LogUniform or PowerLaw prior, and the angles are isotropic.
@@ -40,19 +49,20 @@ class NullStreamSampler(Sampler):
 
     sampler_name = "nullstream"
     sampling_seed_key = "seed"
-    default_kwargs: ClassVar[dict[str, Any]] = {"nsamples": 5000, "seed": None}
+    default_kwargs: ClassVar[dict[str, Any]] = {"nsamples": 5000, "seed": None, "progress": False}
 
     def __init__(self, likelihood: Any, priors: Any, *args: Any, **kwargs: Any) -> None:
         count = kwargs.get("nsamples", 1)
-        most = MAX_SAMPLES // 10 if isinstance(likelihood, PulsarTermLikelihood) else MAX_SAMPLES
+        most = MAX_SAMPLES // 10 if isinstance(likelihood, FreeNoiseLikelihood) else MAX_SAMPLES
         if not (isinstance(count, int | float | np.integer) and 1 <= count <= most):
             raise InputError(f"nsamples must be a number from 1 to {most:,}, not {count!r}")
         prior_adapter.check_independent(priors, priors, _NAME)
-        self._draw: Callable[[int, np.random.Generator], ExactDraws]
+        self._prior: SourcePrior | None = None
         if _behaves_as(likelihood, NullStreamLikelihood):
-            self._draw = _earth_term_draws(likelihood, priors)
-        elif _behaves_as(likelihood, PulsarTermLikelihood):
-            self._draw = PulsarTermDraws(likelihood, priors)
+            self._draw_exactly = _earth_term_draws(likelihood, priors)
+        elif _behaves_as(likelihood, FreeNoiseLikelihood):
+            self._prior = prior_adapter.source_prior(priors, likelihood._model.pulsar_term)
+            self._prior = replace(self._prior, background=likelihood._background)
         else:
             raise InputError(
                 f"{_NAME} needs a NullStreamLikelihood or a PulsarTermLikelihood, "
@@ -80,22 +90,50 @@ class NullStreamSampler(Sampler):
         """Draw, and fill in the result."""
         start = time.perf_counter()
         rng, count = generator(self.kwargs["seed"]), int(self.kwargs["nsamples"])
-        draws = self._draw(count, rng)
-        columns = self._columns(draws.samples, rng)
+        result = self.result
+        record: dict[str, Any]
+        if self._prior is None:
+            found = self._draw_exactly(count, rng)
+            draws, log_b, error = found.draws, found.draws.log_total, found.error
+            evaluations, record = found.evaluations, {"sampler_warnings": []}
+        else:
+            posterior = self._posterior(self._prior, count, rng)
+            draws, log_b, error = (
+                posterior.samples.resampled(count, rng),
+                posterior.whole_sky(),
+                posterior.error or 0.0,
+            )
+            evaluations = sum(part.found.evaluations for part in posterior.parts)
+            record = self.likelihood._record(posterior)
+        samples = {name: values for name, values in draws.columns.items() if name in LABELS}
+        columns = self._columns(samples, rng)
         noise = 0.0 if self.use_ratio else self.likelihood.noise_log_likelihood()
 
-        result = self.result
         result.sampler = self.sampler_name
         result.samples = np.column_stack([columns[name] for name in self.search_parameter_keys])
         result.log_likelihood_evaluations = self.likelihood.log_likelihood_ratios(columns) + noise
-        result.log_evidence = draws.log_bayes_factor + noise
-        result.log_evidence_err = draws.log_bayes_factor_error
-        result.num_likelihood_evaluations = draws.evaluations
-        result.meta_data["sampler_warnings"] = list(draws.warnings)
-        for warning in draws.warnings:
-            warnings.warn(warning, ResultWarning, stacklevel=2)
+        result.log_evidence, result.log_evidence_err = log_b + noise, error
+        result.num_likelihood_evaluations = evaluations
+        result.meta_data.update(record)
         result.sampling_time = datetime.timedelta(seconds=time.perf_counter() - start)
         return result
+
+    def _posterior(
+        self, prior: SourcePrior, count: int, rng: np.random.Generator
+    ) -> SampledPosterior:
+        """It is left with the likelihood too, for the result's summary."""
+        model = self.likelihood._model
+        is_correlated = getattr(model.array.background, "correlations", "none") == "hd"
+        draws = int(np.clip(count, _FEWEST_DRAWS, _MOST_CORRELATED if is_correlated else math.inf))
+        posterior = sample_posterior(
+            model, prior, rng, Effort(draws), progress=self.kwargs["progress"]
+        )
+        self.likelihood._latest_posterior = posterior
+        return posterior
+
+    def _time_likelihood(self, n_evaluations: int = 100) -> float:
+        """bilby's trial calls would build tables for bands that the posterior may never reach."""
+        return math.nan
 
     def _columns(self, samples: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
         """The draws, in terms of the priors' own parameters."""
@@ -116,7 +154,7 @@ def _behaves_as(likelihood: Any, kind: type) -> bool:
 
 def _earth_term_draws(
     likelihood: NullStreamLikelihood, priors: Any
-) -> Callable[[int, np.random.Generator], ExactDraws]:
+) -> Callable[[int, np.random.Generator], Weighted]:
     coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
     marginalised = likelihood.marginalisation
     amplitudes = marginalised.amplitudes or prior_adapter.amplitude_prior(priors)

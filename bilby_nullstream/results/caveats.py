@@ -14,7 +14,7 @@ from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, SkyPosterio
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.blindness import is_blind
 from bilby_nullstream.noise.products import Products
-from bilby_nullstream.noise.weighting import NoiseWeighting, sinusoids
+from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.binary import MOST_DRIFT, drifts
 from bilby_nullstream.physics.constants import YEAR
 
@@ -36,7 +36,7 @@ _PILES_UP = 3.0  # that density over the prior's
 def assumptions(array: PulsarArray, pulsar_term: bool) -> list[str]:
     """The signal model and the treatment of the noise."""
     signal = (
-        "one circular binary, with each pulsar's term at an unknown phase"
+        "one circular binary that evolves, with each pulsar's term at an unknown phase"
         if pulsar_term
         else "the Earth term alone. Pulsar terms can move a real source outside this region, "
         "even when the null test passes"
@@ -46,6 +46,16 @@ def assumptions(array: PulsarArray, pulsar_term: bool) -> list[str]:
         if array.noise_draws
         else "each pulsar's noise is as its model says"
     )
+    if free := array.red_noise:
+        rest = (
+            noise.replace("each pulsar's noise", "its other noise")
+            if not array.noise_draws
+            else noise
+        )
+        noise = (
+            f"each pulsar's red noise is a power law of {free.modes} modes, marginalised; {rest}. "
+            "The solar-system ephemeris and the clock are taken as true"
+        )
     return [signal, _background_assumed(array), noise]
 
 
@@ -60,7 +70,7 @@ def _background_assumed(array: PulsarArray) -> str:
         for value in (background.log10_amplitude, background.gamma)
     )
     marginalised = ", marginalised" if isinstance(background, FreeBackground) else ""
-    return f"{kind} background of log10 A = {amplitude} and slope {gamma}{marginalised}"
+    return f"{kind} power-law background of log10 A = {amplitude} and slope {gamma}{marginalised}"
 
 
 def lack_of_evidence(log_bayes_factor: float | None) -> list[str]:
@@ -110,15 +120,9 @@ def noise_misfits(
     if all(fit.fits for fit in weighting.fits):
         return []
     if explained is None:
-        array, frequency = weighting.array, np.array([products.frequency])
-        cleaned = [
-            pulsar.residuals - sinusoids(pulsar.toas - array.reference_time, frequency) @ best
-            for pulsar, best in zip(array, products.coefficients(), strict=True)
-        ]
-        left = NoiseWeighting(array.with_residuals(cleaned), weighting).fits
-    else:
-        shares = zip(weighting.fits, explained, strict=True)
-        left = [replace(fit, chi2=fit.chi2 - share) for fit, share in shares]
+        explained = np.sum(products.coefficients() * products.x, axis=-1)
+    shares = zip(weighting.fits, explained, strict=True)
+    left = [replace(fit, chi2=fit.chi2 - share) for fit, share in shares]
     pairs = zip(weighting.fits, left, strict=True)
     misfits = [after for before, after in pairs if not (before.fits or after.fits)]
     if not misfits:

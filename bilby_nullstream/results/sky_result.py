@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.posterior import Posterior
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.source_draws import draws_of
 from bilby_nullstream.results.layout import Row
 from bilby_nullstream.results.result import Result
+from bilby_nullstream.results.sampled import red_noise_table
 from bilby_nullstream.results.summary import Summary
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -31,6 +33,7 @@ class SkyResult(Result):
     # Hosts were ranked on the map that a new one replaces.
     _stale_files: ClassVar[tuple[str, ...]] = (
         *("skymap.fits", "skymap.png", "draws.ecsv", "background.png", "corner.png"),
+        *("red_noise.ecsv", "red_noise.png"),
         *("hosts.ecsv", "hosts.png"),
     )
 
@@ -60,14 +63,23 @@ class SkyResult(Result):
         from bilby_nullstream.io.outputs.source_draws import draws_table
 
         draws = None if self.skymap is None else draws_of(self.skymap)
-        return {} if draws is None else {"draws": draws_table(draws)}
+        return {**({} if draws is None else {"draws": draws_table(draws)}), **self._red_noise()}
+
+    def _red_noise(self) -> dict[str, Table]:
+        posterior = getattr(self.skymap, "posterior", None)
+        if not (isinstance(posterior, SampledPosterior) and posterior.model.array.red_noise):
+            return {}
+        return {"red_noise": red_noise_table(posterior)}
 
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.plot.background import plot_background
+        from bilby_nullstream.plot.red_noise import plot_red_noise
 
         figures = {} if self.skymap is None else {"skymap": self.skymap.plot()}
         if marginals := self.summary.details.get("background_posterior"):
             figures["background"] = plot_background(marginals)
+        for name, table in self._red_noise().items():
+            figures[name] = plot_red_noise(table)
         return figures
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:

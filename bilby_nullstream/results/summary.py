@@ -24,6 +24,17 @@ from bilby_nullstream.sky.refinement import UNRESOLVED
 from bilby_nullstream.sky.skymap import SkyMap
 
 _FINEST_SEARCH_ORDER = 8
+INTERVALS = {
+    "frequency": ("f", 1e9, ".5g", " nHz"),
+    "amplitude": ("Amplitude", 1, ".3g", ""),
+    "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
+    "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
+}
+_NOISE_MODELS = {
+    "pulsar_noise": "pulsar noise alone",
+    "uncorrelated_background": "with an uncorrelated background",
+    "correlated_background": "with a correlated background",
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,8 @@ class Summary:
         As in :class:`Result`.
     details : dict
         Whatever else the analysis found.
+    log_bayes_factor_error : float or None
+        The Monte Carlo standard error of ln B, if it was sampled.
     """
 
     frequency: float
@@ -73,6 +86,7 @@ class Summary:
     notes: tuple[str, ...]
     settings: dict[str, Any]
     details: dict[str, Any]
+    log_bayes_factor_error: float | None = None
 
     def rows(self) -> list[Row]:
         """The findings, as they are printed.
@@ -92,6 +106,7 @@ def summarise(
     *,
     prior: AmplitudePrior | None = None,
     log_bayes_factor: float | None = None,
+    error: float | None = None,
     log_uniform: float | None = None,
     flat: float | None = None,
     direction: tuple[float, float] | None = None,
@@ -135,7 +150,7 @@ def summarise(
         doubts += [*blind, *caveats.noise_misfits(weighting, posterior.products, explained)]
         if not pulsar_term:
             doubts += caveats.failed_null_test(null)
-        if prior and not blind:
+        if prior and not blind and explained is None:
             doubts += caveats.amplitude_outside(prior, posterior, *loudest)
         if fixed_frequency:
             assumed.append(caveats.known_frequency(frequency, array.span))
@@ -162,6 +177,7 @@ def summarise(
         notes=array.notes,
         settings={**data_settings(array), "amplitude_prior": prior, **(settings or {})},
         details=dict(details or {}),
+        log_bayes_factor_error=error,
     )
     if skymap is not None:
         skymap.meta.update(_header(summary, array, prior, pulsar_term))
@@ -191,6 +207,7 @@ def data_settings(array: PulsarArray) -> dict[str, Any]:
         "simulated": array.simulated,
         "reference_mjd": array.reference_time / DAY,
         "background": array.background,
+        "red_noise": array.red_noise,
     }
 
 
@@ -221,6 +238,10 @@ def _result_rows(summary: Summary) -> Iterator[Row]:
     else:
         yield "Peak", position
         yield "Area", f"{area_text(summary.area_90)} (90%), {area_text(summary.area_50)} (50%)"
+    for name, quantiles in summary.details.get("quantiles_5_50_95", {}).items():
+        label, factor, form, unit = INTERVALS[name]
+        low, median, high = (format(factor * value, form) for value in quantiles)
+        yield label, f"{median}{unit} ({low} to {high}, 90%)"
     if is_sinusoid:
         null = f"χ² = {summary.null_chi2:.1f} for {summary.null_dof} degrees of freedom"
         yield "Null test", f"{null}, {p_value_text(summary.null_p_value)}"
@@ -233,7 +254,12 @@ def _evidence(summary: Summary) -> str:
     }
     if summary.log_bayes_factor not in known.values():
         known = {"this map": summary.log_bayes_factor, **known}
-    values = [f"{value:.2f} ({name})" for name, value in known.items() if value is not None]
+    error = f" ± {summary.log_bayes_factor_error:.2f}" if summary.log_bayes_factor_error else ""
+    values = [
+        f"{value:.2f}{error if value == summary.log_bayes_factor else ''} ({name})"
+        for name, value in known.items()
+        if value is not None
+    ]
     if not values:
         return "not computed"
     verdict = "a signal is favoured" if summary.has_evidence else "no evidence for a signal"
@@ -248,6 +274,17 @@ def _noise_rows(details: dict[str, Any]) -> Iterator[Row]:
             ("with a binary", marginal.with_binary),
         ]:
             yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
+    if len(evidences := details.get("evidences", {})) > 1:
+        yield "Evidences", "ln Z without the binary and with it, against pulsar noise alone:"
+        for name, cases in evidences.items():
+            both = [
+                f"{value:.2f}" + (f" ± {error:.2f}" if error else "")
+                for value, error in cases.values()
+            ]
+            yield "", f"{_NOISE_MODELS[name]}: {' and '.join(both)}"
+    if "reweighting_efficiency" in details:
+        efficiency = f"{details['reweighting_efficiency']:.0%} of those that were reweighted"
+        yield "Draws", f"{details['effective_draws']:,.0f} effective, {efficiency} for correlations"
     if "noise_draws" in details:
         effective = details["effective_noise_draws"]
         yield "Noise draws", f"{details['noise_draws']}, worth {effective:.1f} of equal weight"

@@ -15,7 +15,8 @@ from bilby_nullstream.sampling.kernel_mixture import KernelMixture
 from bilby_nullstream.sampling.nested import nested_points
 from bilby_nullstream.sampling.weighted_points import LogLikelihood, WeightedPoints
 
-_KERNELS, _NEIGHBOURS, _FITTED_POINTS, _REFITS = 40, 60, 4000, 4
+_FEWEST_KERNELS, _MOST_KERNELS, _POINTS_PER_KERNEL = 8, 48, 80
+_FITTED_POINTS, _REFITS = 6000, 8
 _FEWEST_TRIES = 4000  # in one round
 _MOST_ROUNDS = 24
 _CHUNK = 2000
@@ -64,10 +65,15 @@ def cube_posterior(
 
 
 def _proposal(sample: WeightedPoints, periodic: Array, rng: np.random.Generator) -> KernelMixture:
-    points = sample.resampled(_FITTED_POINTS, rng)
-    mixture = KernelMixture.around(np.unique(points, axis=0), _KERNELS, _NEIGHBOURS, periodic, rng)
+    """As many kernels as the sample can shape. Its largest weights are cut, lest they be all."""
+    cut = np.sort(sample.log_weights)[-math.isqrt(len(sample.log_weights)) // 4]
+    indexed = WeightedPoints(np.arange(len(sample.points)), np.minimum(sample.log_weights, cut))
+    rows, counts = np.unique(indexed.resampled(_FITTED_POINTS, rng), return_counts=True)
+    points, size = sample.points[rows], min(indexed.effective_size, len(rows))
+    kernels = int(np.clip(size / _POINTS_PER_KERNEL, _FEWEST_KERNELS, _MOST_KERNELS))
+    mixture = KernelMixture.around(points, kernels, len(points) // kernels + 20, periodic, rng)
     for _ in range(_REFITS):
-        mixture = mixture.refitted(points)
+        mixture = mixture.refitted(points, counts * size / _FITTED_POINTS)
     return mixture
 
 

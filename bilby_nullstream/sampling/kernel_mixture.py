@@ -1,16 +1,26 @@
-"""A proposal on the unit cube: Student-t kernels fitted to a sample."""
+"""A proposal on the unit cube: Student-t kernels fitted to a sample.
+
+Each kernel lives in the logits of the coordinates. There a flat axis is bell-shaped and has no
+edges, so one kernel can be narrow in some directions and fill the cube in others. On a periodic
+axis, each kernel first turns the cube so that its own centre is in the middle.
+"""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from bilby_nullstream._compiled import fast_exp, fast_log, inline, kernel
 from bilby_nullstream._typing import Array
 
-_DOF = 6.0
+_DOF = 8.0
+_SCALE = 0.9  # of the points' covariance. The kernel's own is 4/3 of its scale, so a little wider
 _DEFENCE = 0.05  # the share of draws from the prior, which bounds every weight
 _INERTIA = 12.0  # a kernel's old shape counts as so many points, so a few cannot collapse it
-_SPREAD = 0.2  # this much is shared equally among the kernels, so a minor mode is still tried
+_SPREAD = 0.15  # this much is shared equally among the kernels, so a minor mode is still tried
+_EDGE = 1e-15
+_BLOCK = 256
 
 
 def apart(first: Array, second: Array, periodic: Array) -> Array:
@@ -19,11 +29,15 @@ def apart(first: Array, second: Array, periodic: Array) -> Array:
     return offsets - periodic * np.rint(offsets)
 
 
-@dataclass(frozen=True, eq=False)
-class KernelMixture:
-    """Kernels with these ``shares`` and Cholesky ``roots`` of their scales, and some prior."""
+class KernelMixture(NamedTuple):
+    """Kernels with these ``shares``, and some prior.
 
-    centres: Array
+    A kernel adds its ``turns`` to the coordinates, and in their logits has these ``means`` and
+    Cholesky ``roots`` of its scale.
+    """
+
+    turns: Array
+    means: Array
     roots: Array
     shares: Array
     periodic: Array
@@ -33,71 +47,168 @@ class KernelMixture:
         cls, points: Array, kernels: int, neighbours: int, periodic: Array, rng: np.random.Generator
     ) -> "KernelMixture":
         """Kernels at some of the points, each with the covariance of its nearest neighbours."""
-        centres = _scattered(points, kernels, periodic, rng)
-        offsets = apart(points, centres[:, None], periodic)
-        scale = np.median(np.abs(offsets[:, ::5]), axis=(0, 1)) + 1e-12
+        size = len(periodic)
+        scale = np.median(np.abs(apart(points, np.roll(points, len(points) // 3, 0), periodic)), 0)
+        starts = rng.integers(len(points), size=(kernels + 1) // 2)
+        # Half are at random, and half far from all the others, so that no mode goes without.
+        squares = _squared_distances(points, 1 / (scale + 1e-12), periodic, starts, kernels)
         last = min(neighbours, len(points)) - 1
-        nearest = np.argpartition(offsets**2 @ scale**-2, last, axis=1)[:, :neighbours]
-        offsets = np.take_along_axis(offsets, nearest[:, :, None], axis=1)
-        means = offsets.mean(axis=1)
-        offsets = offsets - means[:, None]
-        covariances = offsets.transpose(0, 2, 1) @ offsets / offsets.shape[1]
-        roots = np.linalg.cholesky(covariances + np.diag((1e-3 * scale) ** 2))
-        return cls(centres + 0.5 * means, roots, np.full(kernels, 1 / kernels), periodic)
+        members = 1.0 * (squares <= np.partition(squares, last, axis=1)[:, last, None])
+        floor = np.tile(np.diag(4e-2 * scale + 1e-12), (kernels, 1, 1))
+        empty = np.zeros((kernels, size))
+        turns, means, roots = _fitted(points, members, periodic, empty, empty, floor, 0.1)
+        return cls(turns, means, roots, np.full(kernels, 1 / kernels), periodic)
 
-    def refitted(self, points: Array) -> "KernelMixture":
-        """One step of expectation-maximisation, for points of equal weight."""
-        offsets, densities = self._offsets_and_densities(points)
-        members = densities / (densities.sum(axis=0) + _DEFENCE)
-        totals = members.sum(axis=1)
-        damped = (totals + _INERTIA)[:, None, None]
-        means = offsets @ members[:, :, None] / damped
-        offsets = offsets - means
-        # A Student-t whose scale is the points' covariance has wider tails than they do.
-        scatter = (offsets * members[:, None]) @ offsets.transpose(0, 2, 1)
-        before = self.roots @ self.roots.transpose(0, 2, 1)
-        roots = np.linalg.cholesky((0.8 * scatter + _INERTIA * before) / damped)
+    def refitted(self, points: Array, weights: Array) -> "KernelMixture":
+        """One step of expectation-maximisation. A weight of 1 is one independent point."""
+        densities = self._densities(points)
+        members = densities * (weights / (densities.sum(axis=0) + _DEFENCE))
+        totals = members.sum(axis=1) + 1e-12
         shares = (1 - _SPREAD) * totals / totals.sum() + _SPREAD / len(totals)
-        return KernelMixture(self.centres + means[:, :, 0], roots, shares, self.periodic)
+        turns, means, roots = _fitted(
+            points, members, self.periodic, self.turns, self.means, self.roots, _INERTIA
+        )
+        return KernelMixture(turns, means, roots, shares, self.periodic)
 
-    def draw(self, tries: int, rng: np.random.Generator) -> Array:
-        """Those of so many draws that fall in the cube, and within half a turn of their kernel."""
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
         size = len(self.periodic)
-        kernel = rng.choice(len(self.shares), tries, p=self.shares)
-        normals = rng.normal(size=(tries, size)) * np.sqrt(_DOF / rng.chisquare(_DOF, (tries, 1)))
-        offsets = np.einsum("nij,nj->ni", self.roots[kernel], normals)
-        points = self.centres[kernel] + offsets
-        inside = np.where(self.periodic, np.abs(offsets), np.abs(points - 0.5)).max(axis=1) < 0.5
-        from_prior = rng.random(tries) < _DEFENCE
+        chosen = rng.choice(len(self.shares), count, p=self.shares)
+        normals = rng.normal(size=(count, size)) * np.sqrt(_DOF / rng.chisquare(_DOF, (count, 1)))
+        logits = self.means[chosen] + np.einsum("nij,nj->ni", self.roots[chosen], normals)
+        points = special.expit(logits).clip(_EDGE, 1 - _EDGE) - self.turns[chosen]
+        from_prior = rng.random(count) < _DEFENCE
         points[from_prior] = rng.random((from_prior.sum(), size))
-        return points[inside | from_prior] % 1
+        return points % 1
 
     def log_density(self, points: Array) -> Array:
-        """ln of the density of one try."""
-        densities = self._offsets_and_densities(points)[1]
-        return np.log(_DEFENCE + (1 - _DEFENCE) * densities.sum(axis=0))
+        return np.log(_DEFENCE + (1 - _DEFENCE) * self._densities(points).sum(axis=0))
 
-    def _offsets_and_densities(self, points: Array) -> tuple[Array, Array]:
-        """Kernels × axes × points, and kernels × points."""
-        size = points.shape[1]
-        # With the points along the last axis, numpy's loops are long and run several times faster.
-        offsets = np.ascontiguousarray(points.T) - self.centres[:, :, None]
-        for axis in np.flatnonzero(self.periodic):
-            offsets[:, axis] -= np.rint(offsets[:, axis])
-        whitened = np.linalg.inv(self.roots) @ offsets
+    def _densities(self, points: Array) -> Array:
+        """Each kernel's share of the density, as kernels × points."""
+        size = len(self.periodic)
         log_norm = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2)
         log_norm -= size / 2 * math.log(_DOF * math.pi)
-        log_volumes = np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        squares = np.einsum("kin,kin->kn", whitened, whitened)
-        kernels = np.exp(log_norm - log_volumes - (_DOF + size) / 2 * np.log1p(squares / _DOF))
-        return offsets, self.shares[:, None] * kernels
+        log_norms = (
+            log_norm + np.log(self.shares) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
+        )
+        columns = np.ascontiguousarray(points.T)
+        return _densities(columns, self.periodic, self.turns, self.means, self.roots, log_norms)
 
 
-def _scattered(points: Array, count: int, periodic: Array, rng: np.random.Generator) -> Array:
-    """Half at random, and half each as far as can be from the rest, so no mode goes without."""
-    chosen, nearest = [], np.full(len(points), math.inf)
-    for index in range(count):
-        chosen.append(nearest.argmax() if 2 * index >= count else rng.integers(len(points)))
-        offsets = apart(points, points[chosen[-1]], periodic)
-        nearest = np.minimum(nearest, np.einsum("ij,ij->i", offsets, offsets))
-    return points[chosen]
+@inline
+def _turned(value: float, turn: float) -> float:
+    value += turn
+    return min(max(value - np.floor(value), _EDGE), 1 - _EDGE)
+
+
+@kernel
+def _densities(
+    columns: Array, periodic: Array, turns: Array, means: Array, roots: Array, log_norms: Array
+) -> Array:
+    size, count = columns.shape
+    result = np.empty((len(means), count))
+    logits, slopes, white = (
+        np.empty((size, _BLOCK)),
+        np.empty((size, _BLOCK)),
+        np.empty((size, _BLOCK)),
+    )
+    squares, volumes = np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(0, count, _BLOCK):
+        length = np.uint64(min(_BLOCK, count - start))
+        for k in range(len(means)):
+            for n in range(length):
+                squares[n], volumes[n] = 0.0, 1.0
+            for i in range(size):
+                if k == 0 or periodic[i]:
+                    column, turn = columns[i, start:], turns[k, i]
+                    for n in range(length):
+                        u = _turned(column[n], turn)
+                        logits[i, n], slopes[i, n] = fast_log(u / (1 - u)), u * (1 - u)
+                own, mean, inverse = white[i], means[k, i], 1 / roots[k, i, i]
+                for n in range(length):
+                    own[n] = logits[i, n] - mean
+                    volumes[n] *= slopes[i, n]
+                for j in range(i):
+                    factor, other = roots[k, i, j], white[j]
+                    for n in range(length):
+                        own[n] -= factor * other[n]
+                for n in range(length):
+                    own[n] *= inverse
+                    squares[n] += own[n] * own[n]
+            row, log_norm = result[k, start:], log_norms[k]
+            for n in range(length):
+                falling = (_DOF + size) / 2 * fast_log(1 + squares[n] / _DOF)
+                row[n] = fast_exp(log_norm - falling) / volumes[n]
+    return result
+
+
+def _fitted(
+    points: Array,
+    members: Array,
+    periodic: Array,
+    old_turns: Array,
+    old_means: Array,
+    old_roots: Array,
+    inertia: float,
+) -> tuple[Array, Array, Array]:
+    """Each kernel's turns, means and root, from its members' weights."""
+    totals, angles = members.sum(axis=1), 2 * np.pi * points[:, periodic]
+    turns, is_empty = np.zeros_like(old_turns), totals < 1
+    turns[:, periodic] = 0.5 - np.arctan2(members @ np.sin(angles), members @ np.cos(angles)) / (
+        2 * np.pi
+    )
+    means, scatters = _moments(points, members, 1e-3 * members.max(axis=1), turns)
+    scales = _SCALE * scatters + inertia * old_roots @ old_roots.transpose(0, 2, 1)
+    scales *= (1 + 1e-9 * np.eye(len(periodic))) / (totals + inertia)[:, None, None]
+    turns[is_empty], means[is_empty] = old_turns[is_empty], old_means[is_empty]
+    return turns, means, np.linalg.cholesky(scales)
+
+
+@kernel
+def _moments(points: Array, members: Array, least: Array, turns: Array) -> tuple[Array, Array]:
+    """Each kernel's weighted mean and sum of squares in its logits, of members above ``least``."""
+    count, size = points.shape
+    means, scatters = np.zeros((len(members), size)), np.zeros((len(members), size, size))
+    offsets, weights = np.empty((size, count)), np.empty(count)
+    for k in range(len(members)):
+        kept, total = 0, 1e-300
+        for n in range(count):
+            if members[k, n] > least[k]:
+                for i in range(size):
+                    offsets[i, kept] = points[n, i]
+                weights[kept], total, kept = members[k, n], total + members[k, n], kept + 1
+        for i in range(size):
+            own, turn, mean = offsets[i], turns[k, i], 0.0
+            for n in range(np.uint64(kept)):
+                u = _turned(own[n], turn)
+                own[n] = fast_log(u / (1 - u))
+                mean += weights[n] * own[n]
+            mean = means[k, i] = mean / total
+            for n in range(np.uint64(kept)):
+                own[n] -= mean
+            for j in range(i + 1):
+                other, product = offsets[j], 0.0
+                for n in range(np.uint64(kept)):
+                    product += weights[n] * own[n] * other[n]
+                scatters[k, i, j] = scatters[k, j, i] = product
+    return means, scatters
+
+
+@kernel
+def _squared_distances(
+    points: Array, weights: Array, periodic: Array, starts: Array, kernels: int
+) -> Array:
+    """Kernels × points. After ``starts``, each centre is as far as can be from the rest."""
+    squares, nearest, farthest = np.empty((kernels, len(points))), np.empty(len(points)), 0
+    for k in range(kernels):
+        centre, largest = points[starts[k] if k < len(starts) else farthest], -1.0
+        for n in range(len(points)):
+            square = 0.0
+            for i in range(len(centre)):
+                offset = abs(points[n, i] - centre[i])
+                offset = weights[i] * (min(offset, 1 - offset) if periodic[i] else offset)
+                square += offset * offset
+            squares[k, n], nearest[n] = square, min(nearest[n], square) if k else square
+            if nearest[n] > largest:
+                farthest, largest = n, nearest[n]
+    return squares

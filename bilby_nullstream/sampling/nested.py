@@ -15,7 +15,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.sampling.kernel_mixture import KernelMixture, apart
 from bilby_nullstream.sampling.weighted_points import LogLikelihood, WeightedPoints
 
-_KERNELS, _NEIGHBOURS = 32, 24
+_MOST_KERNELS, _POINTS_PER_KERNEL, _NEIGHBOURS = 32, 25, 30
 _MOST_STEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 400, 2, 8
 _LOCAL_WORTH = 0.25  # of an accepted local step, beside an independent one
 _ENOUGH_MOVES = 0.8  # independent ones, for the average copy
@@ -65,18 +65,20 @@ class _LivePoints:
         for sweep in range(1, _MOST_SWEEPS + 1):
             for parents, others in (halves, halves[::-1]):
                 moved = count + parents
-                guides = np.unique(self.points[np.concatenate([others, count + others])], axis=0)
+                copies = self.points[count + others]
+                guides = np.vstack(
+                    [self.points[others], copies[copies[:, 0] != self.points[others, 0]]]
+                )
                 moves += self._step(moved, *self._independent(moved, guides), floor)
                 moves += _LOCAL_WORTH * self._step(moved, *self._local(moved, guides), floor)
             if sweep >= _FEWEST_SWEEPS and moves >= _ENOUGH_MOVES * count:
                 break
 
     def _independent(self, moved: Array, guides: Array) -> tuple[Array, Array]:
-        mixture = KernelMixture.around(guides, _KERNELS, _NEIGHBOURS, self._periodic, self._rng)
-        proposed = np.empty((0, len(self._periodic)))
-        while len(proposed) < len(moved):
-            proposed = np.concatenate([proposed, mixture.draw(2 * len(moved), self._rng)])
-        proposed = proposed[: len(moved)]
+        kernels = int(np.clip(len(guides) // _POINTS_PER_KERNEL, 2, _MOST_KERNELS))
+        mixture = KernelMixture.around(guides, kernels, _NEIGHBOURS, self._periodic, self._rng)
+        mixture = mixture.refitted(guides, np.ones(len(guides)))
+        proposed = mixture.draw(len(moved), self._rng)
         return proposed, mixture.log_density(self.points[moved]) - mixture.log_density(proposed)
 
     def _local(self, moved: Array, guides: Array) -> tuple[Array, Array]:

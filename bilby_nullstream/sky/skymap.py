@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import healpy as hp
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, ResultWarning
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers, Seed
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_FLAT_NSIDE = 4096
+_NOT_REWEIGHTED = (
+    "this result lacks the background's correlations and the exact noise: "
+    "pass it through the likelihood's reweight first"
+)
 
 
 class Direction(NamedTuple):
@@ -167,6 +172,17 @@ class SkyMap:
         likelihood = (result.meta_data or {}).get("likelihood") or {}
         if "reference_time" in likelihood:
             skymap.meta["reference_time"] = float(likelihood["reference_time"])
+        if "pulsar_term" in likelihood:
+            skymap.meta["pulsar_term"] = bool(likelihood["pulsar_term"])
+        doubts = list((result.meta_data or {}).get("sampler_warnings", []))
+        if likelihood.get("needs_reweighting") and "reweighting" not in result.meta_data:
+            doubts.append(_NOT_REWEIGHTED)
+            warnings.warn(_NOT_REWEIGHTED, ResultWarning, stacklevel=2)
+        if doubts:
+            skymap.meta["warnings"] = doubts
+        from bilby_nullstream.inference.source_draws import draws_of_result
+
+        vars(skymap)["draws"] = draws_of_result(result)
         return skymap
 
     @staticmethod

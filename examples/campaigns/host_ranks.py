@@ -8,7 +8,6 @@ import numpy as np
 import bilby_nullstream as bn
 from bilby_nullstream.inference.coverage import verdict
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.source_draws import draw_sources
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics import galaxies
 from bilby_nullstream.physics.binary import binary_amplitude, strain_amplitudes
@@ -61,7 +60,7 @@ for label, amplitude_at in [
         found = bn.hosts(skymap, positions)
         plain_ranks.append(place(found, row)[0])
         if amplitude_at is from_the_galaxy:
-            found = bn.hosts(skymap, catalogue, draw_sources(posterior, skymap, rng))
+            found = bn.hosts(skymap, catalogue, posterior.draws(4000, rng, skymap))
         places.append(place(found, row))
     ranks, levels = np.transpose(places)
     result = verdict(levels)

@@ -7,9 +7,10 @@ from scipy import special
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.draws import Draws
 from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.source_draws import DRAWS, SourceDraws, draw_sources
+from bilby_nullstream.inference.source_draws import DRAWS
 from bilby_nullstream.jobs.executors import progress_bar
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.products import Products
@@ -61,12 +62,12 @@ def draw_over_frequencies(
     shares: Array,
     prior: AmplitudePrior,
     rng: np.random.Generator,
-) -> SourceDraws:
+) -> Draws:
     """Posterior draws, given each frequency's map and its share of the probability."""
     counts = rng.multinomial(DRAWS, shares)
-    return SourceDraws.concatenate(
+    return Draws.concatenate(
         [
-            draw_sources(noise.posterior(prior, frequency_index=int(i)), maps[i], rng, counts[i])
+            noise.posterior(prior, frequency_index=int(i)).draws(counts[i], rng, maps[i])
             for i in np.flatnonzero(counts)
         ]
     )

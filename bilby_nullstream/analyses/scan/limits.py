@@ -7,15 +7,14 @@ from astropy.table import Table
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
-from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
+from bilby_nullstream.inference.noise_ensemble import EarthTermPosterior, NoiseEnsemble
 from bilby_nullstream.inference.posterior import SkyPosterior
-from bilby_nullstream.inference.upper_limit import UpperLimit, limits_by_direction, whole_sky_limit
+from bilby_nullstream.inference.upper_limit import UpperLimit, limits_by_direction
 from bilby_nullstream.jobs.executors import progress_bar
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.physics.binary import binary_distance, drifts
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky import pixels
-from bilby_nullstream.sky.mixing import resolved_map
 
 LEVEL = 0.95
 _SKY_ORDER = 3
@@ -118,9 +117,7 @@ def limit_at(
     noise: NoiseEnsemble, prior: AmplitudePrior, index: int = 0, blind: bool = False
 ) -> UpperLimit:
     """The whole sky's limit at one of the ensemble's frequencies."""
-    posterior = noise.posterior(prior, frequency_index=index)
-    skymap = posterior.skymap(4) if blind else resolved_map(posterior.log_bayes_factor, 8)
-    return whole_sky_limit(_models(noise, prior, index), noise.log_weights, skymap, LEVEL)
+    return EarthTermPosterior(noise, prior, index=index).upper_limit(LEVEL, blind)
 
 
 def _models(noise: NoiseEnsemble, prior: AmplitudePrior, index: int) -> list[SkyPosterior]:

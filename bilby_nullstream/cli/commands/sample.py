@@ -18,10 +18,6 @@ HELP = "draw posterior samples with a bilby sampler"
 EXAMPLE = "sample epta_dr2 --frequency-range 3nHz 10nHz --outdir out"
 
 
-class _Default(str):
-    """Tells an option's default from the same word, typed."""
-
-
 def _option(text: str) -> tuple[str, Any]:
     name, _, value = (part.strip() for part in text.partition("="))
     if not (name and value):
@@ -46,15 +42,13 @@ def configure(parser: ArgumentParser) -> None:
         help="fix the source's luminosity distance; the prior is then on its chirp mass, "
         "unless you give one on the amplitude",
     )
-    options.add_amplitude_prior(parser, _Default("flat"))
+    options.add_amplitude_prior(parser)
     parser.add_argument(
         "--prior-file",
         metavar="FILE",
         help="bilby priors that replace the defaults; the options above replace its entries",
     )
-    parser.add_argument(
-        "--pulsar-term", action="store_true", help="model the pulsar terms, and so the chirp mass"
-    )
+    data_options.add_model_options(parser)
     parser.add_argument(
         "--sampler",
         type=str.lower,
@@ -94,6 +88,8 @@ def run(args: Namespace) -> None:
         handler.setLevel(logging.WARNING)
     check_sampler(sampler, sampler_options)
     priors, array = _priors(args), data_options.read_data(args)
+    if sampler == "nullstream":
+        sampler_options.setdefault("progress", True)
     result = sample(
         array,
         priors,
@@ -101,7 +97,7 @@ def run(args: Namespace) -> None:
         outdir=outdir,
         seed=args.seed,
         workers=args.npool,
-        pulsar_term=args.pulsar_term,
+        pulsar_term=data_options.has_pulsar_term(args),
         **sampler_options,
     )
     save_and_print(result, args)
@@ -120,8 +116,8 @@ def _priors(args: Namespace) -> Any:
         raise InputError(f"{args.prior_file}: has no frequency; add one, or give --frequency")
     if args.frequency_range and not frequency[0] < frequency[1]:
         raise InputError("--frequency-range takes the lower frequency first")
-    if args.pulsar_term:
-        from bilby_nullstream.plugin.pulsar_term_likelihood import pulsar_term_priors
+    if data_options.has_pulsar_term(args):
+        from bilby_nullstream.plugin.free_noise_likelihood import pulsar_term_priors
 
         priors = dict(pulsar_term_priors(frequency))
     else:
@@ -129,8 +125,8 @@ def _priors(args: Namespace) -> Any:
 
     bounded = args.amplitude_min is not None or args.amplitude_max is not None
     amplitude = None
-    if bounded or not isinstance(args.amplitude_prior, _Default):
-        amplitude = options.amplitude_prior(args)
+    if bounded or not isinstance(args.amplitude_prior, options.Default):
+        amplitude = options.amplitude_prior(args, args.full_model)
     sizes = {name for name, prior in given.items() if not isinstance(prior, Constraint)}
     distance = args.distance or (
         given["luminosity_distance"] if "luminosity_distance" in sizes else None

@@ -7,21 +7,30 @@ from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
-from bilby_nullstream.inference.source_draws import SourceDraws
+from bilby_nullstream.inference.draws import Draws
+from bilby_nullstream.inference.source_draws import checked
 from bilby_nullstream.io.outputs.ecsv import read_table
 
 FILE_NAME = "draws.ecsv"
 _KIND = "source draws"
-_UNITS = {"ra": "rad", "dec": "rad", "frequency": "Hz", "chirp_mass": "solMass"}
+_UNITS = {
+    "ra": "rad",
+    "dec": "rad",
+    "frequency": "Hz",
+    "chirp_mass": "solMass",
+    "luminosity_distance": "Mpc",
+    "psi": "rad",
+    "phase": "rad",
+}
 
 
-def draws_table(draws: SourceDraws) -> Table:
+def draws_table(draws: Draws) -> Table:
     """The table that is saved as draws.ecsv."""
-    units = {name: unit for name, unit in _UNITS.items() if name in draws.columns()}
-    return Table(draws.columns(), units=units, meta={"kind": _KIND})
+    units = {name: unit for name, unit in _UNITS.items() if name in draws.columns}
+    return Table(dict(draws.columns), units=units, meta={"kind": _KIND})
 
 
-def read_draws(folder: PathLike, command_line: str | None) -> SourceDraws | None:
+def read_draws(folder: PathLike, command_line: str | None) -> Draws | None:
     """The draws in this folder, if it holds any that this command made: another's are of no use."""
     path = Path(folder) / FILE_NAME
     if not path.exists():
@@ -31,6 +40,6 @@ def read_draws(folder: PathLike, command_line: str | None) -> SourceDraws | None
         return None
     try:
         columns = {name: np.ma.filled(table[name].astype(float), np.nan) for name in table.colnames}
-        return SourceDraws(**{name: np.asarray(values) for name, values in columns.items()})
+        return checked(Draws({name: np.asarray(values) for name, values in columns.items()}))
     except (TypeError, ValueError) as error:
         raise InputError(f"{path}: is damaged: {error}") from error

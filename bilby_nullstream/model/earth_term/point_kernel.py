@@ -27,6 +27,21 @@ def _interpolate(edges: Array, series: Array, frequency: float) -> Array:
     return row
 
 
+@inline
+def patterns(
+    positions: Array, p: int, sin_ra: float, cos_ra: float, sin_dec: float, cos_dec: float
+) -> tuple[float, float, float]:
+    """One pulsar's F+ and F×, and the cosine of its angle from the source."""
+    outward = cos_ra * positions[p, 0] + sin_ra * positions[p, 1]
+    m = cos_ra * positions[p, 1] - sin_ra * positions[p, 0]
+    n = sin_dec * outward - cos_dec * positions[p, 2]
+    if m * m + n * n < 1e-24:
+        m, n = 0.0, 1.0
+    nearness = cos_dec * outward + sin_dec * positions[p, 2]
+    gain = (1 + nearness) / (m * m + n * n)
+    return 0.5 * gain * (m - n) * (m + n), gain * m * n, nearness
+
+
 @kernel
 def unit_responses(positions: Array, ra: float, dec: float, omega: float, offset: float) -> Array:
     """4 × 2N: each pulsar's sine and cosine in seconds, for a unit of each strain amplitude."""
@@ -34,13 +49,8 @@ def unit_responses(positions: Array, ra: float, dec: float, omega: float, offset
     cos, sin = math.cos(omega * offset) / omega, math.sin(omega * offset) / omega
     response = np.empty((4, 2 * len(positions)))
     for p in range(len(positions)):
-        outward = cos_ra * positions[p, 0] + sin_ra * positions[p, 1]
-        m = cos_ra * positions[p, 1] - sin_ra * positions[p, 0]
-        n = sin_dec * outward - cos_dec * positions[p, 2]
-        if m * m + n * n < 1e-24:
-            m, n = 0.0, 1.0
-        gain = (1 + cos_dec * outward + sin_dec * positions[p, 2]) / (m * m + n * n)
-        for first, pattern in ((0, 0.5 * gain * (m - n) * (m + n)), (2, gain * m * n)):
+        plus, cross, _ = patterns(positions, p, sin_ra, cos_ra, sin_dec, cos_dec)
+        for first, pattern in ((0, plus), (2, cross)):
             response[first, 2 * p], response[first, 2 * p + 1] = pattern * cos, pattern * sin
             response[first + 1, 2 * p] = -pattern * sin
             response[first + 1, 2 * p + 1] = pattern * cos

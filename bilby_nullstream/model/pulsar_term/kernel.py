@@ -1,227 +1,434 @@
-"""The likelihood with each pulsar term's phase and distance summed out.
+"""Each pulsar's likelihood, summed over its noise groups and its pulsar term's phase and distance.
 
 A pulsar at distance L sees the frequency f (1 + L/L₀)^(−3/8), where L₀ is the distance at which
-the delay equals the time to merger. The distance is integrated in u = ln(L + shift), by Gauss rules
-whose size follows from how sharply the data can tell frequencies apart.
+the delay equals the time to merger. The Earth term drifts, and the pulsar term is held steady.
+
+Both terms are Chebyshev series. They are approximate signals whose likelihood is exact, so an
+error in them cannot raise it. Only the pulsar term's own power is interpolated: that error's bound
+is taken off ln L, and where it would matter the power is computed from the series instead.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from bilby_nullstream._compiled import fast_exp, inline, kernel
+from bilby_nullstream._compiled import (
+    fast_exp,
+    fast_log,
+    inline,
+    kernel,
+    lanes,
+    load,
+    multiply_add,
+    store,
+)
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model import circle_mean
 from bilby_nullstream.model.earth_term import point_kernel
-from bilby_nullstream.noise.band import MARGIN, Band
-from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
+from bilby_nullstream.model.pulsar_term import distances, waveform
+from bilby_nullstream.physics.constants import KILOPARSEC
 
-GAUSS_ORDER = 32
-_MOST_PANELS = 512
-_NEGLIGIBLE = 1e-6
-_FEW_CELLS = 12
-_1, _2, _3, _4, _5 = np.arange(1, 6, dtype=np.uint64)
+NODES_PER_CYCLE = 24
+MARGIN = 3  # nodes beyond each end of a table, for six-point interpolation
+NODES_PER_CEILING = 8
+_TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.02  # in one pulsar's ln L
+_ROUNDING = 1e-15
 
-Weights = tuple[float, float, float, float, float, float]
+# The rows of the scratch table that has a column for each group and distance.
+_COS, _SIN, _COS_2, _SIN_2, _LEVEL, _ERROR, _WEIGHT, _PEAK, _FACTOR = range(9)
+
+
+class Tables(NamedTuple):
+    """A band's tables. A *set* is one noise group of one pulsar, under one background.
+
+    Frequencies are in cycles per span, at (node − ``MARGIN``) / ``NODES_PER_CYCLE``. The Earth
+    term's basis is a carrier times Chebyshev polynomials. Term axes are padded to fours.
+    """
+
+    span: float
+    offset: float  # the middle of the data, in seconds after the reference time
+    carrier: float
+    envelope_nodes: Array
+    to_envelope: Array  # terms × nodes
+    positions: Array
+    waves: Array  # nodes × terms: the even terms make the cosine, and the odd ones the sine
+    lengths: Array  # how many terms each node needs
+    sets: Array  # backgrounds × pulsars × (first, end)
+    scalars: Array  # sets × (ln weight, the weight of a unit signal in white noise)
+    gains: Array  # for each pulsar, the most ln L that one sinusoid gains
+    most_groups: int
+    data: Array  # sets × terms
+    grams: Array  # sets × terms × terms
+    earth_data: Array  # sets × basis
+    earth_grams: Array  # sets × basis × basis
+    crosses: Array  # sets × basis × terms
+    powers: Array  # sets × nodes × (cos cos, sin cos, sin sin, the bound on their error)
+    ceilings: Array  # sets × blocks of nodes × (sharpness, |x|, y), the largest up to there
 
 
 @inline
-def _lagrange(place: float) -> tuple[int, Weights]:
-    """The first of the six nodes around ``place``, and their weights."""
-    row = int(place)
-    t = place - row
+def _lagrange(place: float, weights: Array, row: int) -> int:
+    """Fill in the weights of the six nodes around ``place``, and return the first of them."""
+    whole = int(place)
+    t = place - whole
     a, b, c, d, e, f = t + 2, t + 1, t, t - 1, t - 2, t - 3
     ab, cd, ef = a * b, c * d, e * f
-    left = b * cd * ef / -120, a * cd * ef / 24, ab * d * ef / -12
-    return row + MARGIN - 2, left + (ab * c * ef / 12, ab * cd * f / -24, ab * cd * e / 120)  # noqa: RUF005
+    weights[row, 0], weights[row, 1] = b * cd * ef * (-1 / 120), a * cd * ef * (1 / 24)
+    weights[row, 2], weights[row, 3] = ab * d * ef * (-1 / 12), ab * c * ef * (1 / 12)
+    weights[row, 4], weights[row, 5] = ab * cd * f * (-1 / 24), ab * cd * e * (1 / 120)
+    return whole + MARGIN - 2
 
 
 @inline
-def _between(table: Array, k: int, first: int, w: Weights) -> float:
-    n = np.uint64(first)  # unsigned, which spares a check for negative indices
-    low = w[0] * table[k, n] + w[1] * table[k, n + _1] + w[2] * table[k, n + _2]
-    return low + w[3] * table[k, n + _3] + w[4] * table[k, n + _4] + w[5] * table[k, n + _5]
+def _between(table: Array, start: int, stride: int, weights: Array, row: int) -> object:
+    """Four interpolated entries, from six rows that are ``stride`` apart."""
+    total = multiply_add(weights[row, 0], load(table, start), 0.0)
+    for k in range(1, 6):
+        total = multiply_add(weights[row, k], load(table, start + k * stride), total)
+    return total
+
+
+@inline
+def _by_parity(a: Array, start: int, b: Array, other: int, count: int) -> tuple[float, float]:
+    """The dot product's even terms, and its odd ones."""
+    total = multiply_add(load(a, start), load(b, other), 0.0)
+    for k in range(4, count, 4):
+        total = multiply_add(load(a, start + k), load(b, other + k), total)
+    first, second, third, fourth = lanes(total)
+    return first + third, second + fourth
+
+
+@inline
+def _match_earth_term(
+    data: Array, grams: Array, one: int, earth: Array, count: int
+) -> tuple[float, float]:
+    """(d|e) and (e|e) in one set."""
+    width, power = data.shape[1], multiply_add(0.0, 0.0, 0.0)
+    for k in range(0, count, 4):
+        weighted = multiply_add(0.0, 0.0, 0.0)
+        for r in range(count):
+            weighted = multiply_add(earth[r], load(grams, (one * width + r) * width + k), weighted)
+        power = multiply_add(weighted, load(earth, k), power)
+    first, second, third, fourth = lanes(power)
+    even, odd = _by_parity(data, one * width, earth, 0, count)
+    return even + odd, first + second + third + fourth
+
+
+@kernel
+def _exact_powers(gram: Array, wave: Array, length: int) -> tuple[float, float, float]:
+    """(cos|cos), (sin|cos) and (sin|sin), from the series."""
+    cos_cos = sin_cos = sin_sin = 0.0
+    for k in range(length):
+        even, odd = _by_parity(gram, k * gram.shape[1], wave, 0, length)
+        if k % 2:
+            sin_cos, sin_sin = sin_cos + wave[k] * even, sin_sin + wave[k] * odd
+        else:
+            cos_cos += wave[k] * even
+    return cos_cos, sin_cos, sin_sin
+
+
+@inline
+def _put_powers(
+    terms: Array, t: int, level: float, size: float, cc: float, sc: float, ss: float
+) -> None:
+    scale = -0.25 * size * size
+    terms[_COS_2, t], terms[_SIN_2, t] = scale * (cc - ss), 2 * scale * sc
+    terms[_LEVEL, t] = level + scale * (cc + ss)
+
+
+@kernel
+def _sum_faint_terms(terms: Array, count: int) -> tuple[float, float, int]:
+    """Their sum, as an exponent and a factor, and the number of terms that are left."""
+    padded = (count + 7) // 8 * 8
+    for t in range(count, padded):
+        terms[_COS, t] = terms[_SIN, t] = terms[_COS_2, t] = terms[_SIN_2, t] = 0.0
+        terms[_ERROR, t], terms[_WEIGHT, t], terms[_LEVEL, t] = 0.0, 0.0, -1e300
+    for t in range(np.uint64(padded)):
+        a, b, c, d = terms[_COS, t], terms[_SIN, t], terms[_COS_2, t], terms[_SIN_2, t]
+        faint = circle_mean.is_faint(a, b, c, d) & (terms[_ERROR, t] < _TOLERANCE)
+        mean = circle_mean.faint_mean(a, b, c, d)
+        terms[_FACTOR, t] = mean if faint else 0.0
+    top, left, total = -1e300, 0, 0.0
+    for t in range(np.uint64(padded)):
+        faint = terms[_FACTOR, t] > 0
+        terms[_PEAK, t] = terms[_LEVEL, t] - terms[_ERROR, t] if faint else -1e300
+        top, left = max(top, terms[_PEAK, t]), left + (not faint)
+    for t in range(np.uint64(padded)):
+        total += terms[_WEIGHT, t] * terms[_FACTOR, t] * fast_exp(terms[_PEAK, t] - top)
+    return top, total, left
+
+
+@inline
+def _phase_mean(terms: Array, t: int, circle: Array) -> tuple[float, float]:
+    axes = circle_mean.principal(terms[_COS, t], terms[_SIN, t], terms[_COS_2, t], terms[_SIN_2, t])
+    value, factor = circle_mean.mean_of(axes[0], axes[1], axes[2], circle)
+    return value + terms[_LEVEL, t], factor
+
+
+@kernel
+def _add_loud_terms(
+    table: tuple[Array, int, Array, Array, int, Array, int],
+    top: float,
+    total: float,
+    tolerance: float,
+    grams: Array,
+    circle: Array,
+) -> tuple[float, float]:
+    """The sum with the other terms too, likeliest first so that most can be skipped."""
+    terms, count, groups, nodes, node_count, waves, length = table
+    best = -1
+    for t in range(count):
+        if terms[_FACTOR, t] == 0:
+            reach = math.sqrt(terms[_COS, t] ** 2 + terms[_SIN, t] ** 2)
+            reach += math.sqrt(terms[_COS_2, t] ** 2 + terms[_SIN_2, t] ** 2)
+            terms[_PEAK, t] = terms[_LEVEL, t] + reach + terms[_ERROR, t]
+            best = t if best < 0 or terms[_PEAK, t] > terms[_PEAK, best] else best
+    for turn in range(count):
+        t = best + turn - (count if best + turn >= count else 0)
+        weight, error = terms[_WEIGHT, t], terms[_ERROR, t]
+        if terms[_FACTOR, t] > 0 or terms[_PEAK, t] < top - 40:
+            continue
+        if weight * fast_exp(min(terms[_PEAK, t] - top, 600.0)) < tolerance / 100 * total:
+            continue
+        value, factor = _phase_mean(terms, t, circle)
+        if error > 5 * tolerance - 2e-5 * min(value + error, 0.0) and value + error > top - 30:
+            g, j = t // node_count, t % node_count
+            cc, sc, ss = _exact_powers(grams[int(groups[g, 0])], waves[j], length)
+            _put_powers(terms, t, groups[g, 1], nodes[j, 3], cc, sc, ss)
+            value, factor = _phase_mean(terms, t, circle)
+            error = terms[_ERROR, t] = 0.0
+        terms[_PEAK, t], terms[_FACTOR, t] = value - error, factor
+        if value - error > top:
+            total *= fast_exp(top - value + error)
+            top = value - error
+        total += weight * factor * fast_exp(value - error - top)
+    return top, total
+
+
+@kernel
+def _draw_term(
+    terms: Array, count: int, node_count: int, top: float, total: float, random: Array
+) -> tuple[int, float, float]:
+    """A distance's node and a phase from their posterior, and the groups' ln L there."""
+    wanted, chosen = random[1] * total, 0
+    for t in range(count):
+        if terms[_FACTOR, t] > 0:
+            chosen = t
+            wanted -= terms[_WEIGHT, t] * terms[_FACTOR, t] * fast_exp(terms[_PEAK, t] - top)
+            if wanted <= 0:
+                break
+    a, b, c, d = (
+        terms[_COS, chosen],
+        terms[_SIN, chosen],
+        terms[_COS_2, chosen],
+        terms[_SIN_2, chosen],
+    )
+    phase = circle_mean.draw(a, b, c, d, random[2], random[3])
+    cos, sin, log_sum = math.cos(phase), math.sin(phase), -math.inf
+    for t in range(chosen % node_count, count, node_count):
+        value = terms[_LEVEL, t] - terms[_ERROR, t] + terms[_COS, t] * cos + terms[_SIN, t] * sin
+        value += terms[_COS_2, t] * (cos - sin) * (cos + sin) + terms[_SIN_2, t] * 2 * sin * cos
+        log_sum = max(log_sum, value) + math.log1p(fast_exp(-abs(log_sum - value)))
+    return chosen % node_count, phase, log_sum
+
+
+@kernel
+def _earth_terms(tables: Tables, sources: Array) -> tuple[Array, Array, Array]:
+    """Each source's envelope, its largest term from each pair on, and what its pulsars share."""
+    size, to_envelope = len(tables.envelope_nodes), tables.to_envelope
+    envelopes, tails = np.empty((len(sources), 2 * size)), np.empty((len(sources), size // 2))
+    shared, values = np.empty((len(sources), 11)), np.empty((2, size))
+    for k in range(len(sources)):
+        omega, rate = 2 * np.pi * sources[k, 2], waveform.merger_rate(sources[k, 7], sources[k, 2])
+        for node in range(size):
+            x = tables.envelope_nodes[node]
+            scale, advance = waveform.chirp(omega, rate, tables.offset + x * tables.span / 2)
+            advance -= np.pi * tables.carrier * x
+            values[0, node], values[1, node] = scale * math.cos(advance), scale * math.sin(advance)
+        tail = 0.0
+        for r in range(size - 1, -1, -1):
+            real = imaginary = 0.0
+            for node in range(np.uint64(size)):
+                real += values[0, node] * to_envelope[r, node]
+                imaginary += values[1, node] * to_envelope[r, node]
+            envelopes[k, 2 * r], envelopes[k, 2 * r + 1] = real, imaginary
+            tail = tails[k, r // 2] = max(tail, real * real + imaginary * imaginary)
+        a = point_kernel.amplitudes(
+            sources[k, 3] / omega, sources[k, 4], sources[k, 5], sources[k, 6]
+        )
+        shared[k, 0], shared[k, 1], shared[k, 2], shared[k, 3] = a[0], a[1], a[2], a[3]
+        shared[k, 4], shared[k, 5] = math.sin(sources[k, 0]), math.cos(sources[k, 0])
+        shared[k, 6], shared[k, 7] = math.sin(sources[k, 1]), math.cos(sources[k, 1])
+        left = 1 - rate * tables.offset  # of the time to merger, in the middle of the data
+        shared[k, 8], shared[k, 9] = sources[k, 2] * tables.span * left ** (-3 / 8), left ** (1 / 8)
+        shared[k, 10] = rate / left * KILOPARSEC
+    return envelopes, tails, shared
 
 
 @inline
 def _subtract_earth_term(
-    data: Array, gram: Array, p: int, wave: Array, sine: float, cosine: float, left: Array
-) -> tuple[float, float]:
-    """(d|s) and (s|s) of the Earth term s. Fills ``left`` with (d − s|polynomial)."""
-    for k in range(len(wave)):
-        left[k] = data[p, k]
-    for j in range(len(wave)):
-        coefficient = (sine if j % 2 else cosine) * wave[j]
-        for k in range(len(wave)):
-            left[k] -= coefficient * gram[p, j, k]
-    overlap = power = 0.0
-    for j in range(len(wave)):
-        coefficient = (sine if j % 2 else cosine) * wave[j]
-        overlap += coefficient * data[p, j]
-        power += coefficient * (data[p, j] - left[j])
-    return overlap, power
-
-
-@inline
-def _fill_matches(series: Array, left: Array, first: int, last: int, matches: Array) -> float:
-    """Fill in x, of what the Earth term leaves, between two nodes. Returns its largest size."""
-    start, count = np.uint64(first), np.uint64(last - first)
-    for node in range(count):
-        matches[0, start + node] = matches[1, start + node] = 0.0
-    for k in range(len(left)):
-        which, value = 1 - k % 2, left[k]
-        for node in range(count):
-            matches[which, start + node] += value * series[k, start + node]
-    largest = 0.0
-    for node in range(count):
-        largest = max(largest, matches[0, start + node] ** 2 + matches[1, start + node] ** 2)
-    return math.sqrt(largest)
-
-
-@inline
-def _slowing(distance: float, inverse_reach: float) -> float:
-    """(f / f_p)^(1/3), by which the pulsar term's residuals are also larger."""
-    return math.sqrt(math.sqrt(math.sqrt(1 + distance * inverse_reach)))
-
-
-@inline
-def _fill_distances(
-    prior: Array, inverse_reach: float, sharp: float, most_panels: int, gauss: Array, terms: Array
-) -> int:
-    """Put weights and slowings in the first two rows of ``terms``, and return their number.
-
-    ``prior`` is (nearest, farthest, mean, 1/σ), with 1/σ = 0 for a log-uniform one. ``sharp`` is
-    the inverse of the likelihood's width in ln f_p.
-    """
-    near, far, mean, precision = prior[0], prior[1], prior[2], prior[3]
-    shift = 1 / (inverse_reach + 0.01 / far) if precision else 0.0
-    width = math.log((far + shift) / (near + shift))
-    needed = 0.9 * sharp * 3 / 8 * width * (far + shift) * inverse_reach / (1 + far * inverse_reach)
-    if needed < 0.01 and not precision:
-        needed = 3
-    elif needed < 0.001:
-        needed = 1
-        near, width = mean, 0.0
-    else:
-        needed = 3 + math.hypot(needed, 1.1 * precision * width * (far + shift) + 2)
-    panels = int(min(needed / GAUSS_ORDER + 1, most_panels))
-    order = int(min(math.ceil(needed / panels), GAUSS_ORDER))
-    for panel in range(panels):
-        for k in range(order):
-            shifted = (near + shift) * fast_exp(width * (panel + gauss[order, 0, k]) / panels)
-            distance = min(max(shifted - shift, near), far)
-            density = shifted * fast_exp(-0.5 * ((distance - mean) * precision) ** 2)
-            terms[0, panel * order + k] = gauss[order, 1, k] * (density if precision else 1.0)
-            terms[1, panel * order + k] = _slowing(distance, inverse_reach)
-    return panels * order
-
-
-@inline
-def _fill_terms(
-    y: Array, matches: Array, place: float, size: float, terms: Array, count: int
+    data: Array, crosses: Array, one: int, earth: Array, count: int, left: Array, length: int
 ) -> None:
-    """At each distance, ln L is terms[5] plus the function of phase that terms[2:5] describe.
-
-    terms[6] bounds it from above. ``place`` is the Earth term's frequency, in steps.
-    """
-    for j in range(count):
-        first, w = _lagrange(place / terms[1, j] ** 3)
-        terms[2, j], terms[3, j] = _between(matches, 0, first, w), _between(matches, 1, first, w)
-        terms[4, j], terms[5, j] = _between(y, 0, first, w), _between(y, 1, first, w)
-        terms[6, j] = _between(y, 2, first, w)
-    for j in range(count):
-        rho = size * terms[1, j]
-        a, b, scale = rho * terms[2, j], rho * terms[3, j], -0.25 * rho * rho
-        ss, sc, cc = scale * terms[4, j], scale * terms[5, j], scale * terms[6, j]
-        terms[2, j], terms[3, j], terms[4, j] = circle_mean.principal(a, b, ss - cc, 2 * sc)
-        terms[5, j] = ss + cc
-        terms[6, j] = ss + cc + terms[4, j] + math.sqrt(a * a + b * b)
-
-
-@inline
-def _log_mean(terms: Array, count: int, circle: Array) -> float:
-    """ln of the mean over distance and phase."""
-    best, mass, curvature = 0, 0.0, 0.0
-    for j in range(count):
-        mass += terms[0, j]
-        curvature = max(curvature, terms[2, j] + terms[3, j] + 4 * terms[4, j])
-        best = j if terms[6, j] > terms[6, best] else best
-    cells, stride = circle_mean.lattice(curvature)
-    top, total = terms[6, best], 0.0
-    if cells <= _FEW_CELLS:  # most pulsars are faint, and summing everything then vectorises
-        for node in range(cells + 1):
-            cos, sin = circle[node * stride, 0], circle[node * stride, 1]
-            share = (1.0 if 0 < node < cells else 0.5) / (4 * cells)
-            for j in range(count):
-                along, across = terms[2, j], terms[3, j]
-                value = terms[5, j] + circle_mean.exponent(along, across, terms[4, j], cos, sin)
-                folded = circle_mean.folded(along, across, cos, sin)
-                total += share * terms[0, j] * folded * fast_exp(value - top)
-        return top + math.log(total / mass)
-    top = -math.inf
-    for turn in range(count):
-        j = best + turn - (count if best + turn >= count else 0)
-        if turn and terms[0, j] * fast_exp(min(terms[6, j] - top, 600.0)) < _NEGLIGIBLE * total:
-            continue
-        value, factor = circle_mean.mean_of(terms[2, j], terms[3, j], terms[4, j], circle)
-        value += terms[5, j]
-        if value > top:
-            total *= fast_exp(top - value)
-            top = value
-        total += terms[0, j] * factor * fast_exp(value - top)
-    return top + math.log(total / mass)
+    """Fill ``left`` with (d − e|term)."""
+    basis, width = crosses.shape[1:]
+    for m in range(0, length, 4):
+        even, odd = load(data, one * width + m), multiply_add(0.0, 0.0, 0.0)
+        for r in range(0, count, 2):
+            start = (one * basis + r) * width + m
+            even = multiply_add(-earth[r], load(crosses, start), even)
+            odd = multiply_add(-earth[r + 1], load(crosses, start + width), odd)
+        store(left, m, multiply_add(1.0, even, odd))
 
 
 @kernel
 def log_ratios(
-    band: Band, positions: Array, distances: Array, gauss: Array, circle: Array, sources: Array
-) -> Array:
-    """Each pulsar's ln L − ln L(noise), for each row of ``sources``. The band must cover them.
+    tables: Tables,
+    priors: Array,
+    rules: Array,
+    legendre: Array,
+    circle: Array,
+    sources: Array,
+    backgrounds: Array,
+    rough: bool,
+    random: Array,
+) -> tuple[Array, Array]:
+    """Each pulsar's ln L − ln L(noise), for sources that the tables cover.
 
-    A row is ra, dec, frequency, amplitude, cos ι, ψ, phase and chirp mass.
+    A source is ra, dec, frequency, amplitude, cos ι, ψ, phase and chirp mass. With no distance
+    ``priors`` there are no pulsar terms.
+
+    ``rough`` is for a sampler whose draws are reweighted: each pulsar is then good to about 0.02,
+    and once a source is hopeless its other pulsars get zero. Without it, they are rough.
+
+    Given ``random`` (sources × pulsars × 4), the second result has a draw of each distance and
+    phase, and the pulsar's ln L − ln L(noise) for that one signal.
     """
-    step, offset, span, series, lengths, data, gram, y, sharpness = band
-    result = np.empty((len(sources), len(positions)))
-    matches, terms = np.empty((2, len(lengths))), np.empty((7, GAUSS_ORDER * _MOST_PANELS + 8))
-    for k in range(len(sources)):
-        ra, dec, frequency, mass = sources[k, 0], sources[k, 1], sources[k, 2], sources[k, 7]
-        a = point_kernel.amplitudes(sources[k, 3], sources[k, 4], sources[k, 5], sources[k, 6])
-        response = point_kernel.unit_responses(positions, ra, dec, 2 * np.pi * frequency, offset)
-        n0, n1, n2 = math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)
-        rate = 256 / 5 * (mass * SOLAR_MASS) ** (5 / 3) * (np.pi * frequency) ** (8 / 3)
-        first, w = _lagrange(frequency / step)
-        wave, left = np.empty(lengths[first + 5]), np.empty(lengths[first + 5])
-        for j in range(len(wave)):
-            wave[j] = _between(series, j, first, w)
+    envelopes, tails, shared = _earth_terms(tables, sources)
+    positions, sets, scalars = tables.positions, tables.sets, tables.scalars
+    earth_data, earth_grams, crosses = tables.earth_data, tables.earth_grams, tables.crosses
+    data, powers, all_waves, ceilings = tables.data, tables.powers, tables.waves, tables.ceilings
+    width, basis, gains, lengths = data.shape[1], earth_data.shape[1], tables.gains, tables.lengths
+    result, totals = np.zeros((len(sources), len(positions))), np.zeros(len(sources))
+    drawn = np.zeros((len(random), len(positions), 3))
+    most_groups, most_nodes = tables.most_groups, distances.MOST_NODES
+    earth, left, groups = np.empty(basis), np.empty(width), np.empty((most_groups, 3))
+    nodes, weights = np.empty((most_nodes, 5)), np.empty((most_nodes, 6))
+    waves, terms = np.empty((most_nodes, width)), np.empty((9, most_groups * most_nodes + 8))
+    to_come = 0.0
+    for p in range(len(positions)):
+        to_come += gains[p]
 
-        for p in range(len(positions)):
-            sine = cosine = 0.0
-            for i in range(4):
-                sine += a[i] * response[i, 2 * p]
-                cosine += a[i] * response[i, 2 * p + 1]
-            size = math.sqrt(sine * sine + cosine * cosine)
-            overlap, power = _subtract_earth_term(data, gram, p, wave, sine, cosine, left)
-
-            nearness = n0 * positions[p, 0] + n1 * positions[p, 1] + n2 * positions[p, 2]
-            inverse_reach = rate * KILOPARSEC * max(1 - nearness, 0.0)
-            least = _slowing(distances[p, 0], inverse_reach)
-            low, high = (
-                frequency / _slowing(distances[p, 1], inverse_reach) ** 3,
-                frequency / least**3,
+    # One pulsar's tables stay in the processor's cache while all the sources pass.
+    for p in range(len(positions)):
+        gain, lost, to_come = gains[p], -40 - to_come, to_come - gains[p]
+        for k in range(len(sources)):
+            if rough and totals[k] < lost:
+                continue
+            is_rough = rough or totals[k] < 2 * lost
+            tolerance, negligible = (_ROUGH_TOLERANCE, 5.0) if is_rough else (_TOLERANCE / 5, 9.0)
+            plus, cross, nearness = point_kernel.patterns(
+                positions, p, shared[k, 4], shared[k, 5], shared[k, 6], shared[k, 7]
             )
-            first, last = int(0.9999 * low / step) + MARGIN - 2, int(high / step + 0.5) + MARGIN + 4
-            match = size * least * _fill_matches(series, left, first, last, matches)
+            sine = plus * shared[k, 0] + cross * shared[k, 2]
+            cosine = plus * shared[k, 1] + cross * shared[k, 3]
+            first, lead, square = sets[backgrounds[k], p, 0], 0, sine * sine + cosine * cosine
+            white_power, count = square * scalars[first, 1], 4
+            while count < basis and white_power * tails[k, count // 4] > tolerance * tolerance:
+                count += 4
+            for r in range(0, count, 2):
+                earth[r] = cosine * envelopes[k, r] + sine * envelopes[k, r + 1]
+                earth[r + 1] = cosine * envelopes[k, r + 1] - sine * envelopes[k, r]
 
-            # ln L bends with the model's own power, or with its match to the data that it leaves.
-            bending = (match + min(3 * match, 3.0)) * (np.pi * span * high) ** 2 / 3
-            scale = size * size * frequency ** (2 / 3)
-            for node in range(first, last):
-                bending = max(bending, scale * sharpness[p, node])
-            hopeless = power > 1e4 and overlap < 0.01 * power
-            panels = 2 if hopeless else _MOST_PANELS
-            count = _fill_distances(
-                distances[p], inverse_reach, math.sqrt(bending), panels, gauss, terms
+            group_count = sets[backgrounds[k], p, 1] - first
+            for g in range(group_count):
+                overlap, power = _match_earth_term(earth_data, earth_grams, first + g, earth, count)
+                groups[g, 0], groups[g, 2] = first + g, max(power, 0.0)
+                groups[g, 1] = scalars[first + g, 0] + overlap - power / 2 - _ROUNDING * white_power
+                lead = g if groups[g, 1] > groups[lead, 1] else lead
+            lead_level = groups[lead, 1]
+            if not len(priors):
+                total = 0.0
+                for g in range(group_count):
+                    total += fast_exp(groups[g, 1] - lead_level)
+                result[k, p] = lead_level + math.log(total)
+                totals[k] += result[k, p]
+                if len(random):
+                    drawn[k, p, 2] = result[k, p]
+                continue
+
+            cycles, inverse_reach = shared[k, 8], shared[k, 10] * max(1 - nearness, 0.0)
+            size = math.sqrt(square) * shared[k, 9]
+            least = distances.slowing(priors[p, 0], inverse_reach)
+            highest = cycles / (least * least * least)
+            last = int(highest * NODES_PER_CYCLE) + MARGIN + 3
+            block, length = last // NODES_PER_CEILING, lengths[last]
+            # The ceilings are for a term whose size goes as cycles^(−1/3), like a pulsar term's.
+            scale = size * fast_exp(fast_log(cycles) / 3)
+            floor = lead_level - scale * scale * ceilings[first + lead, block, 2] / 2
+            kept, bending, match, power = 0, 0.0, 0.0, 0.0
+            for g in range(group_count):
+                own = scale * scale * ceilings[first + g, block, 2]
+                to_data, to_earth = (
+                    scale * ceilings[first + g, block, 1],
+                    math.sqrt(groups[g, 2] * own),
+                )
+                reach = to_data + to_earth
+                above = groups[g, 1] + min(reach, reach * reach / 4) - floor
+                if above > -negligible:
+                    groups[kept, 0], groups[kept, 1] = groups[g, 0], groups[g, 1]
+                    bending = max(bending, scale * scale * ceilings[first + g, block, 0])
+                    kept, match, power = kept + 1, max(match, to_data, to_earth), max(power, own)
+
+            # ln L bends with the term's own power, or with its match to the data that it leaves.
+            bending = max(bending, (match + min(3 * match, 3.0)) * (np.pi * highest) ** 2 / 3)
+            # If the Earth term is far too loud, only a pulsar term that cancels it can help.
+            limit = 0
+            if lead_level < (-12 - 2 * gain if is_rough else -100 - 20 * gain):
+                limit = int(8 + 2 * math.sqrt(gain) if is_rough else 64 + 32 * math.sqrt(gain))
+            node_count = distances.fill_nodes(
+                priors,
+                rules,
+                legendre,
+                p,
+                inverse_reach,
+                math.sqrt(bending) * (0.6 if is_rough else 1.0),
+                (match * match / 4 + power / 2) / tolerance,
+                tolerance,
+                limit,
+                random[k, p, 0] if len(random) else -1.0,
+                nodes,
             )
-            _fill_terms(y[p], matches, frequency / step, size, terms, count)
-            result[k, p] = overlap - power / 2 + _log_mean(terms, count, circle)
-    return result
+            for j in range(node_count):
+                slowing = nodes[j, 2]
+                start = _lagrange(
+                    cycles * NODES_PER_CYCLE / (slowing * slowing * slowing), weights, j
+                )
+                nodes[j, 3], nodes[j, 4] = size * slowing, start
+                for m in range(0, length, 4):
+                    wave = _between(all_waves, start * width + m, width, weights, j)
+                    store(waves, j * width + m, wave)
+
+            for g in range(kept):
+                one, level = int(groups[g, 0]), groups[g, 1]
+                _subtract_earth_term(data, crosses, one, earth, count, left, length)
+                for j in range(node_count):
+                    t, rho = g * node_count + j, nodes[j, 3]
+                    even, odd = _by_parity(left, 0, waves, j * width, length)
+                    start = 4 * (one * powers.shape[1] + int(nodes[j, 4]))
+                    cc, sc, ss, error = lanes(_between(powers, start, 4, weights, j))
+                    _put_powers(terms, t, level, rho, cc, sc, ss)
+                    terms[_COS, t], terms[_SIN, t] = rho * even, rho * odd
+                    terms[_ERROR, t], terms[_WEIGHT, t] = rho * rho * abs(error), nodes[j, 1]
+
+            count = kept * node_count
+            top, total, loud = _sum_faint_terms(terms, count)
+            if loud:
+                table = terms, count, groups, nodes, node_count, waves, length
+                top, total = _add_loud_terms(table, top, total, tolerance, tables.grams, circle)
+            result[k, p] = top + math.log(total)
+            totals[k] += result[k, p]
+            if len(random):
+                j, phase, value = _draw_term(terms, count, node_count, top, total, random[k, p])
+                drawn[k, p, 0], drawn[k, p, 1], drawn[k, p, 2] = nodes[j, 0], phase, value
+    return result, drawn

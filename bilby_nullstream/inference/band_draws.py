@@ -1,0 +1,207 @@
+"""Weighted draws from the exact posterior in one band.
+
+The sampler sees the grouped likelihood with an uncorrelated background. Each of its draws is then
+completed, and weighted by the exact likelihood over that one, correlations included.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.inference.cube import Cube, source_rows
+from bilby_nullstream.inference.draws import Draws, Weighted
+from bilby_nullstream.model.prior import Distribution, SourcePrior
+from bilby_nullstream.model.pulsar_term.band import Band
+from bilby_nullstream.model.pulsar_term.summed import Exact, SummedModel
+from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
+from bilby_nullstream.sampling.importance import cube_posterior
+from bilby_nullstream.sampling.weighted_points import WeightedPoints
+
+_TRIAL_DRAWS, _FITTED_SIGNALS = 200, 30
+_GOOD_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 1.0
+_MOST_TRIES = 15  # for each effective draw that is wanted
+_SAMPLER_MARGIN = 3
+_PER_NOISE_DRAW = 30
+
+
+class Effort(NamedTuple):
+    """The effective ``draws`` to aim for, the nested stage's points, and the most refits.
+
+    A band whose ln B is not below ``refit_below`` is left as it is, for a later and fuller run.
+    """
+
+    draws: int = 1000
+    live_points: int = 1000
+    refits: int = 2
+    refit_below: float = math.inf
+
+
+def band_draws(
+    model: SummedModel,
+    prior: SourcePrior,
+    rng: np.random.Generator,
+    effort: Effort,
+    limit_on: str | None = None,
+) -> tuple[Weighted, Band]:
+    """The weights sum to the evidence over that of uncorrelated noise. The band may be refitted."""
+    band, evaluations = (
+        Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0),
+        0,
+    )
+    for attempt in range(effort.refits + 1):
+        cube = Cube(band, prior, limit_on)
+        wanted = _SAMPLER_MARGIN * effort.draws
+        found = cube_posterior(cube.log_likelihood, cube.periodic, wanted, effort.live_points, rng)
+        evaluations += found.evaluations
+        is_left = found.sample.log_evidence > effort.refit_below
+        if model.noise.is_fixed or attempt == effort.refits or is_left:
+            break
+        trial = _weighted_draws(cube, found.sample, _TRIAL_DRAWS, rng, correlate=False)
+        if _is_faithful(band, trial):
+            break
+        chosen = Draws(trial.columns, np.log(trial.weights + 1e-300) / 2).resampled(
+            _FITTED_SIGNALS, rng
+        )
+        band = band.refitted(signals_of(band.model, chosen, band.extent.terms))
+
+    def more(count: int) -> Draws:
+        return _weighted_draws(cube, found.sample, count, rng)
+
+    draws = _enough(more, effort.draws)
+    error = math.hypot(found.error, _error_of_mean(draws))
+    return Weighted(draws, error, found.error, found.converged, evaluations), band
+
+
+def _is_faithful(band: Band, trial: Draws) -> bool:
+    """Whether the groups and the background's cells describe the posterior that was found."""
+    corrections = Draws({"node": trial["node"]}, trial["log_correction"])
+    if corrections.effective_size < _GOOD_EFFICIENCY * len(trial):
+        return False
+    if abs(corrections.log_total - math.log(len(trial))) > _LARGEST_CORRECTION:
+        return False
+    # A first cell is coarse, and was left so because noise alone had no use for it.
+    noise = band.model.noise
+    masses = np.bincount(trial["node"], corrections.weights, len(noise.nodes))
+    unexpected = (masses > 0.2) & (band.node_log_weights < -6)
+    return not (isinstance(noise.background, FreeBackground) and unexpected.any())
+
+
+def _enough(more: Callable[[int], Draws], wanted: int) -> Draws:
+    """Call ``more(count)``, whose weights each estimate the evidence, until there are enough."""
+    draws = more(wanted + wanted // 12)
+    while (size := _least_size(draws)) < wanted and len(draws) < _MOST_TRIES * wanted:
+        count = len(draws) * min(1.1 * wanted / size - 1, 4)
+        draws = Draws.concatenate(
+            [draws, more(int(min(count, _MOST_TRIES * wanted - len(draws))) + 1)]
+        )
+    return draws.reweighted(-math.log(len(draws)))
+
+
+def _least_size(draws: Draws) -> float:
+    """With a tilt, each of the two posteriors holds about half of the draws."""
+    return (
+        draws.reweighted(draws["log_tilt"]).effective_size
+        if "log_tilt" in draws
+        else draws.effective_size
+    )
+
+
+def _error_of_mean(draws: Draws) -> float:
+    return math.sqrt(max(np.sum(draws.weights**2) - 1 / len(draws), 0.0))
+
+
+def _weighted_draws(
+    cube: Cube, sample: WeightedPoints, count: int, rng: np.random.Generator, correlate: bool = True
+) -> Draws:
+    points, band = sample.resampled(count, rng), cube.band
+    columns, nodes = cube.columns(points), cube.nodes(points, rng)
+    draws = completed(band, columns, nodes, cube.prior, rng, correlate, rough=True)
+    if cube.limit_on:
+        tilt = np.asarray(cube.log_tilt(columns))
+        draws = draws.with_columns(log_tilt=tilt).reweighted(-tilt)
+    return draws.reweighted(sample.log_evidence)
+
+
+def completed(
+    band: Band,
+    columns: dict[str, Array],
+    nodes: Array,
+    prior: SourcePrior,
+    rng: np.random.Generator,
+    correlate: bool = True,
+    rough: bool = False,
+) -> Draws:
+    """Draws of the grouped likelihood, with all that it sums out, and weights for the exact one."""
+    model = band.model
+    sources = source_rows(columns, model.pulsar_term)
+    grouped = band.by_pulsar(sources, band.leader_of[nodes], rough)
+    found = band.completed(sources, nodes, rng, correlate)
+    # The draws' own finer sum over distance takes the place of the sampler's.
+    corrections = found.log_corrections + (found.log_ratios - grouped).sum(axis=1)
+    columns = {
+        **columns,
+        **_noise_columns(model, nodes, found.exact, prior.background, rng),
+        "log_correction": corrections,
+        "pulsar_share": grouped + model.noise.log_shares[nodes],
+    }
+    if model.pulsar_term:
+        columns.update(pulsar_distance=found.distances, pulsar_phase=found.phases)
+    return Draws(columns, corrections + found.exact.log_correlations)
+
+
+def noise_draws(
+    model: SummedModel, prior: SourcePrior, wanted: int, rng: np.random.Generator
+) -> Weighted:
+    """The noise's posterior with no binary. The weights sum to what correlations gain."""
+    nodes = WeightedPoints(np.arange(len(model.noise.nodes)), model.noise.log_weights)
+
+    def more(count: int) -> Draws:
+        chosen = nodes.resampled(count, rng)
+        exact = model.exact(chosen, None, rng)
+        columns = _noise_columns(model, chosen, exact, prior.background, rng)
+        return Draws(columns, exact.log_correlations)
+
+    if model.noise.has_draws:  # each needs its own
+        wanted = len(model.noise.nodes) * (_PER_NOISE_DRAW if model.noise.red_noise else 1)
+        draws = more(wanted).reweighted(-math.log(wanted))
+        return Weighted(draws, 0.0)
+    draws = _enough(more, 1 if model.noise.is_fixed else wanted)
+    return Weighted(draws, _error_of_mean(draws))
+
+
+def _noise_columns(
+    model: SummedModel,
+    nodes: Array,
+    exact: Exact,
+    priors: Mapping[str, Distribution],
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    noise = model.noise
+    columns = {
+        "node": nodes,
+        "noise_draw": np.array([node.draw for node in noise.nodes])[nodes],
+        "log_correlation": exact.log_correlations,
+    }
+    for name, field in zip(BACKGROUND_PARAMETERS, ("amplitudes", "gammas"), strict=True):
+        cells = np.array([getattr(node, field) for node in noise.nodes])
+        if np.diff(cells).any():
+            prior = priors.get(name, Distribution(np.asarray, np.asarray))
+            low, high = prior.cdf(cells.ravel()).reshape(-1, 2)[nodes].T
+            columns[name] = prior.quantile(low + (high - low) * rng.random(len(nodes)))
+    if noise.red_noise:
+        amplitudes, gammas = noise.cells.values(exact.cells, rng)
+        columns.update(red_noise_log10_amplitude=amplitudes, red_noise_gamma=gammas)
+    return columns
+
+
+def signals_of(model: SummedModel, draws: Draws, terms: int) -> Array:
+    """The Chebyshev series of completed draws, as pulsars × draws × terms."""
+    names = ("pulsar_distance", "pulsar_phase")
+    drawn = (
+        np.stack([draws[name] for name in names], -1) if model.pulsar_term else np.empty((0, 0, 2))
+    )
+    return model.signals(source_rows(dict(draws.columns), model.pulsar_term), drawn, terms)

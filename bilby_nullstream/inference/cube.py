@@ -1,0 +1,135 @@
+"""A band's posterior on the unit cube, in coordinates in which it is compact."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.model.earth_term import circular
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.model.pulsar_term.band import Band
+from bilby_nullstream.model.pulsar_term.waveform import PARAMETERS
+from bilby_nullstream.physics.binary import binary_distance
+
+_EVEN_SHARE = 0.3  # of the noise's axis, since a binary can move the background's posterior far
+_LEFT_OUT = -1e30
+_TYPICAL_POINTS = 512
+_TILTED_SNR = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """Its axes are cos ι, two phases, the prior's free parameters, and the band's leading nodes.
+
+    The phases count from those that the Earth term favours, and a log-uniform amplitude's axis
+    tracks the SNR. Each is a rotation of a periodic axis, so the prior stays as it is.
+
+    With ``limit_on``, the name of a log-uniform size, the posterior under a flat prior on that size
+    is mixed in, so that one sample gives both the evidence and an upper limit.
+    """
+
+    band: Band
+    prior: SourcePrior
+    limit_on: str | None = None
+
+    @property
+    def periodic(self) -> Array:
+        """Which axes wrap round."""
+        free = [
+            name == "ra" or (name == "amplitude" and self._amplitude_range < math.inf)
+            for name in self.prior.free
+        ]
+        return np.array([False, True, True, *free, *[False] * (len(self._shares) > 1)])
+
+    @cached_property
+    def _amplitude_range(self) -> float:
+        amplitude = self.prior.free.get("amplitude")
+        if amplitude is None or amplitude.index != -1:
+            return math.inf
+        return math.log(amplitude.bounds[1] / amplitude.bounds[0])
+
+    @cached_property
+    def _shares(self) -> Array:
+        weights = np.bincount(self.band.leader_of, np.exp(self.band.node_log_weights))
+        return (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights)
+
+    def _columns(self, points: Array) -> tuple[dict[str, Array], Array, Array]:
+        """The parameters, ln of the Jacobian, and the Earth term's SNR² for a unit amplitude."""
+        band, count = self.band, len(points)
+        levels = dict(zip(self.prior.free, points[:, 3:].T, strict=False))
+        known = self.prior.values(levels, count)
+        frequency = np.clip(known["frequency"], band.low, band.high)
+        v, gram = band.earth_term(known["ra"], known["dec"], frequency)
+        right, left = (np.angle((v @ circular.C).view(complex)) + 2 * np.pi * points[:, 1:3]).T
+        cos_iota = 2 * points[:, 0] - 1
+        unit = circular.unit_amplitude(cos_iota, right, left) @ circular.C.T
+        gain = np.maximum(np.sum((gram @ unit[:, :, None])[:, :, 0] * unit, axis=1), 1e-300)
+        if self._amplitude_range < math.inf:
+            levels["amplitude"] = (
+                levels["amplitude"] - np.log(gain) / 2 / self._amplitude_range
+            ) % 1
+
+        log_jacobian, heaviest = np.zeros(count), band.model.window.heaviest(frequency)
+        if band.model.pulsar_term and (mass := self.prior.free.get("chirp_mass")):
+            share = np.clip(mass.cdf(np.asarray(heaviest)), 1e-300, 1)
+            levels["chirp_mass"], log_jacobian = levels["chirp_mass"] * share, np.log(share)
+        known = self.prior.values(levels, count)
+        if band.model.pulsar_term:
+            log_jacobian[known["chirp_mass"] > heaviest * (1 + 1e-9)] = _LEFT_OUT
+        # (ψ + π/2, phase + π) is the same signal, and a late digit of cos ι chooses between them.
+        turn = np.pi * (np.floor(points[:, 0] * 2**30) % 2)
+        psi, phase = (right - left) / 4 + turn / 2, (right + left) / 2 + turn
+        known.update(cos_iota=cos_iota, psi=psi % np.pi, phase=phase % (2 * np.pi))
+        if band.model.pulsar_term and "luminosity_distance" not in known:
+            sizes = known["chirp_mass"], known["amplitude"]
+            known["luminosity_distance"] = np.asarray(binary_distance(*sizes, frequency))
+        return {**known, "frequency": frequency}, log_jacobian, gain
+
+    def columns(self, points: Array) -> dict[str, Array]:
+        """The binary's parameters at each point."""
+        return self._columns(points)[0]
+
+    def _leaders(self, points: Array) -> Array:
+        return np.searchsorted(np.cumsum(self._shares)[:-1], points[:, -1])
+
+    def nodes(self, points: Array, rng: np.random.Generator) -> Array:
+        """A noise node for each point, from among those of its leader."""
+        members = self._leaders(points)[:, None] == self.band.leader_of
+        keys = self.band.log_offsets + rng.gumbel(size=members.shape)
+        return np.where(members, keys, -np.inf).argmax(axis=1)
+
+    @cached_property
+    def _typical_size(self) -> float:
+        """Of a source that the data can just hear."""
+        points = np.random.default_rng(0).random((_TYPICAL_POINTS, len(self.periodic)))
+        columns, _, gain = self._columns(points)
+        assert self.limit_on is not None
+        power = {"amplitude": 1.0, "chirp_mass": 3 / 5}[self.limit_on]
+        sizes = (
+            columns[self.limit_on] * (_TILTED_SNR / columns["amplitude"] / np.sqrt(gain)) ** power
+        )
+        return float(min(np.median(sizes), columns[self.limit_on].max() / 4))
+
+    def log_tilt(self, columns: dict[str, Array]) -> Array | float:
+        """ln of the factor by which the sampled density exceeds the posterior's."""
+        return np.log1p(columns[self.limit_on] / self._typical_size) if self.limit_on else 0.0
+
+    def log_likelihood(self, points: Array) -> Array:
+        """The density on the cube, whose integral is the Bayes factor if there is no tilt."""
+        columns, log_jacobian, _ = self._columns(points)
+        leaders, band = self._leaders(points), self.band
+        values = log_jacobian + (band.leader_log_offsets - np.log(self._shares))[leaders]
+        allowed = log_jacobian > _LEFT_OUT
+        sources = source_rows(columns, band.model.pulsar_term)[allowed]
+        values[allowed] += band.by_pulsar(sources, leaders[allowed], rough=True).sum(axis=1)
+        # Nested sampling cannot climb a plateau, so what is left out slopes towards the rest.
+        values[~allowed] *= np.log(columns["chirp_mass"][~allowed]) if not allowed.all() else 1
+        return values + self.log_tilt(columns)
+
+
+def source_rows(columns: dict[str, Array], evolves: bool) -> Array:
+    """A table of sources, as the kernel takes it. An Earth term alone is steady."""
+    mass = columns["chirp_mass"] if evolves else np.zeros(len(columns["ra"]))
+    return np.column_stack([*(columns[name] for name in PARAMETERS[:-1]), mass])

@@ -1,0 +1,101 @@
+"""Posterior draws: named, weighted columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.sampling.weighted_points import WeightedPoints
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Columns of one length, in radians, Hz, solar masses, Mpc and A = 2h.
+
+    A column about the pulsars has a second axis. Without ``log_weights`` all draws count equally.
+    """
+
+    columns: Mapping[str, Array]
+    log_weights: Array | None = None
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __getitem__(self, name: str) -> Array:
+        return self.columns[name]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in vars(self).get("columns", ()):
+            raise AttributeError(name)
+        return self.columns[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    @property
+    def weights(self) -> Array:
+        """They sum to one."""
+        return special.softmax(self._log_weights)
+
+    @property
+    def _log_weights(self) -> Array:
+        return np.zeros(len(self)) if self.log_weights is None else self.log_weights
+
+    @property
+    def log_total(self) -> float:
+        """ln of the weights' sum, which for a sampler's draws is the evidence."""
+        return float(special.logsumexp(self._log_weights))
+
+    @property
+    def effective_size(self) -> float:
+        """How many independent draws they are worth. Copies of one source count as one."""
+        weights = self.weights
+        if "cos_iota" in self:
+            weights = np.bincount(np.unique(self["cos_iota"], return_inverse=True)[1], weights)
+        return float(1 / np.sum(weights**2))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Draws"]) -> "Draws":
+        columns = {
+            name: np.concatenate([part[name] for part in parts]) for name in parts[0].columns
+        }
+        if all(part.log_weights is None for part in parts):
+            return cls(columns)
+        return cls(columns, np.concatenate([part._log_weights for part in parts]))
+
+    def reweighted(self, log_factors: Numbers) -> "Draws":
+        return Draws(self.columns, self._log_weights + log_factors)
+
+    def with_columns(self, **columns: Array) -> "Draws":
+        return Draws({**self.columns, **columns}, self.log_weights)
+
+    def at(self, rows: Array) -> "Draws":
+        """Some of the draws, with their weights."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Draws(columns, None if self.log_weights is None else self.log_weights[rows])
+
+    def resampled(self, count: int, rng: np.random.Generator) -> "Draws":
+        """Draws of equal weight, with as few repeats as can be."""
+        rows = WeightedPoints(np.arange(len(self)), self._log_weights).resampled(count, rng)
+        return Draws(self.at(rows).columns)
+
+    def quantiles(self, name: str, levels: Numbers) -> Array:
+        order = np.argsort(self[name])
+        weights = self.weights[order]
+        return np.asarray(np.interp(levels, np.cumsum(weights) - weights / 2, self[name][order]))
+
+
+class Weighted(NamedTuple):
+    """Draws whose weights sum to an evidence, and the standard error of its logarithm.
+
+    ``sampler_error`` is the part of it that does not come from reweighting.
+    """
+
+    draws: Draws
+    error: float
+    sampler_error: float = 0.0
+    converged: bool = True
+    evaluations: int = 0

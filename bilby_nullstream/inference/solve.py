@@ -1,0 +1,151 @@
+"""From a model and a prior to their posterior, in closed form where there is one."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.band_draws import Effort, band_draws, noise_draws
+from bilby_nullstream.inference.draws import Weighted
+from bilby_nullstream.inference.noise_ensemble import EarthTermPosterior, noise_ensemble
+from bilby_nullstream.inference.posterior import Posterior, SkyPosterior
+from bilby_nullstream.inference.sampled_posterior import Estimate, Part, SampledPosterior
+from bilby_nullstream.jobs.campaign import job_rng
+from bilby_nullstream.jobs.executors import Workers, progress_bar
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.model.pulsar_term.summed import SummedModel
+from bilby_nullstream.noise.products import Products
+
+#: A band's prior, its effort, the size that a limit is on, and its own random numbers.
+BandJob = tuple[SourcePrior, Effort, str | None, np.random.Generator]
+#: Runs :func:`run_band` on each job, under a label for the stage.
+BandRunner = Callable[[SummedModel, Sequence[BandJob], str], list[Weighted]]
+
+SURVEY = Effort(draws=250, live_points=400, refits=1, refit_below=8.0)
+_ASIDE = Effort(draws=200, live_points=500, refits=1)
+# A survey's ln B can be too low by about this much, or by this fraction, for want of a refit.
+_FOLLOWED, _FOLLOWED_FRACTION = 10.0, 0.1
+
+
+def solve(
+    model: Model,
+    prior: SourcePrior,
+    rng: np.random.Generator,
+    *,
+    temperature: float = 1.0,
+    effort: Effort = Effort(),  # noqa: B008
+    limit_on: str | None = None,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> Posterior:
+    """The posterior. ``temperature`` and ``workers`` are for the closed form alone."""
+    if not (model.has_closed_form and (amplitude := prior.whole_sky_amplitude)):
+        if temperature != 1:
+            raise InputError("a temperature is for the Earth term, with no free red noise")
+        return sample_posterior(model, prior, rng, effort, limit_on, progress=progress)
+    whole_sky = partial(_whole_sky, model.array.positions, amplitude, temperature)
+    frequencies = prior.bounds("frequency")[:1]
+    noise = noise_ensemble(model.array, frequencies, whole_sky, workers=workers, progress=progress)
+    return EarthTermPosterior(noise, amplitude, temperature)
+
+
+def _whole_sky(
+    positions: Array, prior: AmplitudePrior, temperature: float, products: list[Products]
+) -> float:
+    return SkyPosterior(products[0], positions, prior, temperature).whole_sky()
+
+
+def sample_posterior(
+    model: Model,
+    prior: SourcePrior,
+    rng: np.random.Generator,
+    effort: Effort = Effort(),  # noqa: B008
+    limit_on: str | None = None,
+    *,
+    run: BandRunner | None = None,
+    progress: bool = False,
+) -> SampledPosterior:
+    """Sample each band of the prior apart, so that no narrow peak is stepped over.
+
+    Of several bands, all are surveyed with little effort, and those that hold the posterior are
+    then done in full. ``limit_on`` names a log-uniform size whose upper limit is wanted too.
+    """
+    if model.allowed_share(prior) < 1e-3:
+        raise InputError(
+            "nearly every binary of this prior would double its frequency before the last TOA: "
+            "allow lower chirp masses"
+        )
+    run, seed = run or partial(_run_on_threads, progress), int(rng.integers(2**63))
+    # The matrices are small, and our own threads share the work.
+    with threadpool_limits(1), progress_bar("noise" if progress else None, 2) as bar:
+        summed = model.summed(prior)
+        bar.update()
+        noise = noise_draws(summed, prior, effort.draws, job_rng(seed, 0))
+        bar.update()
+    bands = [band for band in prior.bands(model.window.span) if model.allowed_share(band[0]) > 0]
+    found: dict[int, Weighted] = {}
+    wanted = {0: effort}
+    if len(bands) > 1:
+        jobs = [(one, SURVEY, limit_on, job_rng(seed, 1, k)) for k, (one, _) in enumerate(bands)]
+        found = dict(enumerate(run(summed, jobs, "survey")))
+        wanted = _worth_following([mass for _, mass in bands], list(found.values()), effort)
+    jobs = [(bands[k][0], own, limit_on, job_rng(seed, 2, k)) for k, own in wanted.items()]
+    found.update(zip(wanted, run(summed, jobs, "posterior"), strict=True))
+    parts = [Part(*band, found[k]) for k, band in enumerate(bands)]
+    return SampledPosterior(model, summed, prior, parts, noise, effort.draws)
+
+
+def _worth_following(
+    masses: list[float], found: list[Weighted], effort: Effort
+) -> dict[int, Effort]:
+    log_b = np.array([one.draws.log_total for one in found])
+    log_shares = log_b + np.log(masses) - np.logaddexp.reduce(log_b + np.log(masses))
+    wanted = {}
+    for k, one in enumerate(found):
+        draws = math.ceil(effort.draws * math.exp(log_shares[k]))
+        is_doubtful = log_b[k] > SURVEY.refit_below or not one.converged
+        if draws > one.draws.effective_size or (
+            is_doubtful and log_shares[k] > -_FOLLOWED - _FOLLOWED_FRACTION * max(log_b.max(), 0)
+        ):
+            wanted[k] = (
+                effort if log_shares[k] > -2 else effort._replace(draws=max(draws, SURVEY.draws))
+            )
+    return wanted
+
+
+def run_band(summed: SummedModel, job: BandJob) -> Weighted:
+    """One band's draws."""
+    prior, effort, limit_on, rng = job
+    return band_draws(summed, prior, rng, effort, limit_on)[0]
+
+
+def _run_on_threads(
+    progress: bool, summed: SummedModel, jobs: Sequence[BandJob], stage: str
+) -> list[Weighted]:
+    def run(job: BandJob) -> Weighted:
+        found = run_band(summed, job)
+        bar.update()
+        return found
+
+    with threadpool_limits(1), progress_bar(stage if progress and jobs else None, len(jobs)) as bar:
+        return thread_map(run, jobs)
+
+
+def side_by_side(
+    posterior: SampledPosterior, rng: np.random.Generator
+) -> dict[str, dict[str, Estimate]]:
+    """The evidences of each noise model up to the posterior's own, without the binary and with."""
+    array = posterior.model.array
+    if array.background is None or array.noise_draws:
+        return posterior.evidences(None) if array.background is None else {}
+    model = replace(posterior.model, array=replace(array, background=None))
+    prior = replace(posterior.prior, background={})
+    return posterior.evidences(sample_posterior(model, prior, rng, _ASIDE))

@@ -1,0 +1,115 @@
+"""What the data are taken to hold: a binary's terms, and noise that is fixed or free."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.model.pulsar_term import distances, waveform
+from bilby_nullstream.model.pulsar_term.summed import SummedModel
+from bilby_nullstream.noise.correlated import check_correlated_size
+from bilby_nullstream.noise.free_noise import FreeNoise, Node
+from bilby_nullstream.noise.reduced import ReducedData, reduce, weighted
+from bilby_nullstream.noise.weighting import NoiseWeighting
+
+MAX_CYCLES = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One circular binary in an ``array``, which says what is free in the noise."""
+
+    array: PulsarArray
+    pulsar_term: bool = False
+
+    def __post_init__(self) -> None:
+        if self.array.noise_draws and isinstance(self.array.background, FreeBackground):
+            raise InputError(
+                "noise samples already hold whatever red noise they were fitted with: "
+                "use them with a fixed background or none, not with a free one"
+            )
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the four amplitudes integrate in closed form, for each noise model."""
+        return not (self.pulsar_term or self.array.red_noise)
+
+    @cached_property
+    def window(self) -> waveform.Window:
+        return waveform.Window.of(self.array)
+
+    def allowed_share(self, prior: SourcePrior) -> float:
+        """The part of the prior whose frequency does not double before the last TOA."""
+        if not self.pulsar_term:
+            return 1.0
+        return prior.share_lighter_than(
+            lambda frequency: np.asarray(self.window.heaviest(frequency))
+        )
+
+    def check_frequency(self, high: float) -> None:
+        """Refuse a frequency whose tables would be too large."""
+        if high * self.window.span > MAX_CYCLES + 1:
+            raise InputError(
+                f"pulsar terms and free red noise are modelled up to {MAX_CYCLES} cycles in the "
+                f"data's span, {MAX_CYCLES / self.window.span:.3g} Hz, not at {high:g} Hz"
+            )
+
+    def summed(self, prior: SourcePrior) -> SummedModel:
+        """The reduced data and the noise's nodes, for all the sources of a prior."""
+        array, (_, high) = self.array, prior.bounds("frequency")
+        self.check_frequency(high)
+        if array.background and array.background.correlations == "hd":
+            check_correlated_size(len(array), array.background.modes)
+        heaviest = prior.heaviest if self.pulsar_term else 0.0
+        data = self._reduced(waveform.extent(self.window, high, high, heaviest).terms + 4)
+        key = tuple(prior.background.items())
+        if key not in self._noises:
+            cdfs = {name: one.cdf for name, one in prior.background.items()}
+            self._noises[key] = FreeNoise(
+                data, self.window.span, array.background, array.red_noise, cdfs
+            )
+        rows = [distances.prior_row(pulsar.distance) for pulsar in array]
+        return SummedModel(
+            self.window, array.positions, rows, data, self._noises[key], self.pulsar_term
+        )
+
+    def weighting_at(self, node: Node, red_noise: tuple[Array, Array]) -> NoiseWeighting:
+        """With the free noise fixed: at a node, and at each pulsar's log10 A and γ."""
+        array, free = self.array, self.array.background
+        if isinstance(free, FreeBackground):
+            fixed = Background(node.log10_amplitude, node.gamma, free.modes, free.correlations)
+            array = replace(array, background=fixed)
+        if array.noise_draws:
+            pairs = zip(array, array.noise_draws[node.draw], strict=True)
+            array = replace(array, pulsars=[replace(p, noise=n) for p, n in pairs], noise_draws=())
+        if array.red_noise is None:
+            return NoiseWeighting(array)
+        shape: dict[str, Any] = {"modes": array.red_noise.modes, "span": self.window.span}
+        laws = [PowerLaw(float(a), float(g), **shape) for a, g in zip(*red_noise, strict=True)]
+        return NoiseWeighting(array, red_noise=laws)
+
+    @cached_property
+    def _noises(self) -> dict[object, FreeNoise]:
+        return {}
+
+    def _reduced(self, terms: int) -> list[ReducedData]:
+        array, free_red = self.array, self.array.red_noise is not None
+        modes = max((part.modes for part in (array.background, array.red_noise) if part), default=0)
+        own = [weighted(pulsar, free_red) for pulsar in array]
+        if not array.noise_draws:
+            return [reduce(array, own, modes, terms)]
+        data = []
+        for models in array.noise_draws:
+            rows = zip(array, models, own, strict=True)
+            own = [
+                weighted(replace(one, noise=noise), free_red, last.weighting)
+                for one, noise, last in rows
+            ]
+            data.append(reduce(array, own, modes, terms, ahead=False))
+        return data

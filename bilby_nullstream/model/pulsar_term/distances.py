@@ -1,0 +1,142 @@
+"""Quadrature over a pulsar's distance, with as many nodes as the data can tell apart."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from bilby_nullstream._compiled import fast_exp, inline, kernel
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.pulsar import Distance
+from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
+
+MOST_NODES = 8192
+_LEGENDRE_ORDER, _PRIOR_ORDER = 32, 10
+_FEWEST_DRAWN_FROM = 16
+_SIGMAS = 4.5
+
+
+def prior_row(distance: Distance | None) -> tuple[float, float, float, float]:
+    """The nearest and farthest distances, the mean, and 1/σ, which is 0 if it is log-uniform."""
+    if distance is None:
+        return *UNKNOWN_KPC, 0.0, 0.0
+    mean, sigma = distance.mean, max(distance.sigma, 1e-6 * distance.mean)
+    return max(mean - _SIGMAS * sigma, 0.0), mean + _SIGMAS * sigma, mean, 1 / sigma
+
+
+@lru_cache
+def legendre_rules() -> Array:
+    """The nodes in [0, 1] and the weights of each order."""
+    rules = np.zeros((_LEGENDRE_ORDER + 1, 2, _LEGENDRE_ORDER))
+    for order in range(1, len(rules)):
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        rules[order, :, :order] = (nodes + 1) / 2, weights / 2
+    return rules
+
+
+@lru_cache(4096)
+def prior_rules(row: tuple[float, float, float, float]) -> Array:
+    """The distances and weights of the prior's own Gauss rules in L^(1/3), by Lanczos's method."""
+    near, far, mean, precision = row
+    places, weights = legendre_rules()[-1]
+    places, weights = (np.arange(4)[:, None] + places).ravel() / 4, np.tile(weights, 4)
+    low, width = np.cbrt(near), np.cbrt(far) - np.cbrt(near)
+    roots = low + width * places
+    density = roots**2 * np.exp(-0.5 * ((roots**3 - mean) * precision) ** 2)
+    weights = weights * (density if precision else 1 / roots)
+    polynomials = np.polynomial.legendre.legvander(2 * places - 1, _PRIOR_ORDER - 1)
+    orthonormal = np.linalg.qr(np.sqrt(weights)[:, None] * polynomials)[0]
+    jacobi = orthonormal.T @ (places[:, None] * orthonormal)
+    rules = np.zeros((_PRIOR_ORDER + 1, 2, _PRIOR_ORDER))
+    for order in range(1, len(rules)):
+        values, vectors = np.linalg.eigh(jacobi[:order, :order])
+        rules[order, :, :order] = (low + width * values) ** 3, vectors[0] ** 2
+    return rules
+
+
+@inline
+def slowing(distance: float, inverse_reach: float) -> float:
+    """(f / f_p)^(1/3), by which the pulsar term's residuals are also larger."""
+    return math.sqrt(math.sqrt(math.sqrt(1 + distance * inverse_reach)))
+
+
+@inline
+def fill_nodes(
+    priors: Array,
+    rules: Array,
+    legendre: Array,
+    p: int,
+    inverse_reach: float,
+    sharp: float,
+    effect: float,
+    tolerance: float,
+    limit: int,
+    shift: float,
+    nodes: Array,
+) -> int:
+    """Fill rows of ``nodes`` with a distance, a weight and a slowing, and return their number.
+
+    ``sharp`` is the inverse of the likelihood's width in ln f_p, and ``effect`` the most that the
+    term changes ln L, in units of the ``tolerance``. A ``limit`` crowds at most so many
+    nodes towards the nearest distance. A ``shift`` of 0 to 1 gives even nodes, moved by that
+    fraction of a step, so that a draw from them is continuous.
+    """
+    near, far, precision = priors[p, 0], priors[p, 1], priors[p, 3]
+    # The range of ln f_p, or a little more, over the likelihood's width.
+    ratio = (1 + far * inverse_reach) / (1 + near * inverse_reach)
+    spread = sharp * 3 / 8 * (ratio - 1) / math.sqrt(ratio) * (0.2 if precision else 0.4)
+    # A faint term needs no resolving: a few values of it have nearly the right mean.
+    unresolved = 1 + int(min(effect / 5, 100.0) ** 2)
+    # Otherwise each node cuts the error by about this factor.
+    falling, order = max(spread * spread / (2 + spread * spread), 0.03), 1
+    error = (spread * spread / 2 + spread * 0.05) * min(1.0, 10 * effect * tolerance)
+    while error > tolerance and order < min(unresolved, _PRIOR_ORDER + 1):
+        error, order = error * falling, order + 1
+    if shift >= 0 or order > _PRIOR_ORDER or (spread > 1.2 and order < unresolved):
+        sharp = sharp if unresolved > _PRIOR_ORDER else 0.0
+        return _fill_many(priors[p], legendre, inverse_reach, sharp, limit, shift, nodes)
+    for j in range(order):
+        nodes[j, 0], nodes[j, 1] = rules[p, order, 0, j], rules[p, order, 1, j]
+        nodes[j, 2] = slowing(nodes[j, 0], inverse_reach)
+    return order
+
+
+@kernel
+def _fill_many(
+    prior: Array,
+    legendre: Array,
+    inverse_reach: float,
+    sharp: float,
+    limit: int,
+    shift: float,
+    nodes: Array,
+) -> int:
+    """Panels of Gauss-Legendre rules, or even nodes, in ln(L + origin)."""
+    near, far, mean, precision = prior[0], prior[1], prior[2], prior[3]
+    crowding = max(1.0, 3 / 8 * sharp) if limit else 1.0
+    origin = 1 / (crowding * inverse_reach + 0.01 / far) if precision else 0.0
+    width = math.log((far + origin) / (near + origin))
+    needed = (
+        0.9 * sharp * 3 / 8 * width * (far + origin) * inverse_reach / (1 + far * inverse_reach)
+    )
+    needed = 3 + math.hypot(needed, 1.1 * precision * width * (far + origin) + 2)
+    needed = min(needed, limit or MOST_NODES, MOST_NODES - MOST_NODES // _LEGENDRE_ORDER)
+    panels = int(needed / _LEGENDRE_ORDER + 1)
+    order = min(math.ceil(needed / panels), _LEGENDRE_ORDER)
+    if shift >= 0:
+        panels, order = max(int(needed), _FEWEST_DRAWN_FROM), 1
+    mass = 0.0
+    for panel in range(panels):
+        for k in range(order):
+            place = shift if shift >= 0 else legendre[order, 0, k]
+            step = width * (panel + place) / panels
+            # Distances far below the origin would lose their digits to a difference.
+            grown = step + step * step / 2 if step < 1e-3 else fast_exp(step) - 1
+            distance, j = min(near + (near + origin) * grown, far), panel * order + k
+            density = (distance + origin) * fast_exp(-0.5 * ((distance - mean) * precision) ** 2)
+            nodes[j, 0], nodes[j, 2] = distance, slowing(distance, inverse_reach)
+            nodes[j, 1] = legendre[order, 1, k] * (density if precision else 1.0)
+            mass += nodes[j, 1]
+    for j in range(panels * order):
+        nodes[j, 1] /= mass
+    return panels * order

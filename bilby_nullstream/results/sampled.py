@@ -1,0 +1,101 @@
+"""What a sampled posterior adds to a result: its summary, its noise and its caveats."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
+from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
+from bilby_nullstream.physics.binary import SIZES
+from bilby_nullstream.results import caveats
+from bilby_nullstream.results.summary import Summary, summarise
+from bilby_nullstream.results.tables import described_table
+from bilby_nullstream.sky.skymap import SkyMap
+
+_LEVELS = np.array([0.05, 0.5, 0.95])
+_NOTABLE_SHARE = 0.01  # of the prior
+_RED_NOISE = {
+    "name": (None, ""),
+    **{
+        f"{parameter}_{case}_binary": (
+            None,
+            f"5%, 50% and 95% points of {meaning}, {case} the binary",
+        )
+        for parameter, meaning in [("log10_amplitude", "log10 A"), ("gamma", "the slope")]
+        for case in ("without", "with")
+    },
+}
+
+
+def summarise_sampled(
+    posterior: SampledPosterior,
+    skymap: SkyMap | None,
+    frequency: float,
+    *,
+    prior: AmplitudePrior | None = None,
+    warnings: Sequence[str] = (),
+    details: Mapping[str, Any] | None = None,
+    **others: Any,
+) -> Summary:
+    """:func:`summarise`, with what the draws say. ``others`` are passed on to it."""
+    model, samples = posterior.model, posterior.samples
+    varying = [name for name in ("frequency", *SIZES) if name in samples and np.ptp(samples[name])]
+    quantiles = {name: samples.quantiles(name, _LEVELS).tolist() for name in varying}
+    return summarise(
+        posterior.likeliest,
+        skymap,
+        frequency,
+        prior=prior,
+        log_bayes_factor=posterior.whole_sky(),
+        error=posterior.error,
+        array=model.array,
+        pulsar_term=model.pulsar_term,
+        explained=posterior.explained,
+        warnings=[*posterior.doubts, *_pinned(posterior), *warnings],
+        assumptions=prior_caveats(model.array, model.pulsar_term, posterior.allowed_share),
+        details={"quantiles_5_50_95": quantiles, **posterior.details, **(details or {})},
+        **others,
+    )
+
+
+def prior_caveats(array: PulsarArray, pulsar_term: bool, allowed_share: float = 1.0) -> list[str]:
+    """What the pulsar terms' priors assume."""
+    said = []
+    if allowed_share < 1 - _NOTABLE_SHARE:
+        said.append(
+            f"{1 - allowed_share:.0%} of the prior is left out: binaries so heavy that their "
+            "frequency would double before the last TOA. ln B is for the rest"
+        )
+    if pulsar_term and (unknown := sum(pulsar.distance is None for pulsar in array)):
+        prior = "log-uniform from {:g} to {:g} kpc".format(*UNKNOWN_KPC)
+        said.append(f"{unknown} pulsars have no known distance, so it is {prior}")
+    return said
+
+
+def _pinned(posterior: SampledPosterior) -> list[str]:
+    samples, free = posterior.samples, posterior.prior.free
+    bounds = {
+        name: caveats.Bounds(*free[name].bounds, free[name].index == -1)
+        for name in ("frequency", *SIZES)
+        if name in free
+    }
+    for name in BACKGROUND_PARAMETERS:
+        if name in samples:
+            bounds[name] = caveats.Bounds(*getattr(posterior.model.array.background, name[11:]))
+    return caveats.pinned_at_bounds(samples.columns, bounds, weights=samples.weights)
+
+
+def red_noise_table(posterior: SampledPosterior) -> Table:
+    """Each pulsar's free red noise, without the binary and with it."""
+    names = posterior.model.array.names
+    columns: dict[str, Any] = {"name": names}
+    for case, draws in [("without", posterior.noise.draws), ("with", posterior.samples)]:
+        for parameter in ("log10_amplitude", "gamma"):
+            each = (draws.with_columns(one=values) for values in draws[f"red_noise_{parameter}"].T)
+            columns[f"{parameter}_{case}_binary"] = [one.quantiles("one", _LEVELS) for one in each]
+    return described_table(columns, _RED_NOISE)
