@@ -49,6 +49,7 @@ from .io.tables.array_table import read_array_table as read_array_table
 from .io.tables.catalogue import read_catalogue as read_catalogue
 from .io.tables.targets import read_targets as read_targets
 from .io.timing.feather import write_array as write_array
+from .model.any_waveform import SpectrumPrior as SpectrumPrior
 from .model.earth_term.amplitude_prior import AmplitudePrior as AmplitudePrior
 from .physics.antenna import antenna_patterns as antenna_patterns
 from .physics.binary import circular_binary as circular_binary
@@ -65,6 +66,7 @@ from .plugin.priors import BinaryPriorDict as BinaryPriorDict
 from .plugin.run import sample as sample
 from .plugin.sample_result import SampleResult as SampleResult
 from .plugin.waveform_likelihood import WaveformLikelihood as WaveformLikelihood
+from .results.any_waveform import AnyWaveformLocalisation as AnyWaveformLocalisation
 from .results.result import Result as Result
 from .results.sky_result import Localisation as Localisation
 from .results.summary import Summary as Summary

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-NAMES = ["run_dynesty", "compare_samplers", "burst", "limit_3c66b"]
+NAMES = ["run_dynesty", "compare_samplers", "burst", "limit_3c66b", "any_waveform"]
 SCRIPTS = [ROOT / "examples" / f"{name}.py" for name in NAMES]
 TODAYS = {script.read_bytes() for script in SCRIPTS}
 RELEASED = sorted(ROOT.glob("tests/released/*/examples/*.py"))

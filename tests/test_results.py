@@ -45,6 +45,11 @@ def data():
 
 
 CALLS = {
+    "localise data --any-waveform --frequency-range 15nHz 25nHz --burst --nside 2": lambda: (
+        bn.localise(
+            data(), any_waveform=True, frequency_range=[15, 25] * u.nHz, burst=True, nside=2
+        )
+    ),
     "localise data --frequency 20nHz --nside 4 --amplitude-prior log-uniform": lambda: bn.localise(
         data(), 20 * u.nHz, nside=4, prior="log-uniform"
     ),

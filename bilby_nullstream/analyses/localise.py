@@ -1,9 +1,8 @@
 """The main job: a sky map at one frequency."""
 
-import numpy as np
-
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream.analyses.any_waveform import localise_any_waveform
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
 from bilby_nullstream.inference.band_draws import Effort
@@ -12,35 +11,38 @@ from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve import side_by_side, solve
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers
+from bilby_nullstream.model.any_waveform import SpectrumPrior
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
+from bilby_nullstream.results.caveats import coarse_pixels
 from bilby_nullstream.results.sampled import summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.refinement import check_nside
-from bilby_nullstream.sky.skymap import SkyMap
 
 MAX_DRAWS = 100_000
-_FEWEST_PIXELS = 10
 
 
 @takes_quantities(chirp_mass_range="solMass")
 def localise(
     array: PulsarArray,
-    frequency: float,
+    frequency: float | None = None,
     *,
     nside: int | None = None,
-    prior: AmplitudePrior | str | None = None,
+    prior: AmplitudePrior | SpectrumPrior | str | None = None,
     pulsar_term: bool = False,
     chirp_mass_range: tuple[float, float] | None = None,
+    any_waveform: bool = False,
+    frequency_range: tuple[float, float] | None = None,
+    burst: bool = False,
     temperature: float = 1.0,
     draws: int = 1000,
     seed: int | None = 0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Localisation:
-    """Map where on the sky a binary of this frequency would be.
+    """Map where on the sky a binary of this frequency would be, or a source of any waveform.
 
     Whatever is free in the array's noise is marginalised. The Earth term alone is a closed form,
     unless the red noise is free; every other model is sampled.
@@ -50,17 +52,26 @@ def localise(
     array : PulsarArray
         The timing data and their noise model.
     frequency : float or Quantity
-        The gravitational wave's frequency, in Hz.
+        The gravitational wave's frequency, in Hz. Give either this or ``any_waveform``.
     nside : int, optional
         Make a flat HEALPix map of this resolution, a power of two. By default the map is adaptive.
-    prior : AmplitudePrior or str, optional
+    prior : AmplitudePrior, SpectrumPrior or str, optional
         The prior on the amplitude: a record, ``"flat"`` or ``"log-uniform"``. By default it is
-        flat for the Earth term alone, and log-uniform with pulsar terms.
+        flat for the Earth term alone, and log-uniform with pulsar terms. With ``any_waveform``
+        it is a :class:`SpectrumPrior`.
     pulsar_term : bool
         Model the pulsar terms, and the evolution of the binary's frequency.
     chirp_mass_range : (float, float) or Quantity, optional
         With pulsar terms: the bounds of the chirp mass's log-uniform prior, in solar masses.
         The default is 1e7 to 2e10.
+    any_waveform : bool
+        Assume no waveform: the two polarisations are unknown Gaussian processes in a band, and
+        pulsar terms are noise of the same spectrum. Of uncertain noise, this takes only a free
+        background, and no background may have correlations.
+    frequency_range : (float, float) or Quantity, optional
+        That band, in Hz: the multiples of 1/span in this range. By default, the first 30.
+    burst : bool
+        With ``any_waveform``: the source has no pulsar terms.
     temperature : float
         ln L is divided by this. 1 is the exact posterior, and 2 gives the paper's areas.
     draws : int
@@ -77,7 +88,30 @@ def localise(
     -------
     Localisation
         The map, with its ``summary``. Its doubts are also emitted as :class:`ResultWarning`.
+        With ``any_waveform`` it is an :class:`AnyWaveformLocalisation`.
     """
+    if any_waveform:
+        _refuse(
+            f"does not go with {option('any_waveform', True)}",
+            frequency=frequency is not None,
+            chirp_mass_range=chirp_mass_range is not None,
+            temperature=temperature != 1,
+        )
+        _refuse(f"does not go with {option('burst', True)}", pulsar_term=pulsar_term and burst)
+        return localise_any_waveform(
+            array,
+            frequency_range=frequency_range,
+            burst=burst,
+            prior=prior,
+            nside=nside,
+            progress=progress,
+        )
+    needs = f"needs {option('any_waveform', True)}"
+    _refuse(needs, frequency_range=frequency_range is not None, burst=burst)
+    if isinstance(prior, SpectrumPrior):
+        raise InputError(f"a SpectrumPrior {needs}")
+    if frequency is None:
+        raise InputError(f"give {option('frequency')}, or else {option('any_waveform', True)}")
     prior = as_amplitude_prior(prior or ("log-uniform" if pulsar_term else "flat"))
     frequency, rng = check_frequency(frequency), job_rng(seed := check_seed(seed))
     check_array(array).check_can_localise()
@@ -108,7 +142,7 @@ def localise(
         frequency,
         prior=prior,
         fixed_frequency=True,
-        warnings=[] if nside is None else _coarse_pixels(skymap, resolved),
+        warnings=[] if nside is None else coarse_pixels(skymap, resolved),
         settings={
             "nside": nside,
             "temperature": temperature,
@@ -120,6 +154,12 @@ def localise(
     return Localisation(skymap, summary, array, posterior)
 
 
+def _refuse(reason: str, **is_given: bool) -> None:
+    for name, given in is_given.items():
+        if given:
+            raise InputError(f"{option(name)} {reason}")
+
+
 def _in_closed_form(
     posterior: EarthTermPosterior, frequency: float, nside: int | None
 ) -> Localisation:
@@ -127,7 +167,7 @@ def _in_closed_form(
     prior, temperature = posterior.prior, posterior.temperature
     resolved = posterior.skymap()
     skymap = resolved if nside is None else posterior.skymap(nside)
-    coarse = [] if nside is None else _coarse_pixels(skymap, resolved)
+    coarse = [] if nside is None else coarse_pixels(skymap, resolved)
     skymap.meta["temperature"] = temperature
 
     def log_bayes_factor(usual: AmplitudePrior) -> float | None:
@@ -151,16 +191,3 @@ def _in_closed_form(
         details=noise.details,
     )
     return Localisation(skymap, summary, array, posterior)
-
-
-def _coarse_pixels(flat: SkyMap, resolved: SkyMap) -> list[str]:
-    """A warning, if a flat map differs from the adaptive one by enough to mislead."""
-    area, true_area = flat.credible_area(0.9), resolved.credible_area(0.9)
-    pixels = np.sum(flat.density >= flat.credible_density(0.9))
-    log_b, true_log_b = flat.log_bayes_factor or 0.0, resolved.log_bayes_factor or 0.0
-    if pixels >= _FEWEST_PIXELS and max(abs(area / true_area - 1), abs(log_b - true_log_b)) < 0.1:
-        return []
-    return [
-        f"the pixels of nside {flat.nside} are too coarse: resolved, the 90% region is "
-        f"{true_area:.3g} deg² and ln B is {true_log_b:.2f}. Leave out nside for an adaptive map"
-    ]

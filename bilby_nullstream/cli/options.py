@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace, _ArgumentGroup
+from argparse import ArgumentParser, Namespace, _ActionsContainer, _ArgumentGroup
 from typing import TYPE_CHECKING
 
 from bilby_nullstream._errors import InputError
@@ -24,13 +24,13 @@ def add_seed(parser: ArgumentParser, default: int = 0) -> None:
     )
 
 
-def add_frequency(parser: ArgumentParser, default: str | None = None) -> None:
-    """``--frequency``, which is required unless it has a default."""
+def add_frequency(parser: _ActionsContainer, default: str | None = None) -> None:
+    """``--frequency``, which is required unless it has a default or is one of a group."""
     parser.add_argument(
         "--frequency",
         type=values.frequency,
         default=default,
-        required=default is None,
+        required=default is None and isinstance(parser, ArgumentParser),
         metavar="F",
         help="the wave's frequency, as 4.5nHz or 4.5e-9"
         + (f" (default: {default})" if default else ""),
@@ -114,6 +114,12 @@ def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
     parser.add_argument(
         "--amplitude-max", type=values.positive, metavar="A", help="the prior's upper bound"
     )
+
+
+def has_amplitude_prior(args: Namespace) -> bool:
+    """Whether any part of it was typed."""
+    bounds = args.amplitude_min, args.amplitude_max
+    return bounds != (None, None) or not isinstance(args.amplitude_prior, Default)
 
 
 def amplitude_prior(args: Namespace, pulsar_term: bool = False) -> AmplitudePrior:

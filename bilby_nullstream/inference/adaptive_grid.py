@@ -66,14 +66,14 @@ class AdaptiveGrid:
 
     @property
     def log_priors(self) -> Array:
-        """ln of the share of the prior that each node stands for."""
-        edges = (np.array(list(self._known)) % self._cells == 0).sum(axis=1)
-        return -np.log(2) * edges - np.log(self._cells).sum()
+        """ln of the share of each axis's prior that each node stands for, as nodes × axes."""
+        at_an_edge = np.array(list(self._known)) % self._cells == 0
+        return -np.log(2) * at_an_edge - np.log(self._cells)
 
     @property
     def log_masses(self) -> Array:
         """ln of prior times likelihood, as nodes × models."""
-        return np.array(list(self._known.values())) + self.log_priors[:, None]
+        return np.array(list(self._known.values())) + self.log_priors.sum(axis=1, keepdims=True)
 
     def densities(self, name: str) -> tuple[Array, Array]:
         """One parameter's values, and its posterior density there under each model."""

@@ -17,10 +17,12 @@ from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.binary import MOST_DRIFT, drifts
 from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.sky.skymap import SkyMap
 
 NULL_THRESHOLD = 1e-3
 _LOUD_TWO_FE = 30.0
 _MOST_NAMED = 6
+_FEWEST_PIXELS = 10
 _NOTABLE_SHARE = 0.05  # of a posterior
 
 # A frequency this far off, in units of 1/span, can lose a loud source.
@@ -110,7 +112,7 @@ def failed_null_test(null: NullTest) -> list[str]:
 
 
 def noise_misfits(
-    weighting: NoiseWeighting, products: Products, explained: Array | None = None
+    weighting: NoiseWeighting, products: Products | None, explained: Array | None = None
 ) -> list[str]:
     """Pulsars whose noise model fails both with the signal left in and with it taken out.
 
@@ -120,6 +122,7 @@ def noise_misfits(
     if all(fit.fits for fit in weighting.fits):
         return []
     if explained is None:
+        assert products is not None
         explained = np.sum(products.coefficients() * products.x, axis=-1)
     shares = zip(weighting.fits, explained, strict=True)
     left = [replace(fit, chi2=fit.chi2 - share) for fit, share in shares]
@@ -189,6 +192,19 @@ def frequency_drifts(chirp_mass: Any, frequency: Any, span: float) -> list[str]:
     return [
         f"the frequency was held constant, but in {share:.0%} of the posterior it would drift by "
         f"over {MOST_DRIFT:g} rad of phase: use WaveformLikelihood, whose binary evolves"
+    ]
+
+
+def coarse_pixels(flat: SkyMap, resolved: SkyMap) -> list[str]:
+    """A warning, if a flat map differs from the adaptive one by enough to mislead."""
+    area, true_area = flat.credible_area(0.9), resolved.credible_area(0.9)
+    pixels = np.sum(flat.density >= flat.credible_density(0.9))
+    log_b, true_log_b = flat.log_bayes_factor or 0.0, resolved.log_bayes_factor or 0.0
+    if pixels >= _FEWEST_PIXELS and max(abs(area / true_area - 1), abs(log_b - true_log_b)) < 0.1:
+        return []
+    return [
+        f"the pixels of nside {flat.nside} are too coarse: resolved, the 90% region is "
+        f"{true_area:.3g} deg² and ln B is {true_log_b:.2f}. Leave out nside for an adaptive map"
     ]
 
 

@@ -33,7 +33,7 @@ class SkyResult(Result):
     # Hosts were ranked on the map that a new one replaces.
     _stale_files: ClassVar[tuple[str, ...]] = (
         *("skymap.fits", "skymap.png", "draws.ecsv", "background.png", "corner.png"),
-        *("red_noise.ecsv", "red_noise.png"),
+        *("red_noise.ecsv", "red_noise.png", "polarisations.ecsv", "polarisations.png"),
         *("hosts.ecsv", "hosts.png"),
     )
 
@@ -77,7 +77,7 @@ class SkyResult(Result):
 
         figures = {} if self.skymap is None else {"skymap": self.skymap.plot()}
         if marginals := self.summary.details.get("background_posterior"):
-            figures["background"] = plot_background(marginals)
+            figures["background"] = plot_background(marginals, self.summary._signal_name)
         for name, table in self._red_noise().items():
             figures[name] = plot_red_noise(table)
         return figures

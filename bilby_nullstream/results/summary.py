@@ -88,6 +88,11 @@ class Summary:
     details: dict[str, Any]
     log_bayes_factor_error: float | None = None
 
+    @property
+    def _signal_name(self) -> str:
+        """What was looked for: a binary, or else a source of any waveform."""
+        return "a source" if self.settings.get("any_waveform") else "a binary"
+
     def rows(self) -> list[Row]:
         """The findings, as they are printed.
 
@@ -96,7 +101,7 @@ class Summary:
         list of (str, str)
             A label and its text.
         """
-        return [*_result_rows(self), *_noise_rows(self.details)]
+        return [*_result_rows(self), *_noise_rows(self.details, self._signal_name)]
 
 
 def summarise(
@@ -266,12 +271,12 @@ def _evidence(summary: Summary) -> str:
     return f"{verdict}: ln B = {', '.join(values)}"
 
 
-def _noise_rows(details: dict[str, Any]) -> Iterator[Row]:
+def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
     for name, marginal in details.get("background_posterior", {}).items():
         symbol = "slope" if name == "gamma" else "log10 A"
         for case, (lower, median, upper) in [
-            ("without a binary", marginal.without_binary),
-            ("with a binary", marginal.with_binary),
+            (f"without {signal}", marginal.without_binary),
+            (f"with {signal}", marginal.with_binary),
         ]:
             yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
     if len(evidences := details.get("evidences", {})) > 1:

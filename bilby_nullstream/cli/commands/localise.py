@@ -1,6 +1,7 @@
 """Map where a binary of a given frequency would be, and say whether to believe it.
 
-Writes skymap.fits, skymap.png and summary.json.
+Writes skymap.fits, skymap.png and summary.json. With --any-waveform it maps a source of any shape,
+and writes that shape as polarisations.ecsv and polarisations.png.
 """
 
 from __future__ import annotations
@@ -19,7 +20,19 @@ ALIASES = ["localize"]
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_frequency(parser)
+    signal = parser.add_mutually_exclusive_group(required=True)
+    options.add_frequency(signal)
+    signal.add_argument(
+        "--any-waveform",
+        action="store_true",
+        help="assume no waveform, as for an eccentric binary or a burst, and reconstruct it",
+    )
+    options.add_frequency_range(
+        parser, "the band of --any-waveform (default: the first 30 multiples of 1/span)"
+    )
+    parser.add_argument(
+        "--burst", action="store_true", help="with --any-waveform: there are no pulsar terms"
+    )
     options.add_outdir(parser)
     options.add_nside(parser)
     options.add_amplitude_prior(parser)
@@ -41,7 +54,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     outdir = writable_folder(args.outdir)
     pulsar_term = data_options.has_pulsar_term(args)
-    prior, array = options.amplitude_prior(args, pulsar_term), data_options.read_data(args)
+    has_prior = options.has_amplitude_prior(args) or not args.any_waveform
+    prior = options.amplitude_prior(args, pulsar_term) if has_prior else None
+    array = data_options.read_data(args)
 
     from bilby_nullstream.analyses.localise import localise
 
@@ -52,6 +67,9 @@ def run(args: Namespace) -> None:
         prior=prior,
         pulsar_term=pulsar_term,
         chirp_mass_range=args.chirp_mass_range,
+        any_waveform=args.any_waveform,
+        frequency_range=args.frequency_range,
+        burst=args.burst,
         draws=args.draws,
         seed=args.seed,
         temperature=args.temperature,
@@ -59,7 +77,11 @@ def run(args: Namespace) -> None:
         progress=True,
     )
     save_and_print(skymap, args)
-    if skymap.summary.has_evidence and not pulsar_term and args.temperature == 1:
+    if (
+        skymap.summary.has_evidence
+        and not (pulsar_term or args.any_waveform)
+        and args.temperature == 1
+    ):
         print(f"\nBefore you point a telescope, fit the pulsar term:\n  {_follow_up(args, outdir)}")
 
 

@@ -1,0 +1,307 @@
+"""The map that assumes no waveform, against dense matrices and plain sums, and on faulty data."""
+
+import json
+from dataclasses import replace
+
+import astropy.units as u
+import dense
+import numpy as np
+import pytest
+from astropy.table import Table
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+import bilby_nullstream as bn
+from bilby_nullstream.data.red_noise import FreeRedNoise
+from bilby_nullstream.inference.any_waveform import BandData, _transport, solve_any_waveform
+from bilby_nullstream.inference.any_waveform_checks import (
+    _gain_from_correlations,
+    against_red_noise,
+    band_test,
+)
+from bilby_nullstream.model.any_waveform import SpectrumPrior, band_harmonics
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.physics.antenna import random_directions
+from bilby_nullstream.simulation.arrays import with_new_noise
+from bilby_nullstream.sky import pixels
+
+pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
+NOISE = bn.simulate_array(8, toas=40, uneven=True, timing_model=True, seed=1)
+HARMONICS = np.arange(1, 5)
+PLACE = (1.0, 0.3)
+
+
+def localise(array, modes=4, **options):
+    band = 0.5 / array.span, (modes + 0.5) / array.span
+    return bn.localise(array, any_waveform=True, frequency_range=band, **options)
+
+
+def times_and_owners(array):
+    owners = np.repeat(range(len(array)), [len(pulsar.toas) for pulsar in array])
+    return np.concatenate([pulsar.toas for pulsar in array]), owners
+
+
+def autocovariance(lags, span, harmonics, rms, gamma):
+    power = rms**2 * harmonics**-gamma / np.sum(harmonics**-gamma)
+    return np.cos(2 * np.pi * lags[..., None] * harmonics / span) @ power
+
+
+def signal_covariance(array, place, harmonics, rms, gamma, pulsar_term):
+    times, owners = times_and_owners(array)
+    response = bn.antenna_patterns(*place, array.positions)
+    between = response @ response.T * (1 + pulsar_term * np.eye(len(array)))
+    in_time = autocovariance(times[:, None] - times, array.span, harmonics, rms, gamma)
+    return between[np.ix_(owners, owners)] * in_time
+
+
+def dense_log_likelihood(array, more=0.0):
+    basis = dense._outside_the_timing_models(array)
+    data = basis.T @ np.concatenate([pulsar.residuals for pulsar in array])
+    covariance = basis.T @ (dense.covariance(array) + more) @ basis
+    return -(data @ np.linalg.solve(covariance, data) + np.linalg.slogdet(covariance)[1]) / 2
+
+
+def added(array, series):
+    _, owners = times_and_owners(array)
+    return array.with_residuals([p.residuals + series[owners == i] for i, p in enumerate(array)])
+
+
+def with_wave(array, rms, pulsar_term, place=PLACE, seed=0):
+    """A draw from the model itself, at slope 2."""
+    covariance = signal_covariance(array, place, HARMONICS, rms, 2.0, pulsar_term)
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return added(array, root @ np.random.default_rng(seed).standard_normal(len(values)))
+
+
+@pytest.mark.parametrize("pulsar_term", [False, True])
+@pytest.mark.parametrize(
+    ("harmonics", "background", "timing_model"),
+    [
+        (np.arange(1, 31), None, True),
+        (np.arange(3, 8), bn.Background(-14.3, modes=12), True),
+        (np.arange(6, 7), bn.Background(-14, 3.0, modes=2), False),
+    ],
+)
+def test_the_integral_is_the_dense_one(pulsar_term, harmonics, background, timing_model):
+    red = bn.PowerLaw(-13.8, 3.0, modes=7)
+    array = bn.simulate_array(
+        5, toas=36, uneven=True, timing_model=timing_model, red_noise=red, background=background
+    )
+    array, pulsar = with_wave(array, 3e-7, pulsar_term), array.pulsars[0]
+    places = [PLACE, (pulsar.ra, pulsar.dec), (pulsar.ra + np.pi, -pulsar.dec), (0.0, np.pi / 2)]
+    points = [(-9.0, 0.0), (-6.5, 2.0), (-5.0, 0.0), (-4.0, 7.0)]
+    found = BandData(array, harmonics).log_ratios(points, *np.transpose(places), pulsar_term)
+    alone = dense_log_likelihood(array)
+    for (log_rms, gamma), row in zip(points, found, strict=True):
+        for place, value in zip(places, row, strict=True):
+            signal = signal_covariance(array, place, harmonics, 10**log_rms, gamma, pulsar_term)
+            assert value == pytest.approx(dense_log_likelihood(array, signal) - alone, abs=1e-6)
+
+
+def test_a_free_background_is_weighted_by_the_dense_likelihood():
+    array, amplitudes = with_wave(NOISE, 1e-7, True), np.linspace(-16, -14, 21)
+    fixed = [replace(array, background=bn.Background(value, modes=5)) for value in amplitudes]
+    alone = np.array([dense_log_likelihood(one) for one in fixed])
+    evidence = special.logsumexp(alone, b=np.r_[0.5, np.ones(19), 0.5] / 20)
+    data = BandData(replace(array, background=bn.FreeBackground((-16, -14), modes=5)), HARMONICS)
+    found = data.log_ratios([(-7.0, 2.0, -15.0)], *np.transpose([PLACE]), True)
+    signal = signal_covariance(array, PLACE, HARMONICS, 1e-7, 2.0, True)
+    expected = dense_log_likelihood(fixed[10], signal) - evidence
+    assert found.item() == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("pulsar_term", [False, True])
+def test_the_waveform_is_the_dense_regression(pulsar_term):
+    array = with_wave(NOISE, 2e-7, pulsar_term)
+    response = bn.antenna_patterns(*PLACE, array.positions)
+    model = BandData(array, HARMONICS).model(2.0, None)
+    mean, covariance = model.coefficients(response, 2e-7, pulsar_term)
+    (times, owners), time = times_and_owners(array), array.start + 0.3 * array.span
+    modes = np.kron(np.eye(2), np.exp(2j * np.pi * 0.3 * HARMONICS).view(float))
+
+    basis = dense._outside_the_timing_models(array)
+    signal = signal_covariance(array, PLACE, HARMONICS, 2e-7, 2.0, pulsar_term)
+    total = basis.T @ (dense.covariance(array) + signal) @ basis
+    cross = response[owners].T * autocovariance(times - time, array.span, HARMONICS, 2e-7, 2.0)
+    gain = np.linalg.solve(total, basis.T @ cross.T).T @ basis.T
+    residuals = np.concatenate([pulsar.residuals for pulsar in array])
+    np.testing.assert_allclose(modes @ mean, gain @ residuals, rtol=1e-6)
+    expected = 4e-14 * np.eye(2) - gain @ cross.T
+    np.testing.assert_allclose(modes @ covariance @ modes.T, expected, rtol=1e-6)
+
+
+@given(st.floats(-9, -6), st.floats(-9, -4), st.floats(0, 7), st.booleans(), st.integers(0, 99))
+def test_rounding_never_counts_as_evidence(log_error, log_rms, gamma, pulsar_term, seed):
+    errors = [10**log_error, 3e-7, 3e-7, 1e-6]
+    array = bn.simulate_array(4, toas=25, rms=errors, uneven=True, timing_model=True, seed=seed)
+    places = random_directions(8, np.random.default_rng(seed))
+    found = BandData(array, np.arange(1, 31)).log_ratios([(log_rms, gamma)], *places, pulsar_term)
+    assert found.max() < min(8, NoiseWeighting(array).chi2 / 2)
+
+
+@pytest.mark.parametrize(
+    ("rms", "burst", "free"), [(0, False, False), (1.5e-7, False, False), (6e-8, True, True)]
+)
+def test_the_map_is_the_plain_sum_over_spectra(rms, burst, free):
+    array = with_wave(NOISE, rms, not burst)
+    prior, axes = SpectrumPrior((1e-8, 1e-6), (0, 4)), [(-8, -6, 24), (0, 4, 6)]
+    if free:
+        array = replace(array, background=bn.FreeBackground((-16, -14), modes=4))
+        axes.append((-16, -14, 8))
+    middles = [low + (high - low) * (np.arange(n) + 0.5) / n for low, high, n in axes]
+    points = [tuple(row) for row in np.reshape(np.meshgrid(*middles), (len(axes), -1)).T]
+    places = pixels.centres(pixels.whole_sky(3))
+    table = BandData(array, HARMONICS).log_ratios(points, *places, not burst)
+    result = localise(array, burst=burst, prior=prior)
+    expected = special.logsumexp(table) - np.log(table.size)
+    assert result.log_bayes_factor == pytest.approx(expected, abs=0.1)
+    plain = special.softmax(table)
+    assert np.abs(result.to_flat(8) - plain.sum(axis=0)).sum() / 2 < 0.06
+    details, means = result.summary.details, plain.sum(axis=1) @ np.array(points)
+    assert np.log10(details["rms"].median) == pytest.approx(means[0], abs=0.1)
+    if free:
+        median = details["background_posterior"]["log10_amplitude"].with_binary.median
+        assert median == pytest.approx(means[2], abs=0.1)
+        assert "with a source" in str(result)
+
+
+def test_noise_is_no_detection_and_passes_the_null_test():
+    p_values = []
+    for seed in range(3):
+        data = BandData(with_new_noise(NOISE, seed), HARMONICS)
+        posterior = solve_any_waveform(data, SpectrumPrior(), seed > 0)
+        assert posterior.skymap.log_bayes_factor < 3
+        assert abs(against_red_noise(posterior)) < 3
+        p_values.append(band_test(posterior).p_value)
+    assert 0.001 < min(p_values) < max(p_values) < 0.999
+
+
+@pytest.mark.parametrize("burst", [False, True])
+def test_a_step_in_one_pulsar_is_named_and_is_no_detection(burst):
+    times, owners = times_and_owners(NOISE)
+    step = 7e-7 * (owners == 2) * (times > NOISE.reference_time)
+    result = localise(added(NOISE, step), burst=burst)
+    assert result.summary.has_evidence
+    assert not result.detected
+    assert "no detection, since the evidence rests on SIM0002" in dict(result.rows())["Evidence"]
+    assert any("without SIM0002" in warning for warning in result.meta["warnings"])
+
+
+def test_a_background_is_no_detection_and_its_evidence_goes_once_it_is_modelled():
+    array = with_new_noise(replace(NOISE, background=bn.Background(-14, modes=4)), 3)
+    result = localise(replace(array, background=None))
+    assert result.summary.has_evidence
+    assert not result.detected
+    assert any("more red noise, or a background" in warning for warning in result.warnings)
+    assert not localise(array).summary.has_evidence
+
+
+def test_a_backgrounds_correlations_are_no_detection():
+    background = bn.Background(-13.5, modes=4, correlations="hd")
+    array = bn.simulate_array(60, toas=14, timing_model=True, background=background)
+    uncorrelated = replace(array, background=replace(background, correlations="none"))
+    data = BandData(uncorrelated, HARMONICS)
+    gain = _gain_from_correlations(data, data.variances(background))
+    assert gain == pytest.approx(dense_log_likelihood(array) - dense_log_likelihood(uncorrelated))
+    result = localise(uncorrelated, burst=True)
+    assert result.summary.has_evidence
+    assert not result.detected
+
+
+def test_pulsar_terms_in_a_supposed_burst_are_warned_of():
+    warnings = " ".join(localise(with_wave(NOISE, 3e-7, True), burst=True).warnings)
+    assert "higher with pulsar terms" in warnings
+    assert "not this source and noise" in warnings
+
+
+def test_a_wrong_noise_model_and_a_narrow_prior_are_warned_of():
+    array = with_wave(NOISE, 5e-7, False)
+    jitter = 5e-7 * np.random.default_rng(0).standard_normal(8 * 40)
+    noisy = added(array, jitter * (times_and_owners(array)[1] == 5))
+    warnings = localise(noisy, burst=True, prior=SpectrumPrior((1e-9, 1e-7))).warnings
+    assert any("does not fit" in text and "SIM0005" in text for text in warnings)
+    assert any("rms in seconds is pinned at its prior's upper bound" in text for text in warnings)
+
+
+@pytest.mark.parametrize("dec", [0.3, 1.55])
+def test_a_binary_is_found_and_reconstructed_and_saved(dec, tmp_path):
+    noise = bn.simulate_array(12, toas=60, timing_model=True)
+    source = bn.Source(1.0, dec, 2.6 / noise.span, 6e-14, cos_iota=0.4, psi=0.3, phase=1.0)
+    result = localise(bn.inject(noise, source), 7, burst=True)
+    assert result.detected
+    assert result.crossmatch(1.0, dec).searched_probability < 0.999
+    assert not [text for text in result.warnings if "pinned" not in text]
+
+    table = result.polarisations
+    times = np.asarray(table["mjd"]) * 86400 - noise.reference_time
+    wave = bn.circular_binary(times, 6e-14, source.frequency, 0.4, 0.3, 1.0)
+    truth = _transport(result.peak, (1.0, dec)) @ [wave["plus"], wave["cross"]]
+    for name, series in zip(("plus", "cross"), truth, strict=True):
+        series -= np.polynomial.Polynomial.fit(times, series, 2)(times)
+        assert 0.3 < np.std((table[name] - series) / table[f"{name}_error"]) < 2
+        assert np.median(table[f"{name}_error"]) < series.std() / 4
+    if dec > 1:
+        return
+    names = {path.name for path in result.save(tmp_path)}
+    assert names == {"summary.json", "skymap.fits", "skymap.png"} | {
+        f"polarisations.{suffix}" for suffix in ("ecsv", "png")
+    }
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["frequency"] is summary["two_fe"] is summary["log_bayes_factor_flat"] is None
+    assert bn.SkyMap.read(tmp_path / "skymap.fits").credible_area(0.9) == summary["area_90"]
+    assert Table.read(tmp_path / "polarisations.ecsv")["plus"].unit == u.s
+
+
+def test_the_mock_challenges_binary_is_found_and_its_background_is_not(data_folder):
+    folder = data_folder / "mdc2"
+    binary, background = (
+        localise(bn.read_array(folder / name, folder / "group1_psr_noise.json", without=["red"]), 7)
+        for name in ("dataset_3b", "dataset_1b")
+    )
+    assert binary.detected
+    assert binary.crossmatch(4.0666, np.pi / 2 - 1.4312).searched_probability < 0.9
+    assert binary.summary.area_90 == pytest.approx(121, rel=0.1)
+    assert background.summary.has_evidence
+    assert not background.detected
+
+
+def test_carrying_the_axes_over_the_pole_keeps_the_response():
+    """The two places are 0.1° apart, and their meridians 70°."""
+    place, origin = (0.3, np.pi / 2 - 1e-3), (1.5, np.pi / 2 - 2e-3)
+    carried = bn.antenna_patterns(*place, NOISE.positions) @ _transport(place, origin)
+    np.testing.assert_allclose(carried, bn.antenna_patterns(*origin, NOISE.positions), atol=0.02)
+
+
+def test_the_band_holds_the_modes_inside_the_range():
+    assert band_harmonics(NOISE, None).tolist() == list(range(1, 31))
+    assert band_harmonics(NOISE, (2 / NOISE.span, 4 / NOISE.span)).tolist() == [2, 3, 4]
+    assert band_harmonics(NOISE, np.array([1.1, 3.9]) * 1e9 / NOISE.span * u.nHz).tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "cause"),
+    [
+        ({"background": bn.Background(-15, correlations="hd")}, {}, "Hellings-Downs"),
+        ({"background": bn.FreeBackground(correlations="hd")}, {"burst": True}, "Hellings-Downs"),
+        ({"red_noise": FreeRedNoise()}, {}, "free red noise"),
+        ({"noise_draws": [[bn.NoiseModel()] * 8]}, {}, "noise samples"),
+        ({"pulsars": NOISE.pulsars[:2]}, {}, "at least 3"),
+        ({}, {"frequency_range": (4e-9, 5e-9)}, "hold a multiple"),
+        ({}, {"frequency_range": (4e-8, 5e-9)}, "must rise"),
+        ({}, {"frequency_range": (1e-9, 1e-6)}, "past the limit"),
+        ({}, {"frequency_range": (1, 30)}, "did you mean"),
+        ({}, {"frequency_range": 1e-8}, "a pair"),
+        ({}, {"prior": "flat"}, "SpectrumPrior"),
+        ({}, {"nside": 3}, "power of two"),
+        ({}, {"frequency": 1e-8}, "frequency= does not go with any_waveform"),
+        ({}, {"temperature": 2}, "temperature= does not go with any_waveform"),
+        ({}, {"burst": True, "pulsar_term": True}, "does not go with burst"),
+        ({}, {"any_waveform": False}, "give frequency="),
+        ({}, {"any_waveform": False, "frequency": 1e-8, "burst": True}, "needs any_waveform"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(changes, options, cause):
+    with pytest.raises(bn.InputError, match=cause):
+        bn.localise(replace(NOISE, **changes), **{"any_waveform": True, **options})
