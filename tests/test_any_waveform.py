@@ -210,10 +210,33 @@ def test_a_backgrounds_correlations_are_no_detection():
     assert not result.detected
 
 
+def test_a_free_background_of_narrow_prior_gives_the_verdict_of_a_fixed_one():
+    array, prior = with_wave(NOISE, 3e-7, False), SpectrumPrior(gamma=(1.9, 2.1))
+    fixed, free = (
+        localise(replace(array, background=background), burst=True, prior=prior, nside=1).summary
+        for background in [bn.Background(-15), bn.FreeBackground((-15.01, -14.99))]
+    )
+    assert free.details["detected"]
+    assert free.log_bayes_factor == pytest.approx(fixed.log_bayes_factor, abs=0.15)
+    assert free.details["dropout"][1] == pytest.approx(fixed.details["dropout"][1], abs=0.2)
+    name = "log_bayes_factor_against_red_noise"
+    assert free.details[name] == pytest.approx(fixed.details[name], abs=0.2)
+    assert any("too coarse" in warning for warning in free.warnings)
+
+
 def test_pulsar_terms_in_a_supposed_burst_are_warned_of():
     warnings = " ".join(localise(with_wave(NOISE, 3e-7, True), burst=True).warnings)
     assert "higher with pulsar terms" in warnings
     assert "not this source and noise" in warnings
+
+
+def test_a_line_with_pulsar_terms_is_warned_of_and_a_power_law_is_not():
+    source = bn.Source(*PLACE, 4 / NOISE.span, chirp_mass=3e8, pulsar_term=True)
+    line = " ".join(localise(bn.inject(NOISE, source, snr=20), 7).warnings)
+    assert f"too small: the power near {4e9 / NOISE.span:.3g} nHz" in line
+    result = localise(with_wave(NOISE, 3e-7, True))
+    assert result.summary.has_evidence
+    assert "too small" not in " ".join(result.warnings)
 
 
 def test_a_wrong_noise_model_and_a_narrow_prior_are_warned_of():

@@ -50,6 +50,7 @@ _PARAMETERS = {
     "gamma": ("the background's slope", "FreeBackground"),
 }
 _TIMES_PER_CYCLE, _FEWEST_TIMES = 12, 200
+_LINE_EXCESS = 2.5  # which draws from the prior seldom reach, and circular binaries mostly do
 
 
 def localise_any_waveform(
@@ -126,7 +127,8 @@ def _assumptions(prior: SpectrumPrior, burst: bool) -> list[str]:
         "no pulsar terms, as for a burst. A source that lasts has them, and they can move it "
         "outside this region"
         if burst
-        else "each pulsar's term is noise with the spectrum of that pulsar's Earth term",
+        else "each pulsar's term is noise with the spectrum of that pulsar's Earth term. "
+        "If nearly all the power is at one frequency, the region is too small",
     ]
 
 
@@ -155,8 +157,15 @@ def _evidence(posterior: AnyWaveformPosterior, test: NullTest) -> tuple[dict[str
         "dropout": dropout,
         "log_bayes_factor_against_red_noise": against,
     }
-    gain = 0.0 if posterior.pulsar_term else checks.with_pulsar_terms(posterior) - log_b
-    if gain >= EVIDENCE_THRESHOLD:
+    if posterior.pulsar_term:
+        frequency, excess = checks.strongest_line(posterior)
+        if excess > _LINE_EXCESS:
+            doubts.append(
+                f"the region is likely too small: the power near {frequency * 1e9:.3g} nHz is "
+                f"{excess:.1f} times a power law's, as from a nearly circular binary. "
+                f"Map that with {option('pulsar_term', True)} at its frequency"
+            )
+    elif (gain := checks.with_pulsar_terms(posterior) - log_b) >= EVIDENCE_THRESHOLD:
         doubts.append(
             f"ln B is {gain:.1f} higher with pulsar terms, so this is no burst and the map may be "
             f"confidently wrong: leave out {option('burst', True)}"

@@ -105,3 +105,12 @@ def band_test(posterior: AnyWaveformPosterior) -> NullTest:
     response = antenna_patterns(*posterior.skymap.peak, data.positions)
     model = data.model(point[1], data.background(point))
     return NullTest(*model.chi2(response, 10 ** point[0], posterior.pulsar_term))
+
+
+def strongest_line(posterior: AnyWaveformPosterior) -> tuple[float, float]:
+    """With pulsar terms: the frequency that most exceeds the power law, and by what factor."""
+    data, point = posterior.data, posterior.likeliest
+    response = antenna_patterns(*posterior.skymap.peak, data.positions)
+    variances = 2 * 100 ** point[0] * np.sum(response**2, axis=1)
+    ratios = data.model(point[1], data.background(point)).power_ratios(variances)
+    return float(data.harmonics[ratios.argmax()] / data.array.span), float(ratios.max())

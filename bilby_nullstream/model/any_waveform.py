@@ -150,6 +150,14 @@ class PolarisationModel:
         growth = 1 + variances[..., None] * self._values
         return (variances * np.sum(self._data**2 / growth, -1) - np.log(growth).sum(-1)) / 2
 
+    def power_ratios(self, variances: Array) -> Array:
+        """At each frequency, the data's power over what such noise in each pulsar would give."""
+        damping = variances[:, None] / (1 + variances[:, None] * self._values)
+        scores = np.einsum("pji,pj->pi", self._vectors, damping * self._data) ** 2
+        expected = np.einsum("pji,pj->pi", self._vectors**2, damping * self._values)
+        found = (scores / np.maximum(variances, 1e-300)[:, None]).sum(axis=0)
+        return found.reshape(-1, 2).sum(axis=1) / expected.sum(axis=0).reshape(-1, 2).sum(axis=1)
+
     def explained(self, rms: float) -> Array:
         """The χ² that such noise takes from each pulsar."""
         return rms**2 * np.sum(self._data**2 / (1 + rms**2 * self._values), axis=1)
