@@ -46,6 +46,7 @@ _MOST_NODES = 24
 _FITTED_TO, _ACCEPTED = 0.015, 0.06
 _CACHED_ENTRIES = 20_000_000
 _DRAWS = 64
+_rough_map = partial(adaptive_map, first_order=2, tolerance=2e-3)
 
 
 class BandData:
@@ -303,6 +304,16 @@ class _NodeSum:
         return np.array([self._known[place] for place in places])
 
 
+def rough_log_bayes_factor(
+    data: BandData, prior: SpectrumPrior, pulsar_term: bool, pilots: Pilots
+) -> float:
+    """ln B from one round, which starts with the pilots of a like posterior."""
+    function = _NodeSum(data, SpectrumGrid(data, prior, pulsar_term, pilots), pulsar_term)
+    log_b = _rough_map(function).log_bayes_factor
+    assert log_b is not None
+    return log_b
+
+
 def solve_any_waveform(
     data: BandData, prior: SpectrumPrior, pulsar_term: bool
 ) -> AnyWaveformPosterior:
@@ -311,7 +322,7 @@ def solve_any_waveform(
     spectra = SpectrumGrid(data, prior, pulsar_term, _draw_pilots(skymap, rng))
     for _ in range(_MOST_ROUNDS):
         function = _NodeSum(data, spectra, pulsar_term)
-        skymap = adaptive_map(function, first_order=2, tolerance=2e-3)
+        skymap = _rough_map(function)
         spectra = SpectrumGrid(data, prior, pulsar_term, _draw_pilots(skymap, rng))
         shares = spectra.posterior.sum(axis=0)
         gaps = spectra.by_pilot - function(spectra.pilots.ra, spectra.pilots.dec)

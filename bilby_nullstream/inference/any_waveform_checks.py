@@ -17,6 +17,7 @@ from bilby_nullstream.inference.any_waveform import (
     BandData,
     SpectrumGrid,
     log_noise_likelihood,
+    rough_log_bayes_factor,
 )
 from bilby_nullstream.inference.null_test import NullTest
 from bilby_nullstream.model.any_waveform import mode_variances
@@ -35,15 +36,16 @@ class Dropout(NamedTuple):
 
 
 def leading_dropout(posterior: AnyWaveformPosterior) -> Dropout:
-    """ln B is summed afresh over the spectrum and the background, in the pilots' directions."""
+    """ln B is summed afresh over the sky, the spectrum and a free background."""
     data, point, pulsar_term = posterior.data, posterior.likeliest, posterior.pulsar_term
     response = antenna_patterns(*posterior.skymap.peak, data.positions)
     each_left_out = response * (1 - np.eye(len(response)))[..., None]
     model = data.model(point[1], data.background(point))
     left = model.log_ratio(each_left_out, np.full(len(response), 10 ** point[0]), pulsar_term)
     index = int(left.argmin())
-    rest = SpectrumGrid(data.without(index), posterior.prior, pulsar_term, posterior.spectra.pilots)
-    return Dropout(data.array.names[index], rest.log_bayes_factor)
+    rest, pilots = data.without(index), posterior.spectra.pilots
+    log_b = rough_log_bayes_factor(rest, posterior.prior, pulsar_term, pilots)
+    return Dropout(data.array.names[index], log_b)
 
 
 def against_red_noise(posterior: AnyWaveformPosterior) -> float:
