@@ -65,7 +65,7 @@ class SampledPosterior(Posterior):
     @cached_property
     def allowed_share(self) -> float:
         """The part of the prior whose frequency does not double before the last TOA."""
-        return self.model.allowed_share(self.prior)
+        return sum(part.mass * self.model.allowed_share(part.prior) for part in self.parts)
 
     def _against_noise(self, draws: Draws) -> Draws:
         """With weights that sum to the Bayes factor against the same noise,."""

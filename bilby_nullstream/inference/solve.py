@@ -70,6 +70,7 @@ def sample_posterior(
     effort: Effort = Effort(),  # noqa: B008
     limit_on: str | None = None,
     *,
+    bands: Sequence[tuple[SourcePrior, float]] | None = None,
     run: BandRunner | None = None,
     progress: bool = False,
 ) -> SampledPosterior:
@@ -77,6 +78,7 @@ def sample_posterior(
 
     Of several bands, all are surveyed with little effort, and those that hold the posterior are
     then done in full. ``limit_on`` names a log-uniform size whose upper limit is wanted too.
+    ``bands`` are the parts of the prior with their probabilities, if not its usual ones.
     """
     if model.allowed_share(prior) < 1e-3:
         raise InputError(
@@ -90,7 +92,7 @@ def sample_posterior(
         bar.update()
         noise = noise_draws(summed, prior, effort.draws, job_rng(seed, 0))
         bar.update()
-    bands = [band for band in prior.bands(model.window.span) if model.allowed_share(band[0]) > 0]
+    bands = [b for b in bands or prior.bands(model.window.span) if model.allowed_share(b[0]) > 0]
     found: dict[int, Weighted] = {}
     wanted = {0: effort}
     if len(bands) > 1:

@@ -54,7 +54,7 @@ def cube_posterior(
     nested = nested_points(counted, periodic, live_points, rng)
     rounds: list[WeightedPoints] = []
     for _ in range(_MOST_ROUNDS):
-        proposal = _proposal(_pooled([nested, *rounds]), periodic, rng)
+        proposal = fitted_proposal(_pooled([nested, *rounds]), periodic, rng)
         rounds.append(_round(counted, proposal, max(_FEWEST_TRIES, 2 * effective_size), rng))
         sample = _averaged(rounds)
         if len(rounds) > 1 and sample.effective_size >= effective_size:
@@ -64,7 +64,9 @@ def cube_posterior(
     return CubePosterior(sample, error if converged else max(error, gap), converged, evaluations)
 
 
-def _proposal(sample: WeightedPoints, periodic: Array, rng: np.random.Generator) -> KernelMixture:
+def fitted_proposal(
+    sample: WeightedPoints, periodic: Array, rng: np.random.Generator
+) -> KernelMixture:
     """As many kernels as the sample can shape. Its largest weights are cut, lest they be all."""
     cut = np.sort(sample.log_weights)[-math.isqrt(len(sample.log_weights)) // 4]
     indexed = WeightedPoints(np.arange(len(sample.points)), np.minimum(sample.log_weights, cut))
