@@ -22,7 +22,7 @@ from bilby_nullstream.sampling.importance import cube_posterior
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _TRIAL_DRAWS, _FITTED_SIGNALS = 200, 30
-_GOOD_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 1.0
+_GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 0.4, 1.0
 _MOST_TRIES = 15  # for each effective draw that is wanted
 _SAMPLER_MARGIN = 3
 _PER_NOISE_DRAW = 30
@@ -79,7 +79,10 @@ def band_draws(
 def _is_faithful(band: Band, trial: Draws) -> bool:
     """Whether the groups and the background's cells describe the posterior that was found."""
     corrections = Draws({"node": trial["node"]}, trial["log_correction"])
-    if corrections.effective_size < _GOOD_EFFICIENCY * len(trial):
+    efficiency = corrections.effective_size / len(trial)
+    if band.fitted is not None:  # what is left is mostly what no choice of groups can mend
+        return efficiency > _FAIR_EFFICIENCY
+    if efficiency < _GOOD_EFFICIENCY:
         return False
     if abs(corrections.log_total - math.log(len(trial))) > _LARGEST_CORRECTION:
         return False

@@ -80,11 +80,7 @@ def sample_posterior(
     then done in full. ``limit_on`` names a log-uniform size whose upper limit is wanted too.
     ``bands`` are the parts of the prior with their probabilities, if not its usual ones.
     """
-    if model.allowed_share(prior) < 1e-3:
-        raise InputError(
-            "nearly every binary of this prior would double its frequency before the last TOA: "
-            "allow lower chirp masses"
-        )
+    model.check_prior(prior)
     run, seed = run or partial(_run_on_threads, progress), int(rng.integers(2**63))
     # The matrices are small, and our own threads share the work.
     with threadpool_limits(1), progress_bar("noise" if progress else None, 2) as bar:

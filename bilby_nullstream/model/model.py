@@ -52,6 +52,14 @@ class Model:
             lambda frequency: np.asarray(self.window.heaviest(frequency))
         )
 
+    def check_prior(self, prior: SourcePrior) -> None:
+        """Refuse a prior of which next to nothing is allowed."""
+        if self.allowed_share(prior) < 1e-3:
+            raise InputError(
+                "nearly every binary of this prior would double its frequency before the last TOA: "
+                "allow lower chirp masses"
+            )
+
     def check_frequency(self, high: float) -> None:
         """Refuse a frequency whose tables would be too large."""
         if high * self.window.span > MAX_CYCLES + 1:

@@ -39,6 +39,13 @@ def configure(parser: ArgumentParser) -> None:
         "--snr", type=values.number, help="give every source this optimal SNR, whatever the prior"
     )
     simulation_options.add_pulsar_term_options(parser)
+    parser.add_argument(
+        "--full-model",
+        action="store_true",
+        help="analyse with pulsar terms, free red noise and a free, correlated background, all "
+        "drawn from the priors; each injection takes seconds",
+    )
+    options.add_chirp_mass_range(parser)
     options.add_amplitude_prior(parser)
     options.add_temperature(parser)
     options.add_nside(parser)
@@ -52,7 +59,7 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.calibrate import calibrate
     from bilby_nullstream.simulation.injections import SNR_WINDOW
 
-    prior, outdir = options.amplitude_prior(args), writable_folder(args.outdir)
+    prior, outdir = options.amplitude_prior(args, args.full_model), writable_folder(args.outdir)
     array = simulation_options.given_or_random_array(args)
     result = calibrate(
         array,
@@ -63,6 +70,8 @@ def run(args: Namespace) -> None:
         snr_window=args.snr_window or SNR_WINDOW,
         pulsar_term=args.pulsar_term,
         chirp_mass=args.chirp_mass,
+        full_model=args.full_model,
+        chirp_mass_range=args.chirp_mass_range,
         temperature=args.temperature,
         nside=args.nside,
         seed=args.seed,

@@ -11,18 +11,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from astropy.table import Table
 
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream.analyses.calibrate import full_model as full
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
-from bilby_nullstream.data.limits import check_range, check_seed, check_temperature
+from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
 from bilby_nullstream.inference.coverage import Verdict, verdict
 from bilby_nullstream.inference.null_test import null_test
-from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, SkyPosterior
 from bilby_nullstream.inference.sensitivity import fixed_weighting
 from bilby_nullstream.jobs.campaign import MAX_JOBS, run_campaign
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
@@ -67,6 +71,12 @@ class Calibration(Result):
         """Whether the 50% and 90% regions, and all levels together, cover."""
         return verdict(self.table["searched_probability"])
 
+    @cached_property
+    def intervals(self) -> dict[str, Verdict]:
+        """Under the full model, the same for the central intervals of other parameters."""
+        names = [name for name in full.INTERVALS if f"{name}_level" in self.table.colnames]
+        return {name: verdict(self.table[f"{name}_level"]) for name in names}
+
     @property
     def median_snr(self) -> float:
         """The median optimal SNR of the injections."""
@@ -94,6 +104,7 @@ class Calibration(Result):
             "verdict": self.verdict.word,
             "coverage": [{**asdict(one), "allowed": one.allowed} for one in self.verdict.coverages],
             "ks_p_value": self.verdict.ks_p_value,
+            "intervals": {name: one.word for name, one in self.intervals.items()},
             "median_snr": self.median_snr,
             "null_warnings": self.null_warnings,
             "silent_misses": self.silent_misses,
@@ -107,12 +118,21 @@ class Calibration(Result):
             f"{count - verdict.coverages[-1].hits} sources outside their 90% region, "
             f"{self.silent_misses} passed it"
         )
+        found = f"{np.sum(self.table['log_bayes_factor'] > EVIDENCE_THRESHOLD)} of {count} had ln B over 3"
         return [
             ("Data", f"{self.settings['data']}, with new noise for each injection"),
             ("Injections", f"{self._injections}; prior {self.settings['prior']}"),
             *(("Coverage", str(one)) for one in verdict.coverages),
             ("All levels", f"Kolmogorov-Smirnov p = {verdict.ks_p_value:.2g}"),
-            ("Null test", null),
+            ("Found", found) if self.intervals else ("Null test", null),
+            *(
+                (
+                    "Intervals",
+                    f"of the {full.INTERVALS[name]}: {one.word}; 50% and 90% held "
+                    + " and ".join(f"{each.fraction:.0%}" for each in one.coverages),
+                )
+                for name, one in self.intervals.items()
+            ),
             ("Verdict", str(verdict)),
             *(("Note", note) for note in self.notes if note not in self._array_notes),
         ]
@@ -125,7 +145,9 @@ class Calibration(Result):
 
         label = f"temperature {self.settings['temperature']:g}"
         title = f"{self.settings['data']}\nInjections: {self._injections}"
-        return {"pp": plot_pp({label: self.table["searched_probability"]}, title)}
+        curves = {"sky" if self.intervals else label: self.table["searched_probability"]}
+        curves |= {full.INTERVALS[name]: self.table[f"{name}_level"] for name in self.intervals}
+        return {"pp": plot_pp(curves, title)}
 
     def records(self) -> dict[str, Any]:
         return {"calibration": self.summary()}
@@ -137,6 +159,8 @@ class Calibration(Result):
 
     @property
     def _warned(self) -> np.ndarray:
+        if "null_p_value" not in self.table.colnames:  # pulsar terms fill the null streams
+            return np.zeros(len(self.table), bool)
         return np.asarray(self.table["null_p_value"]) < caveats.NULL_THRESHOLD
 
 
@@ -147,7 +171,7 @@ class _Setup(NamedTuple):
     nside: int | None
 
 
-@takes_quantities(frequency="Hz", chirp_mass="solMass")
+@takes_quantities(frequency="Hz", chirp_mass="solMass", chirp_mass_range="solMass")
 def calibrate(
     array: PulsarArray,
     frequency: float,
@@ -158,6 +182,8 @@ def calibrate(
     snr_window: tuple[float, float] = SNR_WINDOW,
     pulsar_term: bool = False,
     chirp_mass: float | None = None,
+    full_model: bool = False,
+    chirp_mass_range: tuple[float, float] | None = None,
     temperature: float = 1.0,
     nside: int | None = None,
     seed: int | None = 0,
@@ -165,7 +191,7 @@ def calibrate(
     journal: PathLike | None = None,
     progress: bool = False,
 ) -> Calibration:
-    """Inject binaries into new noise at the array's times, and find each in its Earth-term map.
+    """Inject binaries into new noise at the array's times, and find each in its map.
 
     Parameters
     ----------
@@ -187,6 +213,13 @@ def calibrate(
         Give the injections pulsar terms, which the maps do not model.
     chirp_mass : float or Quantity, optional
         In solar masses. The injections' frequency then evolves.
+    full_model : bool
+        Analyse with pulsar terms, free red noise and a free, correlated background, and draw all
+        of them from the priors. The array's own ``red_noise`` and ``background`` are used if it has
+        them. Amplitudes with default bounds, the source's too, get narrower ones, so that the
+        injections are neither inaudible nor deafening; ``settings`` records them.
+    chirp_mass_range : (float, float) or Quantity, optional
+        For the full model, the bounds of a log-uniform prior in solar masses: by default 1e7, 2e10.
     temperature : float
         ln L is divided by this. 1 is the exact posterior, and 2 gives the paper's areas.
     nside : int, optional
@@ -205,6 +238,25 @@ def calibrate(
     Calibration
         Each injection's credible level, and a verdict on the coverage.
     """
+    if full_model:
+        unusable = {"snr": snr, "chirp_mass": chirp_mass, "nside": nside}
+        unusable |= {"temperature": temperature != 1, "snr_window": tuple(snr_window) != SNR_WINDOW}
+        for name in (name for name, value in unusable.items() if value):
+            raise InputError(f"{option(name)} does not go with {option('full_model', True)}")
+        model, masses = Model(full.narrowed(array), True), chirp_mass_prior(chirp_mass_range)
+        return _under_full_model(
+            model,
+            frequency,
+            prior,
+            masses,
+            injections,
+            check_seed(seed),
+            workers,
+            journal,
+            progress,
+        )
+    if chirp_mass_range is not None:
+        raise InputError(f"{option('chirp_mass_range')} needs {option('full_model', True)}")
     population = Population(
         frequency, as_amplitude_prior(prior or "flat"), snr, snr_window, chirp_mass, pulsar_term
     )
@@ -234,9 +286,7 @@ def calibrate(
         workers=workers,
         progress=f"injections, {_PER_JOB} a job" if progress else None,
     )
-    table = Table(rows=[row for rows in results for row in rows], meta={**settings, "seed": seed})
-    for name, unit in {**_UNITS, "area_90": "deg2", "searched_area": "deg2"}.items():
-        table[name].unit = unit
+    table = _table(results, {**settings, "seed": seed})
     emit(array.warnings)
     return Calibration(
         table,
@@ -245,6 +295,70 @@ def calibrate(
         assumptions=(caveats.assumptions(array, False)[1].partition(". ")[0],),
         _array_notes=array.notes,
     )
+
+
+def _under_full_model(
+    model: Model,
+    frequency: float,
+    prior: AmplitudePrior | str | None,
+    masses: float | tuple[float, float],
+    injections: int,
+    seed: int,
+    workers: Workers,
+    journal: PathLike | None,
+    progress: bool,
+) -> Calibration:
+    array, frequency = model.array, check_frequency(frequency)
+    array.check_can_localise()
+    check_range("the number of injections", injections, 1, MAX_JOBS)
+    amplitudes = as_amplitude_prior(prior or "log-uniform")
+    if amplitudes == AmplitudePrior.log_uniform():
+        amplitudes = full.audible_amplitudes(model, frequency)
+    source = SourcePrior.isotropic(frequency, amplitudes, masses)
+    model.check_prior(source)
+    settings = {
+        "frequency": frequency,
+        "full_model": True,
+        "prior": str(amplitudes),
+        "chirp_mass_range": str(masses),
+        "injections": injections,
+        "temperature": 1.0,
+        "data": array.describe(),
+        "background": str(array.background),
+        "red_noise": str(array.red_noise),
+        "data_fingerprint": fingerprint(array),
+    }
+    results = run_campaign(
+        full.run_job,
+        range(injections),
+        (model, source),
+        seed=seed,
+        journal=journal,
+        settings=settings,
+        workers=workers,
+        progress="injections" if progress else None,
+    )
+    table = _table(results, {**settings, "seed": seed})
+    assert array.red_noise is not None
+    notes = [
+        "each pulsar's red noise has log10 A from {:g} to {:g}".format(
+            *array.red_noise.log10_amplitude
+        )
+    ]
+    if injections < _FEW:
+        notes.append(f"{injections} injections can show only a gross fault")
+    if doubted := np.count_nonzero(table["doubts"]):
+        notes.append(f"for {doubted} of the injections, the sampler warned of its own result")
+    emit(array.warnings)
+    assumed = tuple(caveats.assumptions(array, True))
+    return Calibration(table, (*notes, *array.notes), array.warnings, assumed, array.notes)
+
+
+def _table(results: list[list[dict[str, float]]], meta: dict[str, Any]) -> Table:
+    table = Table(rows=[row for rows in results for row in rows], meta=meta)
+    for name, unit in {**_UNITS, "area_90": "deg2", "searched_area": "deg2"}.items():
+        table[name].unit = unit
+    return table
 
 
 def _run_job(setup: _Setup, count: int, rng: np.random.Generator) -> list[dict[str, float]]:

@@ -1,0 +1,68 @@
+"""Data sets whose noise and binary are drawn from the priors that will analyse them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.data.source import Source
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.noise.free_noise import Node
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.arrays import draw_distances, inject, with_new_noise
+
+
+class Truth(NamedTuple):
+    """A simulated array, whose noise is free as before, and what went into it.
+
+    ``noise`` has the true noise model, and ``distances`` are the pulsars' true ones in kpc.
+    """
+
+    array: PulsarArray
+    source: Source
+    noise: NoiseWeighting
+    distances: Array
+
+
+def draw_from_priors(
+    model: Model, prior: SourcePrior, rng: np.random.Generator, with_binary: bool = True
+) -> Truth:
+    """New residuals at the model's times. Without the binary, the source is drawn but left out."""
+    array, node = model.array, Node(draw=rng.integers(len(model.array.noise_draws) or 1))
+    if isinstance(free := array.background, FreeBackground):
+        amplitude, gamma = (
+            rng.uniform(np.min(b), np.max(b)) for b in (free.log10_amplitude, free.gamma)
+        )
+        node = Node(amplitude, gamma)
+    red = array.red_noise
+    amplitudes, gammas = (
+        rng.uniform(*bounds, len(array))
+        for bounds in ((red.log10_amplitude, red.gamma) if red else [(0, 1)] * 2)
+    )
+    noise = model.weighting_at(node, (amplitudes, gammas))
+    simulated, source, distances = (
+        with_new_noise(noise.array, rng),
+        _source(model, prior, rng),
+        draw_distances(array, rng),
+    )
+    if with_binary:
+        simulated = inject(simulated, source, distances=distances)
+    data = array.with_residuals([pulsar.residuals for pulsar in simulated])
+    return Truth(replace(data, simulated=True), source, noise, distances)
+
+
+def _source(model: Model, prior: SourcePrior, rng: np.random.Generator) -> Source:
+    while True:
+        levels = {name: rng.random(1) for name in prior.free}
+        values = {name: float(one[0]) for name, one in prior.values(levels, 1).items()}
+        mass = values["chirp_mass"] if model.pulsar_term else None
+        if mass is None or mass < model.window.heaviest(values["frequency"]):
+            cos_iota, psi, phase = rng.uniform([-1, 0, 0], [1, np.pi, 2 * np.pi]).tolist()
+            place = values["ra"], values["dec"], values["frequency"]
+            return Source(
+                *place, values["amplitude"], cos_iota, psi, phase, mass, model.pulsar_term
+            )
