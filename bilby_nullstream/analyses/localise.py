@@ -22,6 +22,8 @@ from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.refinement import check_nside
 
 MAX_DRAWS = 100_000
+# A flat map whose probability is spread this thinly needs no adaptive one to check it.
+_MOST_IN_A_FINE_PIXEL = 0.005
 
 
 @takes_quantities(chirp_mass_range="solMass")
@@ -165,9 +167,10 @@ def _in_closed_form(
 ) -> Localisation:
     noise, array = posterior.noise, posterior.noise.array
     prior, temperature = posterior.prior, posterior.temperature
-    resolved = posterior.skymap()
-    skymap = resolved if nside is None else posterior.skymap(nside)
-    coarse = [] if nside is None else coarse_pixels(skymap, resolved)
+    skymap = resolved = posterior.skymap(nside)
+    if nside is not None and skymap.probability.max() > _MOST_IN_A_FINE_PIXEL:
+        resolved = posterior.skymap()
+    coarse = [] if resolved is skymap else coarse_pixels(skymap, resolved)
     skymap.meta["temperature"] = temperature
 
     def log_bayes_factor(usual: AmplitudePrior) -> float | None:

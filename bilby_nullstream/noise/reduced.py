@@ -115,8 +115,10 @@ class WeightedPulsar:
                 self._known = self._visit(array, most_modes, most_terms)
             known = self._known
         assert known is not None
-        kept = np.r_[: 2 * modes, 2 * known.modes + np.arange(terms), -1]
-        return known.gram[kept][:, kept], known.white_gram[:terms, :terms]
+        kept = np.arange(2 * modes + terms + 1)
+        kept[2 * modes :] += 2 * (known.modes - modes)
+        kept[-1] = -1
+        return known.gram.take(kept, 0).take(kept, 1), known.white_gram[:terms, :terms]
 
     def _visit(self, array: PulsarArray, modes: int, terms: int) -> _Gram:
         pulsar, span = self.weighting.pulsar, array.span or 1.0

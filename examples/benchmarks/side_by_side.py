@@ -1,7 +1,7 @@
 """The table of docs/speed.md: enterprise and bilby_nullstream in one run, on one thread each.
 
 Both read the same files and use the same noise model. Their results are compared first, and a
-disagreement stops the run.
+disagreement stops the run. Every row times a public call. With `maps`, only those rows are run.
 """
 
 import os
@@ -13,6 +13,7 @@ import sys
 import tempfile
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import bilby
 import healpy
@@ -65,12 +66,17 @@ def maps():
     theirs, array = their_map(EPTA, 32), bn.read_array(EPTA)
     whole_job = best_time(lambda: bn.localise(bn.read_array(EPTA), FREQUENCY, nside=32), 3)
     row("Files to a map", theirs["set_up"] + theirs["wall"], whole_job)
-    for name, posterior in {
-        "flat prior": posterior_of(array),
-        "log-uniform prior": posterior_of(array, prior=bn.AmplitudePrior.log_uniform()),
-        "general path (1/year)": posterior_of(array, 1 / (365.25 * 86400)),
-    }.items():
-        row(f"The map alone, {name}", theirs["wall"], best_time(lambda p=posterior: p.skymap(32)))
+    bn.localise(array, 2 * FREQUENCY, nside=32)
+    ratios = []
+    for name, frequency, prior in [
+        ("flat prior", FREQUENCY, "flat"),
+        ("log-uniform prior", FREQUENCY, "log-uniform"),
+        ("at 1/year, where the prior's bounds matter", 1 / (365.25 * 86400), "flat"),
+    ]:
+        ours = best_time(partial(bn.localise, array, frequency, nside=32, prior=prior))
+        row(f"A second `localise`, {name}", theirs["wall"], ours)
+        ratios.append(theirs["wall"] / ours)
+    return ratios[0]
 
 
 def likelihood_call(name, frequency):
@@ -111,11 +117,10 @@ def growth(name, pulsars, toas, nside):
     array = bn.simulate_array(pulsars, toas=toas, timing_model=True, red_noise=bn.PowerLaw(-14, 4))
     noise = replace(array.pulsars[0].noise, white={"a": bn.WhiteNoise(1.0, 1e-9)})
     named = [replace(pulsar, backends=np.full(toas, "a"), noise=noise) for pulsar in array]
-    centres = pixel_centres(nside)
     with tempfile.TemporaryDirectory() as folder:
         bn.write_array(replace(array, pulsars=named), folder)
         theirs = their_map(folder, nside)
-        ours = best_time(lambda: posterior_of(bn.read_array(folder)).log_bayes_factor(*centres), 3)
+        ours = best_time(lambda: bn.localise(bn.read_array(folder), FREQUENCY, nside=nside), 3)
     row(name, theirs["set_up"] + theirs["wall"], ours)
 
 
@@ -123,13 +128,16 @@ warnings.simplefilter("ignore", bn.ResultWarning)
 bilby.core.utils.setup_logger(log_level="ERROR")
 bilby.core.utils.random.seed(0)
 print("| Job | enterprise | bilby_nullstream | Times faster |\n|---|--:|--:|--:|")
-maps()
+speed_up = maps()
+if sys.argv[1:] == ["maps"]:
+    sys.exit(int(speed_up < 150))
 call = likelihood_call("fixed", FREQUENCY)
 likelihood_call("free", (1e-9, 1e-7))
 with tempfile.TemporaryDirectory() as scratch:
     full_posterior(call, scratch)
-growth("Files to a map: 10 pulsars of 2,000 TOAs, 1,200 pixels", 10, 2000, 10)
-growth("… ten times the pulsars", 100, 2000, 10)
-growth("… ten times the TOAs", 10, 20_000, 10)
-growth("… ten times the pixels", 10, 2000, 32)
+growth("Files to a map: 10 pulsars of 2,000 TOAs, 768 pixels", 10, 2000, 8)
+growth("… ten times the pulsars", 100, 2000, 8)
+growth("… ten times the TOAs", 10, 20_000, 8)
+growth("… 16 times the pixels", 10, 2000, 32)
 print(f"\nThe two sides' 2Fe and likelihood ratios differ by {max(differences):.0e} at most.")
+sys.exit(int(speed_up < 150))

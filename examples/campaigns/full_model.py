@@ -72,9 +72,8 @@ def covers(rows):
     names = ["searched_probability", *(f"{name}_level" for name in INTERVALS)]
     verdicts = {name: verdict(column[name]) for name in names}
     for name, one in verdicts.items():
-        print(
-            f"  {name}: {[f'{each.fraction:.1%}' for each in one.coverages]}, KS p {one.ks_p_value:.2g}"
-        )
+        held = [f"{each.fraction:.1%}" for each in one.coverages]
+        print(f"  {name}: {held}, KS p {one.ks_p_value:.2g}")
     if "fixed" in column:
         log_b, searched, area = column["fixed"].T
         print(

@@ -26,7 +26,15 @@ from plain_pulsar_term import cancelling_log_ratio, case, log_ratio
 
 
 def near_the_peak():
-    binaries = [(3e-9, 1e7), (3e-9, 2e10), (8e-9, 1e8), (8e-9, 3e9), (2e-8, 3e8), (5e-8, 1e9), (5e-8, 1e10)]
+    binaries = [
+        (3e-9, 1e7),
+        (3e-9, 2e10),
+        (8e-9, 1e8),
+        (8e-9, 3e9),
+        (2e-8, 3e8),
+        (5e-8, 1e9),
+        (5e-8, 1e10),
+    ]
     for seed, (binary, snr) in enumerate(itertools.product(binaries, [1, 5, 25, 100])):
         array, source = case(*binary, snr, seed)
         if seed % 3:
@@ -65,12 +73,12 @@ def main(parts):
     passed = []
     for cases in [near_the_peak, near_zero] if "kernel" in parts else []:
         errors = np.abs(list(cases()))
-        print(f"{len(errors)} cases {cases.__name__}: the largest error in ln L is {errors.max():.1e}")
+        print(f"{len(errors)} cases {cases.__name__}: ln L errs by at most {errors.max():.1e}")
         passed.append(errors.max() < 0.01)
     if "noise" in parts:
         workers = int(os.environ.get("WORKERS", os.cpu_count()))
         log_b = np.array(run_campaign(pure_noise, range(200), seed=0, workers=workers))
-        print(f"200 arrays of noise: the largest ln B is {log_b.max():.2f}; {np.sum(log_b > 3)} over 3")
+        print(f"200 arrays of noise: ln B reaches {log_b.max():.2f}; {np.sum(log_b > 3)} over 3")
         passed += [log_b.max() < 8, np.sum(log_b > 3) <= 4]
     sys.exit(int(not all(passed)))
 

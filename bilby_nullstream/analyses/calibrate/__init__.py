@@ -118,7 +118,8 @@ class Calibration(Result):
             f"{count - verdict.coverages[-1].hits} sources outside their 90% region, "
             f"{self.silent_misses} passed it"
         )
-        found = f"{np.sum(self.table['log_bayes_factor'] > EVIDENCE_THRESHOLD)} of {count} had ln B over 3"
+        detections = np.sum(self.table["log_bayes_factor"] > EVIDENCE_THRESHOLD)
+        found = f"{detections} of {count} had ln B over {EVIDENCE_THRESHOLD:g}"
         return [
             ("Data", f"{self.settings['data']}, with new noise for each injection"),
             ("Injections", f"{self._injections}; prior {self.settings['prior']}"),

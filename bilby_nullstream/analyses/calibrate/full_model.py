@@ -39,7 +39,7 @@ def narrowed(array: PulsarArray) -> PulsarArray:
 
 
 def audible_amplitudes(model: Model, frequency: float) -> AmplitudePrior:
-    """A log-uniform prior that runs from faint sources to loud ones, in the priors' middling noise."""
+    """A log-uniform prior from faint sources to loud ones, in the priors' middling noise."""
     array = model.array
     assert array.background and array.red_noise
     node = Node(
@@ -65,7 +65,7 @@ def run_job(
 def recover(
     model: Model, prior: SourcePrior, truth: Truth, rng: np.random.Generator
 ) -> dict[str, float]:
-    """Where the truth falls in its posterior. A ``_level`` is that of the least central interval."""
+    """Where the truth falls in its posterior. A ``_level`` is of a central interval."""
     posterior = sample_posterior(replace(model, array=truth.array), prior, rng, EFFORT)
     source, skymap, samples = truth.source, posterior.skymap(), posterior.samples
     found, background = skymap.crossmatch(source.ra, source.dec), truth.noise.array.background
