@@ -26,3 +26,8 @@ def percent_text(probability: float) -> str:
     if 0.999 < probability < 1:
         return "over 99.9%"
     return f"{probability:.1%}".replace(".0%", "%")
+
+
+def sentence(text: str) -> str:
+    """With a capital and a full stop."""
+    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")

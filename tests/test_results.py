@@ -1,7 +1,9 @@
 """Each command and its function give the same result: in print, in files and in warnings."""
 
 import copy
+import html
 import json
+import re
 import shlex
 import warnings
 from pathlib import Path
@@ -14,10 +16,12 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from bilby_fixtures import quick_bilby  # noqa: F401
 from matplotlib.figure import Figure
+from mocpy import MOC
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.reproduce import experiments
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.report import page
 
 pytestmark = [
     pytest.mark.usefixtures("quick_bilby"),
@@ -94,6 +98,10 @@ def contents(path):
         return bilby.read_in_result(str(path)).posterior.to_dict("list")
     if path.suffix == ".json":
         return {**json.loads(path.read_text()), "command_line": None}
+    if path.suffix == ".html":
+        return re.sub("<pre>.*</pre>\n", "", path.read_text("utf-8")).replace(" ", "")
+    if path.name.startswith("moc_"):
+        return MOC.load(str(path)).to_string()
     if path.suffix == ".fits":
         skymap = bn.SkyMap.read(path)
         return skymap.density, skymap.log_bayes_factor, {**skymap.meta, "command": None}
@@ -129,6 +137,12 @@ def test_a_command_and_its_function_agree(command, capsys, monkeypatch):
     assert tuple(str(one.message) for one in ours) == result.warnings
     assert {one.filename for one in ours} <= {__file__}
     assert isinstance(result.assumptions, tuple) and result.settings
+
+    monkeypatch.setattr(page, "sky_views", lambda _: [])  # slow, and tested in a browser
+    shown = html.unescape(result._page({}, command))
+    for text in [command, *(text for _, text in result.rows()), *result.assumptions]:
+        assert text in shown
+    assert all(doubt[1:] in shown.partition("<main>")[0] for doubt in result.warnings)
 
 
 def files(folder):

@@ -32,6 +32,9 @@ class Demonstration(Localisation):
         The source that was injected.
     """
 
+    _title = "A simulated source, found again"
+    _always_reports = True
+
     def __init__(self, found: Localisation, source: Source) -> None:
         vars(self).update(vars(found))
         self.array, self.source = found._array, source

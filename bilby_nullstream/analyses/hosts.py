@@ -16,14 +16,14 @@ from scipy import special
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
-from bilby_nullstream._text import percent_text
+from bilby_nullstream._text import percent_text, sentence
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.inference.draws import Draws
 from bilby_nullstream.inference.host_fit import black_holes, host_fit
 from bilby_nullstream.inference.source_draws import checked, draws_of
 from bilby_nullstream.results.caveats import EVIDENCE_THRESHOLD
-from bilby_nullstream.results.layout import PrintedTable, Row
+from bilby_nullstream.results.layout import PrintedTable, Row, Section
 from bilby_nullstream.results.result import Result, emit
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
@@ -141,6 +141,15 @@ class Hosts(Result):
 
     def printed_tables(self) -> list[PrintedTable]:
         return [PrintedTable("", self.table[: self.settings["top"]], _PRINTED)]
+
+    def _answer(self) -> list[str]:
+        return [sentence(self._unlisted_text())]
+
+    def _sections(self) -> list[Section]:
+        return [
+            Section("The map", skymap=self.skymap, galaxies=self.table),
+            Section("Hosts", self.rows(), ["hosts"], [PrintedTable("", self.table, _PRINTED)]),
+        ]
 
     def tables(self) -> dict[str, Table]:
         table = self.table[: self.settings["max_rows"]]

@@ -71,11 +71,13 @@ class Simulation(Result):
         }
         return {"truth": {**truth, **self._caveats()}}
 
-    def save(self, outdir: PathLike, *, command_line: str | None = None) -> list[Path]:
+    def save(
+        self, outdir: PathLike, *, command_line: str | None = None, report: bool = False
+    ) -> list[Path]:
         from bilby_nullstream.io.timing.feather import array_paths
 
         array_paths(self.array, outdir)  # refuses a folder that holds other data
-        return super().save(outdir, command_line=command_line)
+        return super().save(outdir, command_line=command_line, report=report)
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         from bilby_nullstream.io.timing.feather import write_array

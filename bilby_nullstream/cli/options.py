@@ -12,10 +12,15 @@ if TYPE_CHECKING:
     from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 
 
-def add_outdir(parser: ArgumentParser) -> None:
+def add_outdir(parser: ArgumentParser, always_reports: bool = False) -> None:
     parser.add_argument(
         "--outdir", default="out", metavar="D", help="the folder for the results (default: out)"
     )
+    parser.set_defaults(report=always_reports)
+    if not always_reports:
+        parser.add_argument(
+            "--report", action="store_true", help="also write report.html, a page to pass on"
+        )
 
 
 def add_seed(parser: ArgumentParser, default: int = 0) -> None:

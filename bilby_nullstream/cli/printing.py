@@ -18,7 +18,7 @@ _KINDS = {".png": "figures", ".ecsv": "tables"}
 
 def save_and_print(result: Result, args: Namespace) -> None:
     """Save a result in ``--outdir``, and print it. ``main`` prints its emitted warnings last."""
-    written = result.save(args.outdir, command_line=args.command_line)
+    written = result.save(args.outdir, command_line=args.command_line, report=args.report)
     print_notes(result._side_notes())
     print(result._findings(), end="\n\n" if result.printed_tables() else "\n")
     counts = Counter(path.suffix for path in written)

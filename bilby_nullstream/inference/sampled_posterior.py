@@ -16,6 +16,7 @@ from bilby_nullstream.inference.band_draws import Effort, band_draws, noise_draw
 from bilby_nullstream.inference.draws import Draws, Weighted
 from bilby_nullstream.inference.noise_ensemble import FEW_DRAWS, few_noise_draws
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, Posterior, UpperLimit
+from bilby_nullstream.inference.source_draws import INTERVAL, add_distances
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term.summed import SummedModel
@@ -111,6 +112,10 @@ class SampledPosterior(Posterior):
         if nside is not None:
             skymap = SkyMap.from_flat(skymap.to_flat(nside))
         skymap.log_bayes_factor = self.whole_sky()
+        if self.model.pulsar_term:
+            priors = {name: np.array(self.prior.bounds(name)) for name in self.prior.parameters}
+            priors |= {name: one.quantile(INTERVAL) for name, one in self.prior.free.items()}
+            add_distances(skymap, draws, priors)
         return skymap
 
     def draws(self, count: int, rng: np.random.Generator, skymap: SkyMap | None = None) -> Draws:

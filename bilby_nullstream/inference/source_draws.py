@@ -6,17 +6,22 @@ place. ``chirp_mass`` is there only if the data measure it apart from the amplit
 is then the density in both logarithms.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.draws import Draws
-from bilby_nullstream.physics.binary import SIZES, binary_amplitude
+from bilby_nullstream.physics.binary import SIZES, binary_amplitude, binary_distance
+from bilby_nullstream.sky.distance import layers_from_draws
 from bilby_nullstream.sky.skymap import SkyMap
 
 DRAWS = 4000
 _NEEDED = ("ra", "dec", "frequency", "amplitude")
+INTERVAL = np.array([0.05, 0.95])
+_UNMEASURED_RATIO = 30.0  # of the ends of the distance's interval
 
 
 def checked(draws: Draws) -> Draws:
@@ -60,3 +65,43 @@ def draws_of(skymap: SkyMap) -> Draws | None:
     if (posterior := getattr(skymap, "posterior", None)) is not None:
         return posterior.draws(DRAWS, np.random.default_rng(0), skymap)
     return None
+
+
+def add_distances(skymap: SkyMap, draws: Draws, priors: Mapping[str, Array]) -> None:
+    """Give a map its distance layers, and say in its ``meta`` whether the data measure them.
+
+    ``priors`` holds the ``INTERVAL`` of the prior on each of the binary's sizes that has one. The
+    distance follows from the amplitude and the chirp mass, so it is mostly the prior's if the
+    chirp mass, or the distance itself, keeps half of its prior's width in the logarithm.
+    """
+    distance = draws["luminosity_distance"]
+    skymap.distance = layers_from_draws(skymap.uniq, draws["ra"], draws["dec"], distance)
+    widths = {
+        name: np.ptp(np.log(np.quantile(draws[name], INTERVAL)))
+        for name in SIZES[1:]
+        if name in draws
+    }
+    skymap.meta["distance_mean"] = float(distance.mean())
+    skymap.meta["distance_deviation"] = float(distance.std())
+    skymap.meta["distance_from_prior"] = bool(
+        widths["luminosity_distance"] > np.log(_UNMEASURED_RATIO)
+        or any(widths[name] >= np.ptp(np.log(priors[name])) / 2 for name in widths.keys() & priors)
+    )
+
+
+def add_result_distances(skymap: SkyMap, result: Any) -> None:
+    """:func:`add_distances` from a bilby result, if that gives the distance."""
+    table = result.posterior
+    known = {name: np.asarray(table[name], float) for name in (*_NEEDED, *SIZES) if name in table}
+    if "luminosity_distance" not in known:
+        if not {"chirp_mass", "amplitude", "frequency"} <= set(known):
+            return
+        sizes = (known[name] for name in ("chirp_mass", "amplitude", "frequency"))
+        known["luminosity_distance"] = np.asarray(binary_distance(*sizes))
+    priors = {
+        name: np.asarray(prior.rescale(INTERVAL) if hasattr(prior, "rescale") else prior, float)
+        for name, prior in (result.priors or {}).items()
+        if name in SIZES and type(prior).__name__ != "Constraint"
+    }
+    rows = np.random.default_rng(0).permutation(len(table))[: 3 * DRAWS]
+    add_distances(skymap, Draws(known).at(rows), priors)

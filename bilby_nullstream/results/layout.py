@@ -1,7 +1,7 @@
-"""How a result is laid out as text: labelled rows, and tables in columns."""
+"""How a result is laid out: labelled rows, tables in columns, and the sections of a page."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 Row = tuple[str, str]
@@ -31,6 +31,34 @@ class PrintedTable(NamedTuple):
         ]
 
 
+class Section(NamedTuple):
+    """A part of a result's page.
+
+    ``figures`` are names among the result's own, or patterns of names. ``skymap`` is shown as a map
+    to point at, which names the nearest of ``galaxies``: a table with name, ra and dec in degrees.
+    """
+
+    title: str
+    rows: Sequence[Row] = ()
+    figures: Sequence[str] = ()
+    tables: Sequence[PrintedTable] = ()
+    skymap: Any = None
+    galaxies: Any = None
+
+
+def whole_table(title: str, table: Any) -> PrintedTable:
+    """Every column of a table, headed by its name and unit."""
+    styles = {"f": ".4g", "i": ",", "u": ","}
+    columns = {
+        name: (
+            name.replace("_", " ") + (f" ({column.unit})" if str(column.unit or "") else ""),
+            styles.get(column.dtype.kind, "s"),
+        )
+        for name, column in table.columns.items()
+    }
+    return PrintedTable(title, table, columns)
+
+
 def labelled(label: str, lines: Iterable[str]) -> list[Row]:
     """Rows that share one label."""
     return [("" if place else label, line) for place, line in enumerate(lines)]
@@ -58,5 +86,11 @@ def table_text(printed: PrintedTable) -> str:
 
 
 def _cell(value: Any, style: str) -> str:
-    text = format(value, style) if value == value else "-"
+    if getattr(value, "ndim", 0):
+        return ", ".join(_cell(part, style) for part in value)
+    if value != value or hasattr(value, "mask"):
+        return "-"
+    if getattr(value, "dtype", None) == "bool" and style == "s":
+        return "yes" if value else "no"
+    text = str(value) if style == "s" else format(value, style)
     return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bilby_nullstream._errors import ResultWarning
 from bilby_nullstream._files import PathLike
-from bilby_nullstream.results.layout import PrintedTable, Row, labelled, rows_text, table_text
+from bilby_nullstream.results.layout import (
+    PrintedTable,
+    Row,
+    Section,
+    labelled,
+    rows_text,
+    table_text,
+    whole_table,
+)
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -46,6 +54,8 @@ class Result:
 
     # Patterns of the files that would pass for part of this result, if an earlier run left them.
     _stale_files: ClassVar[tuple[str, ...]] = ()
+    _title: ClassVar[str] = ""  # of its page; by default, its type's name
+    _always_reports: ClassVar[bool] = False
 
     def rows(self) -> list[Row]:
         """The findings, as they are printed.
@@ -97,7 +107,9 @@ class Result:
         """
         return {}
 
-    def save(self, outdir: PathLike, *, command_line: str | None = None) -> list[Path]:
+    def save(
+        self, outdir: PathLike, *, command_line: str | None = None, report: bool = False
+    ) -> list[Path]:
         """Write the files that the command writes, all of them or none.
 
         Files of an earlier run that would pass for part of this one are removed.
@@ -108,6 +120,9 @@ class Result:
             The folder, which is made if need be.
         command_line : str, optional
             The command that made the result, to be recorded in each file.
+        report : bool
+            Also write report.html, one file that shows the result in a browser. The results of
+            :func:`analyse` and :func:`demo` always do.
 
         Returns
         -------
@@ -116,7 +131,27 @@ class Result:
         """
         from bilby_nullstream.io.outputs.result_files import save_result
 
-        return save_result(self, outdir, command_line)
+        return save_result(self, outdir, command_line, report or self._always_reports)
+
+    def _answer(self) -> list[str]:
+        """The sentences with which its page starts."""
+        return []
+
+    def _sections(self) -> list[Section]:
+        """What its page shows after the answer and the doubts."""
+        tables = [
+            whole_table(f"{name}.ecsv", table)
+            for name, table in self.tables().items()
+            if name != "draws"
+        ]
+        found = Section("Findings", self.rows(), ["*"], self.printed_tables())
+        return [found, Section("The saved tables", tables=tables)]
+
+    def _page(self, pictures: Mapping[str, bytes], command_line: str | None) -> str:
+        """report.html, given the figures as PNG files."""
+        from bilby_nullstream.report.page import render_page
+
+        return render_page(self, pictures, command_line)
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         """Write what is no table, figure or record into ``folder``, which is a scratch folder."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from bilby_nullstream._text import sentence
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.posterior import Posterior
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.source_draws import draws_of
-from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.layout import Row, Section
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.sampled import red_noise_table
 from bilby_nullstream.results.summary import Summary
@@ -30,9 +31,11 @@ class SkyResult(Result):
         @property
         def skymap(self) -> SkyMap | None: ...
 
+    _title: ClassVar[str] = "Where a binary would be"
     # Hosts were ranked on the map that a new one replaces.
     _stale_files: ClassVar[tuple[str, ...]] = (
         *("skymap.fits", "skymap.png", "draws.ecsv", "background.png", "corner.png"),
+        *("moc_50.fits", "moc_90.fits", "report.html"),
         *("red_noise.ecsv", "red_noise.png", "polarisations.ecsv", "polarisations.png"),
         *("hosts.ecsv", "hosts.png"),
     )
@@ -55,6 +58,14 @@ class SkyResult(Result):
 
     def rows(self) -> list[Row]:
         return self.summary.rows()
+
+    def _answer(self) -> list[str]:
+        evidence = dict(self.rows()).get("Evidence")
+        return [] if evidence is None else [sentence(evidence)]
+
+    def _sections(self) -> list[Section]:
+        where = [] if self.skymap is None else [Section("The map", skymap=self.skymap)]
+        return [*where, *super()._sections()]
 
     def records(self) -> dict[str, Any]:
         return {"summary": self.summary}
@@ -83,7 +94,11 @@ class SkyResult(Result):
         return figures
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        from bilby_nullstream.io.outputs.regions_moc import write_region
+
         if self.skymap is not None:
+            for percent in (50, 90):
+                write_region(self.skymap, percent / 100, folder / f"moc_{percent}.fits")
             self.skymap.meta.pop("command", None)
             if command_line is not None:
                 self.skymap.meta["command"] = command_line

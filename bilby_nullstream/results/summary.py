@@ -20,6 +20,7 @@ from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import Row
 from bilby_nullstream.results.result import emit
 from bilby_nullstream.sky import pixels
+from bilby_nullstream.sky.distance import DISTANCE_FROM_PRIOR
 from bilby_nullstream.sky.refinement import UNRESOLVED
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -163,6 +164,9 @@ def summarise(
                 doubts += caveats.better_frequency(weighting, frequency, *loudest)
     if skymap is not None and skymap.meta.get("unresolved"):
         doubts.append(UNRESOLVED)
+    if skymap is not None and skymap.distance is not None:
+        details = {**(details or {}), "distance_from_prior": skymap.meta["distance_from_prior"]}
+        assumed += [DISTANCE_FROM_PRIOR] if details["distance_from_prior"] else []
     summary = Summary(
         frequency=frequency,
         log_bayes_factor=log_bayes_factor,

@@ -16,6 +16,7 @@ from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers, Seed
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
 from bilby_nullstream.sky import pixels
+from bilby_nullstream.sky.distance import DistanceLayers
 from bilby_nullstream.sky.from_samples import density_from_samples
 
 if TYPE_CHECKING:
@@ -67,7 +68,15 @@ class SkyMap:
         ln B of a source anywhere, against noise.
     meta : dict, optional
         Text and numbers, which go to and from the FITS header.
+
+    Attributes
+    ----------
+    distance : (mu, sigma, norm) or None
+        With pulsar terms, ligo.skymap's distance layers: in each pixel, the luminosity distance r
+        in Mpc has the density norm r² N(r; mu, sigma).
     """
+
+    distance: DistanceLayers | None = None
 
     def __init__(
         self,
@@ -180,9 +189,11 @@ class SkyMap:
             warnings.warn(_NOT_REWEIGHTED, ResultWarning, stacklevel=2)
         if doubts:
             skymap.meta["warnings"] = doubts
-        from bilby_nullstream.inference.source_draws import draws_of_result
+        from bilby_nullstream.inference.source_draws import add_result_distances, draws_of_result
 
         vars(skymap)["draws"] = draws_of_result(result)
+        if skymap.meta.get("pulsar_term"):
+            add_result_distances(skymap, result)
         return skymap
 
     @staticmethod

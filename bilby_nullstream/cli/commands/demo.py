@@ -1,6 +1,6 @@
 """Simulate an array with a source in it, and localise the source. No files are needed.
 
-The array has uneven times, gaps and red noise. Writes skymap.fits, skymap.png and summary.json.
+The array has uneven times, gaps and red noise. Writes report.html and the files of `localise`.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -14,7 +14,7 @@ EXAMPLE = "demo --snr 20 --outdir out"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_outdir(parser)
+    options.add_outdir(parser, always_reports=True)
     options.add_seed(parser)
     parser.add_argument(
         "--pulsars", type=values.count, default=20, metavar="N", help="(default: 20)"

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import healpy as hp
 import numpy as np
 from astropy.io import fits
 
@@ -16,6 +17,7 @@ from bilby_nullstream._plain import plain
 from bilby_nullstream._typing import Array
 from bilby_nullstream._version import __version__
 from bilby_nullstream.sky import pixels
+from bilby_nullstream.sky.distance import DISTANCE_FROM_PRIOR, DistanceLayers
 from bilby_nullstream.sky.skymap import MAX_FLAT_NSIDE, SkyMap
 
 FORMAT_VERSION = 1
@@ -29,7 +31,11 @@ _CARDS = {
     "temperature": ("TEMPERAT", "ln L was divided by this"),
     "reference_time": ("REFTIME", "[s] MJD x 86400 at which the phase holds"),
     "command": ("COMMAND", ""),
+    "distance_mean": ("DISTMEAN", "[Mpc] posterior mean distance"),
+    "distance_deviation": ("DISTSTD", "[Mpc] its standard deviation"),
+    "distance_from_prior": ("DISTPRIO", "whether the distance is mostly the prior's"),
 }
+_DISTANCE_UNITS = {"DISTMU": "Mpc", "DISTSIGMA": "Mpc", "DISTNORM": "Mpc-2"}
 
 
 def write_skymap(skymap: SkyMap, path: PathLike) -> None:
@@ -43,6 +49,9 @@ def write_skymap(skymap: SkyMap, path: PathLike) -> None:
             fits.Column("PROBDENSITY", "D", "sr-1", array=skymap.density),
         ]
         layout = [("ORDERING", "NUNIQ"), ("MOCORDER", skymap.max_order), ("INDXSCHM", "EXPLICIT")]
+    rows = skymap._nested_order if skymap.nside else slice(None)
+    for (name, unit), layer in zip(_DISTANCE_UNITS.items(), skymap.distance or (), strict=False):
+        columns.append(fits.Column(name, "D", unit, array=layer[rows]))
     table = fits.BinTableHDU.from_columns(columns)
     table.header.extend([("PIXTYPE", "HEALPIX"), ("COORDSYS", "C"), *layout, *_provenance(skymap)])
     with atomic_path(path) as scratch:
@@ -64,6 +73,8 @@ def _provenance(skymap: SkyMap) -> list[tuple[Any, ...]]:
             cards.append((keyword, value, comment))
         elif value is not None:
             cards.append((keyword, _printable(str(value))))
+    if skymap.meta.get("distance_from_prior"):
+        cards.append(("COMMENT", DISTANCE_FROM_PRIOR))
     text = json.dumps(plain(skymap.meta), default=str, separators=(",", ":"))
     # FITS readers lose a quote, ampersand or space that falls at the end of a continued card.
     cards.append(("META", re.sub("['& \x7f]", lambda found: f"\\u{ord(found[0]):04x}", text)))
@@ -85,7 +96,9 @@ def read_skymap(path: PathLike) -> SkyMap:
                 tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
                 if not tables:
                     raise InputError("it holds no table")
-                return _from_table(tables[0])
+                skymap = _from_table(tables[0])
+                skymap.distance = _distance_layers(tables[0], skymap)
+                return skymap
     except (OSError, EOFError, ValueError, TypeError, Warning, fits.VerifyError) as error:
         cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
         raise InputError(f"{path}: cannot be read as a sky map: {cause}") from error
@@ -116,6 +129,18 @@ def _from_table(table: fits.BinTableHDU) -> SkyMap:
     values = _flat_values(table, names)
     nest = ordering != "RING"
     return SkyMap.from_flat(values, nest=nest, log_bayes_factor=log_bayes_factor, meta=meta)
+
+
+def _distance_layers(table: fits.BinTableHDU, skymap: SkyMap) -> DistanceLayers | None:
+    """In the order of the map's pixels, if the file has them for every pixel."""
+    if not set(_DISTANCE_UNITS) <= {name.upper() for name in table.columns.names}:
+        return None
+    layers = [table.data[name].ravel().astype(float) for name in _DISTANCE_UNITS]
+    if table.columns.names[0].upper() == "PIXEL" or any(len(x) != len(skymap) for x in layers):
+        return None
+    if str(table.header["ORDERING"]).upper() == "RING":
+        layers = [hp.reorder(layer, r2n=True) for layer in layers]
+    return DistanceLayers(*layers)
 
 
 def _flat_values(table: fits.BinTableHDU, names: list[str]) -> Array:

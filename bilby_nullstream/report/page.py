@@ -1,0 +1,108 @@
+"""report.html, from a result's answer, its doubts and its sections."""
+
+from __future__ import annotations
+
+import json
+import re
+from base64 import b64encode
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from bilby_nullstream._plain import plain
+from bilby_nullstream._text import sentence
+from bilby_nullstream._version import __version__
+from bilby_nullstream.report.sky_views import pointing_data, sky_views
+from bilby_nullstream.results.layout import PrintedTable, Row, Section
+
+if TYPE_CHECKING:
+    from bilby_nullstream.results.result import Result
+
+FORMAT_VERSION = 1
+MOST_ROWS = 200
+
+
+def render_page(result: Result, pictures: Mapping[str, bytes], command_line: str | None) -> str:
+    """The whole page. ``pictures`` are the result's figures, as the contents of PNG files."""
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(sentence=sentence, png=_data_address)
+    sections = result._sections()
+    if any(section.skymap is not None for section in sections):
+        pictures = {name: picture for name, picture in pictures.items() if name != "skymap"}
+    shown = [_section(section, pictures) for section in sections]
+    return environment.get_template("page.html").render(
+        title=result._title or re.sub("(?<=.)([A-Z])", r" \1", type(result).__name__).capitalize(),
+        answer=result._answer(),
+        result=result,
+        sections=[one for one in shown if any(v for name, v in one.items() if name != "title")],
+        settings={name: _setting(value) for name, value in plain(result.settings).items()},
+        command_line=command_line,
+        version=__version__,
+        format_version=FORMAT_VERSION,
+    )
+
+
+def _section(section: Section, pictures: Mapping[str, bytes]) -> dict[str, Any]:
+    views = [] if section.skymap is None else sky_views(section.skymap)
+    return {
+        "title": section.title,
+        "rows": _grouped(section.rows),
+        "pictures": {
+            name: picture
+            for pattern in section.figures
+            for name, picture in pictures.items()
+            if fnmatchcase(name, pattern)
+        },
+        "tables": [_table(printed) for printed in section.tables if len(printed.table)],
+        "views": views,
+        "pointing": views and pointing_data(views, section.galaxies),
+    }
+
+
+def _grouped(rows: Iterable[Row]) -> list[tuple[str, list[str]]]:
+    """Each label, with the texts of the rows that continue it."""
+    groups: list[tuple[str, list[str]]] = []
+    for label, text in rows:
+        if not groups or label not in ("", groups[-1][0]):
+            groups.append((label, []))
+        groups[-1][1].append(text)
+    return groups
+
+
+def _table(printed: PrintedTable) -> dict[str, Any]:
+    table = printed.table[:MOST_ROWS]
+    names = [name for name in printed.columns if name in table.colnames]
+    headings, columns = [], []
+    for name, (style, (heading, *texts)) in zip(
+        names, printed._replace(table=table).cells(), strict=True
+    ):
+        is_text = style == "s"
+        headings.append((heading, is_text, table[name].description or ""))
+        columns.append([(t, is_text, _key(v)) for t, v in zip(texts, table[name], strict=True)])
+    cut = f" (the first {len(table)} of {len(printed.table):,} rows)"
+    caption = printed.title.rstrip(":") + (cut if len(table) < len(printed.table) else "")
+    return {"caption": caption.strip(), "headings": headings, "rows": zip(*columns, strict=True)}
+
+
+def _key(value: Any) -> str:
+    """What a cell is sorted by, since its text is rounded. An interval goes by its middle."""
+    if getattr(value, "ndim", 0):
+        value = value[len(value) // 2]
+    return repr(float(value)).replace("inf", "Infinity") if isinstance(value, Real) else ""
+
+
+def _setting(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+
+
+def _data_address(picture: bytes) -> str:
+    return f"data:image/png;base64,{b64encode(picture).decode()}"
