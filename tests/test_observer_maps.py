@@ -5,6 +5,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from bilby.core.prior import LogUniform
 from hypothesis import given
 from hypothesis import strategies as st
 from mocpy import MOC
@@ -85,7 +86,7 @@ def test_a_map_with_pulsar_terms_says_that_its_distance_is_the_priors(route, tmp
         assert bn.localise(array, 8e-9, nside=4).distance is None
         skymap = bn.localise(array, 8e-9, pulsar_term=True, draws=100, nside=4)
     else:
-        priors = bn.BinaryPriorDict(frequency=8e-9, chirp_mass=(1e7, 2e10))
+        priors = bn.BinaryPriorDict(frequency=8e-9, chirp_mass=LogUniform(1e7, 2e10))
         skymap = bn.sample(array, priors, pulsar_term=True, nsamples=100, outdir=tmp_path).skymap
     skymap.write(tmp_path / "map.fits")
     table, header = fits.getdata(tmp_path / "map.fits", header=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from base64 import b64encode
 from collections.abc import Iterable, Mapping
@@ -44,7 +43,11 @@ def render_page(result: Result, pictures: Mapping[str, bytes], command_line: str
         answer=result._answer(),
         result=result,
         sections=[one for one in shown if any(v for name, v in one.items() if name != "title")],
-        settings={name: _setting(value) for name, value in plain(result.settings).items()},
+        settings={
+            name: _setting(value)
+            for name, value in plain(result.settings).items()
+            if value is not None
+        },
         command_line=command_line,
         version=__version__,
         format_version=FORMAT_VERSION,
@@ -101,7 +104,11 @@ def _key(value: Any) -> str:
 
 
 def _setting(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {_setting(part)}" for name, part in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_setting, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _data_address(picture: bytes) -> str:

@@ -60,7 +60,7 @@ def _view(
     axes.figure.canvas.print_figure(picture, format="png")
     levels = panel.sample(lambda ra, dec: skymap.crossmatch(ra, dec).searched_probability)
     data = {
-        "box": axes.get_position().extents.tolist(),
+        "box": list(axes.get_position().extents),
         "half": [float(axes.get_xlim()[1]), float(axes.get_ylim()[1])],
         "centre": centre,
         "shape": levels.shape,
