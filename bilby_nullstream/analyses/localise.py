@@ -7,6 +7,7 @@ from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
 from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.noise_ensemble import EarthTermPosterior
+from bilby_nullstream.inference.rechecks import EarthTermRechecks
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve import side_by_side, solve
 from bilby_nullstream.jobs.campaign import job_rng
@@ -189,6 +190,7 @@ def _in_closed_form(
         direction=resolved.peak if coarse else None,
         array=array,
         fixed_frequency=True,
+        rechecks=EarthTermRechecks(noise, AmplitudePrior.log_uniform(), temperature=temperature),
         warnings=[*coarse, *noise.warnings, *([tempered] if temperature != 1 else [])],
         settings={"nside": nside, "temperature": temperature},
         details=noise.details,

@@ -122,4 +122,5 @@ def without_pulsar(posterior: SkyPosterior, index: int) -> SkyPosterior:
         gain = products.y[kept][:, ~kept] @ np.linalg.pinv(products.y[~kept][:, ~kept], 1e-12)
         x = products.x[others] - (gain @ products.x[index]).reshape(-1, 2)
         y = products.y[kept][:, kept] - gain @ products.y[~kept][:, kept]
-    return SkyPosterior(replace(products, x=x, y=y), posterior.positions[others], posterior.prior)
+    fewer = replace(products, x=x, y=y)
+    return SkyPosterior(fewer, posterior.positions[others], posterior.prior, posterior.temperature)

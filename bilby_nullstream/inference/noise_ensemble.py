@@ -8,7 +8,7 @@ equal weight, and fixed noise is a set of one.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,12 +39,21 @@ FEW_DRAWS = 20
 _LEFT_OUT = 1e-4  # the probability in the models that are dropped
 
 
+class GridNode(NamedTuple):
+    """One cell of a free background, with ln of its mass in the noise-only posterior."""
+
+    background: Background
+    log_mass: float
+    products: list[Products]
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseEnsemble:
     """``products[model][frequency]``, and each model's share of the noise-only posterior.
 
     ``likeliest`` is the most probable model, with or without a binary, for work that needs just
-    one. ``details`` and ``warnings`` go into the summary.
+    one. ``details`` and ``warnings`` go into the summary. A free background's ``grid`` also has
+    the models that were dropped, since fewer pulsars may favour those.
     """
 
     array: PulsarArray
@@ -53,6 +62,7 @@ class NoiseEnsemble:
     likeliest: NoiseWeighting
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    grid: Sequence[GridNode] = ()
 
     def posterior(
         self, prior: AmplitudePrior, temperature: float = 1.0, frequency_index: int = 0
@@ -164,6 +174,10 @@ def _free_background(
         weighting(backgrounds[np.logaddexp(*log_masses.T).argmax()]),
         {"background_posterior": marginals},
         (warning,) if at_the_edge else (),
+        [
+            GridNode(b, mass[0], products[b])
+            for b, mass in zip(backgrounds, log_masses, strict=True)
+        ],
     )
 
 

@@ -21,6 +21,8 @@ from bilby_nullstream.inference.earth_term_draws import (
     ScaledAmplitudePrior,
     exact_draws,
 )
+from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
+from bilby_nullstream.inference.rechecks import EarthTermRechecks, Rechecks, SampledRechecks
 from bilby_nullstream.inference.solve import side_by_side
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.prior import COORDINATES
@@ -46,7 +48,7 @@ _USUAL = {
     "log_uniform": ScaledAmplitudePrior(AmplitudePrior.log_uniform()),
     "flat": ScaledAmplitudePrior(AmplitudePrior.flat()),
 }
-_FEWEST_SAMPLES = 500
+_FEWEST_SAMPLES, _RECHECKED_FREQUENCIES = 500, 7
 _WHOLE_RANGES = {"ra": 2 * math.pi, "psi": math.pi / 2, "phase": 2 * math.pi}
 _BINARIES = (circular_binary, evolving_binary)
 
@@ -155,15 +157,24 @@ def summarise_result(
                 doubts += _unconverged(result, likelihood, priors)
     if skymap is not None and "frequency" in varying:
         skymap.meta["frequency_range"] = posterior["frequency"].quantile([0.05, 0.95]).tolist()
+    direction = None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"]))
+    rechecks: Rechecks | None = None
+    if sampled := getattr(likelihood, "_latest_posterior", None):
+        rechecks = SampledRechecks(sampled)
+    elif is_binary and log_b is not None:
+        rechecks = _earth_term_rechecks(likelihood, posterior["frequency"].to_numpy(), direction)
+        if not isinstance(likelihood, NullStreamLikelihood):
+            assumed.append("any dropout takes from ln B what each pulsar adds to an Earth term's")
     summary = summarise(
         weighting,
         skymap,
         _mode(posterior["frequency"]) if is_binary else math.nan,
         prior=prior,
         log_bayes_factor=log_b,
-        direction=None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"])),
+        direction=direction,
         array=array,
         explained=explained,
+        rechecks=rechecks,
         pulsar_term=pulsar_term,
         fixed_frequency="frequency" not in varying,
         error=None if log_b is None else float(result.log_evidence_err),
@@ -185,6 +196,17 @@ def summarise_result(
         **usual,
     )
     return skymap, summary
+
+
+def _earth_term_rechecks(
+    likelihood: ArrayLikelihood, frequencies: Array, direction: tuple[float, float] | None
+) -> Rechecks:
+    """At frequencies that each stand for an equal part of the samples."""
+    levels = (np.arange(_RECHECKED_FREQUENCIES) + 0.5) / _RECHECKED_FREQUENCIES
+    chosen = np.unique(np.quantile(frequencies, levels, method="nearest"))
+    weighting = likelihood.weighting
+    noise = NoiseEnsemble(likelihood.array, [weighting.spectrum(chosen)], np.zeros(1), weighting)
+    return EarthTermRechecks(noise, AmplitudePrior.log_uniform(), np.ones(len(chosen)), direction)
 
 
 def _exact(

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.inference.rechecks import SampledRechecks
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
@@ -56,6 +57,7 @@ def summarise_sampled(
         array=model.array,
         pulsar_term=model.pulsar_term,
         explained=posterior.explained,
+        rechecks=SampledRechecks(posterior),
         warnings=[*posterior.doubts, *_pinned(posterior), *warnings],
         assumptions=prior_caveats(model.array, model.pulsar_term, posterior.allowed_share),
         details={"quantiles_5_50_95": quantiles, **posterior.details, **(details or {})},

@@ -11,6 +11,7 @@ from bilby_nullstream.inference.posterior import Posterior
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.source_draws import draws_of
 from bilby_nullstream.results.layout import Row, Section
+from bilby_nullstream.results.objections import dropout_tables
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.sampled import red_noise_table
 from bilby_nullstream.results.summary import Summary
@@ -37,7 +38,7 @@ class SkyResult(Result):
         *("skymap.fits", "skymap.png", "draws.ecsv", "background.png", "corner.png"),
         *("moc_50.fits", "moc_90.fits", "report.html"),
         *("red_noise.ecsv", "red_noise.png", "polarisations.ecsv", "polarisations.png"),
-        *("hosts.ecsv", "hosts.png"),
+        *("dropout.ecsv", "dropout.png", "hosts.ecsv", "hosts.png"),
     )
 
     @property
@@ -74,7 +75,8 @@ class SkyResult(Result):
         from bilby_nullstream.io.outputs.source_draws import draws_table
 
         draws = None if self.skymap is None else draws_of(self.skymap)
-        return {**({} if draws is None else {"draws": draws_table(draws)}), **self._red_noise()}
+        tables = {} if draws is None else {"draws": draws_table(draws)}
+        return {**tables, **self._red_noise(), **dropout_tables(self.summary.details)}
 
     def _red_noise(self) -> dict[str, Table]:
         posterior = getattr(self.skymap, "posterior", None)
@@ -84,6 +86,7 @@ class SkyResult(Result):
 
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.plot.background import plot_background
+        from bilby_nullstream.plot.dropout import plot_dropout
         from bilby_nullstream.plot.red_noise import plot_red_noise
 
         figures = {} if self.skymap is None else {"skymap": self.skymap.plot()}
@@ -91,6 +94,8 @@ class SkyResult(Result):
             figures["background"] = plot_background(marginals, self.summary._signal_name)
         for name, table in self._red_noise().items():
             figures[name] = plot_red_noise(table)
+        for name, table in dropout_tables(self.summary.details).items():
+            figures[name] = plot_dropout(table)
         return figures
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:

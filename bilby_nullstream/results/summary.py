@@ -12,12 +12,14 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.rechecks import Rechecks
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.objections import scrutinise
 from bilby_nullstream.results.result import emit
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.distance import DISTANCE_FROM_PRIOR
@@ -90,6 +92,16 @@ class Summary:
     log_bayes_factor_error: float | None = None
 
     @property
+    def objections(self) -> tuple[str, ...]:
+        """Why the evidence is no detection: a background, a model that misfits, or one pulsar."""
+        return tuple(self.details.get("objections", ()))
+
+    @property
+    def detected(self) -> bool:
+        """Whether there is evidence, and it has passed every check that was made of it."""
+        return bool(self.has_evidence and self.details.get("detected", True))
+
+    @property
     def _signal_name(self) -> str:
         """What was looked for: a binary, or else a source of any waveform."""
         return "a source" if self.settings.get("any_waveform") else "a binary"
@@ -120,6 +132,7 @@ def summarise(
     pulsar_term: bool = False,
     fixed_frequency: bool = False,
     explained: Array | None = None,
+    rechecks: Rechecks | None = None,
     warnings: Sequence[str] = (),
     assumptions: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
@@ -132,6 +145,7 @@ def summarise(
     ``direction`` and ``log_bayes_factor`` stand in for the map's: at a fixed position there is
     no map. ``array`` is the data as given, if ``weighting`` is only the likeliest noise model.
     ``explained`` is the χ² that the signal takes from each pulsar, if it is more than a sinusoid.
+    If there is evidence, ``rechecks`` says whether it is a detection, as ``details`` record.
     ``warnings`` and ``assumptions`` are added to those that are found here.
     """
     array = array or weighting.array
@@ -143,7 +157,8 @@ def summarise(
         log_uniform = log_bayes_factor
     if flat is None and prior == AmplitudePrior.flat():
         flat = log_bayes_factor
-    unconvinced = caveats.lack_of_evidence(log_bayes_factor if log_uniform is None else log_uniform)
+    evidence = log_bayes_factor if log_uniform is None else log_uniform
+    unconvinced, details = caveats.lack_of_evidence(evidence), dict(details or {})
     doubts, assumed = [*unconvinced], caveats.assumptions(array, pulsar_term)
 
     two_fe, null_chi2, null_dof, null_p_value = math.nan, math.nan, 0, math.nan
@@ -153,7 +168,8 @@ def summarise(
         null_chi2, null_dof, null_p_value = null.chi2, null.dof, null.p_value
         two_fe, loudest = _largest_two_fe(posterior, skymap, direction)
         blind = caveats.blindness(weighting, frequency)
-        doubts += [*blind, *caveats.noise_misfits(weighting, posterior.products, explained)]
+        misfits = caveats.noise_misfits(weighting, posterior.products, explained)
+        doubts += [*blind, *misfits]
         if not pulsar_term:
             doubts += caveats.failed_null_test(null)
         if prior and not blind and explained is None:
@@ -162,6 +178,13 @@ def summarise(
             assumed.append(caveats.known_frequency(frequency, array.span))
             if not (unconvinced or blind or pulsar_term):
                 doubts += caveats.better_frequency(weighting, frequency, *loudest)
+        if rechecks and evidence is not None and not unconvinced:
+            taken = caveats.sinusoid_chi2(posterior.products) if explained is None else explained
+            found = scrutinise(rechecks, evidence, weighting, taken)
+            unsaid = [text for text in doubts if not (found.has_misfit and text in misfits)]
+            doubts = [*found.objections, *unsaid, *found.outlier_warnings]
+            passed = details.get("detected", True) and not found.objections
+            details.update(found.details, detected=passed)
     if skymap is not None and skymap.meta.get("unresolved"):
         doubts.append(UNRESOLVED)
     if skymap is not None and skymap.distance is not None:
@@ -185,7 +208,7 @@ def summarise(
         assumptions=(*assumed, *assumptions),
         notes=array.notes,
         settings={**data_settings(array), "amplitude_prior": prior, **(settings or {})},
-        details=dict(details or {}),
+        details=details,
         log_bayes_factor_error=error,
     )
     if skymap is not None:
@@ -230,6 +253,7 @@ def _header(
         **({"prior": str(prior)} if prior else {}),
         "pulsar_term": pulsar_term,
         "has_evidence": summary.has_evidence,
+        "detected": summary.detected,
         "warnings": list(summary.warnings),
     }
 
@@ -239,6 +263,9 @@ def _result_rows(summary: Summary) -> Iterator[Row]:
     if is_sinusoid := not math.isnan(summary.frequency):
         yield "Frequency", f"{summary.frequency * 1e9:.5g} nHz"
     yield "Evidence", _evidence(summary)
+    if "objections" in summary.details:
+        name, left = min(summary.details["dropout"].items(), key=lambda item: item[1])
+        yield "Dropout", f"ln B = {left:.1f} without {name}, which adds the most"
     if is_sinusoid:
         yield "Largest 2Fe", f"{summary.two_fe:.1f}"
     position = position_text(summary.peak_ra, summary.peak_dec)
@@ -271,6 +298,9 @@ def _evidence(summary: Summary) -> str:
     ]
     if not values:
         return "not computed"
+    if summary.objections:
+        reasons = ". Also, ".join(summary.objections)
+        return f"no detection, since {reasons}. As modelled, ln B = {', '.join(values)}"
     verdict = "a signal is favoured" if summary.has_evidence else "no evidence for a signal"
     return f"{verdict}: ln B = {', '.join(values)}"
 

@@ -18,6 +18,7 @@ from bilby_nullstream.analyses.scan.spectrum import TRIALS_NSIDE, Search
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_range, check_seed
 from bilby_nullstream.inference.posterior import MixturePosterior
+from bilby_nullstream.inference.rechecks import EarthTermRechecks
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
@@ -130,6 +131,7 @@ def scan(
         float(found["frequency"][0]),
         prior=prior,
         array=array,
+        rechecks=EarthTermRechecks(noise, prior, np.array(spectrum["probability"])),
         warnings=[*noise.warnings, *_warnings(spectrum, found, log_b, detected, coarse)],
         assumptions=[] if search.is_fixed else [one_model],
         settings={

@@ -1,0 +1,114 @@
+"""Why evidence for a signal may be no detection: a background, a misfit, or one pulsar."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream._errors import option
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
+from bilby_nullstream.inference.rechecks import Rechecks
+from bilby_nullstream.noise.outliers import Outliers, find_outliers
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.results.outliers import outlier_text, outlier_warnings
+from bilby_nullstream.results.tables import described_table
+
+WORST_FIT = 2.0  # χ² per degree of freedom
+_CARRIED = 0.9  # of the evidence that the pulsars add, one by one
+_MOST_NAMED = 4
+_COLUMNS = {
+    "name": (None, ""),
+    "log_bayes_factor_without": (None, "of the candidate, with this pulsar left out"),
+    "chi2_per_dof": (None, "of this pulsar, with the signal removed"),
+}
+
+
+class Scrutiny(NamedTuple):
+    """Each pulsar's ln B ``without`` it and its fit, and what is to be said of them.
+
+    Any one of the ``objections`` rules out a detection. The gravest is first.
+    """
+
+    log_bayes_factor: float
+    without: dict[str, float]
+    chi2_per_dof: dict[str, float]
+    objections: list[str]
+    has_misfit: bool
+    outlier_warnings: list[str]
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """For a summary."""
+        return {
+            "dropout": self.without,
+            "log_bayes_factor_with_all": self.log_bayes_factor,
+            "chi2_per_dof": self.chi2_per_dof,
+            "objections": self.objections,
+        }
+
+
+def scrutinise(
+    rechecks: Rechecks, log_bayes_factor: float, weighting: NoiseWeighting, explained: Array
+) -> Scrutiny:
+    """``explained`` is the χ² that the signal takes from each pulsar, under ``weighting``."""
+    names, without = weighting.array.names, rechecks.dropout(log_bayes_factor)
+    pairs = zip(weighting.fits, explained, strict=True)
+    fits = [replace(fit, chi2=float(fit.chi2 - share)) for fit, share in pairs]
+    ratios = {fit.name: fit.chi2 / max(fit.dof, 1) for fit in fits}
+    outliers, objections = find_outliers(weighting.array), []
+    if (left := rechecks.explained_by_background(log_bayes_factor)) is not None:
+        objections.append(
+            f"a background explains the evidence: beside one of free amplitude, ln B is "
+            f"{left:.1f}. Model it with {option('background', 'free')}"
+        )
+    carriers = [fits[p] for p in _carriers(log_bayes_factor, without)]
+    if misfits := [f.name for f in carriers if ratios[f.name] > WORST_FIT and not f.fits]:
+        named = _listed([f"{ratios[name]:.3g} in {name}" for name in misfits])
+        objections.append(
+            "the model does not fit: with the signal removed, χ² per degree of freedom is "
+            f"{named}, which {'carry' if misfits[1:] else 'carries'} it (see `inspect`)"
+        )
+    if needed := [p for p in np.argsort(without) if without[p] < EVIDENCE_THRESHOLD]:
+        objections.append(_rests_on({names[p]: without[p] for p in needed}, outliers))
+    by_name = dict(zip(names, without.tolist(), strict=True))
+    remaining = outlier_warnings(outliers)
+    return Scrutiny(log_bayes_factor, by_name, ratios, objections, bool(misfits), remaining)
+
+
+def _carriers(log_bayes_factor: float, without: Array) -> Array:
+    """The fewest pulsars that account for nearly all the evidence, and any that it needs."""
+    order = np.argsort(without)
+    added = np.maximum(log_bayes_factor - without[order], 0)
+    is_among_first = np.cumsum(added) - added < _CARRIED * added.sum()
+    return order[is_among_first | (without[order] < EVIDENCE_THRESHOLD)]
+
+
+def _rests_on(needed: Mapping[str, float], outliers: Mapping[str, Outliers]) -> str:
+    each = [
+        f"{value:.1f} without {name}"
+        + (f" (which has {outlier_text(outliers[name])})" if name in outliers else "")
+        for name, value in needed.items()
+    ]
+    return f"the evidence rests on one pulsar: ln B is {_listed(each)}"
+
+
+def _listed(parts: list[str]) -> str:
+    more = len(parts) - _MOST_NAMED
+    return ", ".join(parts[:_MOST_NAMED]) + (f", and likewise for {more} more" if more > 0 else "")
+
+
+def dropout_tables(details: Mapping[str, Any]) -> dict[str, Table]:
+    """A summary's dropout, if it has one, with the pulsar that adds the most first."""
+    if "objections" not in details:
+        return {}
+    names = sorted(details["dropout"], key=details["dropout"].get)
+    columns = {
+        "name": names,
+        "log_bayes_factor_without": [details["dropout"][name] for name in names],
+        "chi2_per_dof": [details["chi2_per_dof"][name] for name in names],
+    }
+    meta = {"log_bayes_factor_with_all": details["log_bayes_factor_with_all"]}
+    return {"dropout": described_table(columns, _COLUMNS, meta)}
