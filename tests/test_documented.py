@@ -11,8 +11,6 @@ import pytest
 import bilby_nullstream as bn
 
 ROOT = Path(__file__).parents[1]
-NOT_YET_IN_NUMPY_STYLE = ("Likelihood", "Prior")
-NAMES = [n for n in bn.__all__ if not any(part in n for part in NOT_YET_IN_NUMPY_STYLE)]
 
 
 def entries(docstring, *sections):
@@ -38,7 +36,7 @@ def is_ours(thing):
 def public_functions():
     """The exported functions, and the exported classes' own methods, each once."""
     found = {}
-    for name in NAMES:
+    for name in bn.__all__:
         thing = getattr(bn, name)
         if not inspect.isclass(thing):
             found[name] = thing
@@ -50,7 +48,7 @@ def public_functions():
 
 
 FUNCTIONS = public_functions()
-CLASSES = [name for name in NAMES if inspect.isclass(getattr(bn, name))]
+CLASSES = [name for name in bn.__all__ if inspect.isclass(getattr(bn, name))]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

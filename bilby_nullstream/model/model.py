@@ -40,6 +40,14 @@ class Model:
         """Whether the four amplitudes integrate in closed form, for each noise model."""
         return not (self.pulsar_term or self.array.red_noise)
 
+    @property
+    def has_fixed_noise(self) -> bool:
+        """Whether the noise is one Gaussian model, with nothing to marginalise."""
+        array = self.array
+        return not (
+            array.red_noise or array.noise_draws or isinstance(array.background, FreeBackground)
+        )
+
     @cached_property
     def window(self) -> waveform.Window:
         return waveform.Window.of(self.array)

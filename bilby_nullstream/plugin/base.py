@@ -67,11 +67,33 @@ class ArrayLikelihood(bilby.Likelihood):
         return self._log_noise
 
     def log_likelihood(self, parameters: Parameters | None = None) -> float:
-        """ln L of a signal with these parameters."""
+        """ln L of a signal with these parameters.
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        float
+            The natural logarithm.
+        """
         return self.log_likelihood_ratio(parameters) + self._log_noise
 
     def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
-        """ln L − ln L(noise)."""
+        """ln L − ln L(noise).
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        float
+            The natural logarithm.
+        """
         parameters = self.parameters if parameters is None else parameters
         try:
             return self._log_ratio(parameters)
@@ -85,13 +107,39 @@ class ArrayLikelihood(bilby.Likelihood):
         return overlap - power / 2
 
     def match(self, parameters: Parameters) -> tuple[float, float]:
-        """(d|s) and (s|s), for the signal s of these parameters."""
+        """(d|s) and (s|s), for the signal s of these parameters.
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        (float, float)
+            The signal's overlap with the data, and its optimal SNR squared.
+        """
         raise NotImplementedError
 
     def derived_parameters(
         self, sample: Any, priors: Parameters | None = None, seed: Seed = None
     ) -> dict[str, Any]:
-        """What :func:`generate_all_parameters` adds to one sample, or to columns of them."""
+        """What :func:`generate_all_parameters` adds to one sample, or to columns of them.
+
+        Parameters
+        ----------
+        sample : dict or pandas.DataFrame
+            One sample, or columns of them.
+        priors : BinaryPriorDict, optional
+            The priors that are sampled.
+        seed : int or numpy.random.Generator, optional
+            By default, bilby's generator is used.
+
+        Returns
+        -------
+        dict
+            The new values or columns, by name.
+        """
         if type(self).match is ArrayLikelihood.match:
             return {}
         columns = as_columns(complete_parameters(sample))

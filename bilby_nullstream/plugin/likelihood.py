@@ -15,6 +15,7 @@ from bilby_nullstream.inference.null_test import NullTest, fourier_streams, null
 from bilby_nullstream.model.earth_term import point_kernel
 from bilby_nullstream.model.earth_term.phase import log_mean_over_phase
 from bilby_nullstream.model.earth_term.tabulated import TabulatedStatistics
+from bilby_nullstream.model.model import Model
 from bilby_nullstream.noise.frequency_table import FrequencyTable
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
@@ -35,14 +36,25 @@ class NullStreamLikelihood(ArrayLikelihood):
     Given ``priors``, their range of frequency is tabulated, which makes a free frequency as fast
     as a fixed one. Any other frequency is computed exactly, never extrapolated.
 
-    ``marginalise`` is ``"phase"``, or ``"amplitudes"`` for amplitude, cos_iota, psi and phase.
-    Those are integrated over ``priors`` (by default the paper's) and **removed from them**, and
-    :func:`generate_all_parameters` draws them back into a posterior.
+    Its noise is fixed. For free noise, use :class:`FreeNoiseLikelihood`.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data, with one fixed noise model.
+    priors : BinaryPriorDict, optional
+        The priors that are sampled.
+    marginalise : str or list of str
+        ``"phase"``, or ``"amplitudes"`` for amplitude, cos_iota, psi and phase. Those are
+        integrated over ``priors`` (by default the paper's) and **removed from them**, and
+        :func:`generate_all_parameters` draws them back into a posterior.
     """
 
     def __init__(
         self, array: PulsarArray, priors: Any = None, marginalise: str | Iterable[str] = ()
     ) -> None:
+        if isinstance(array, PulsarArray) and not Model(array).has_fixed_noise:
+            raise InputError("this needs one fixed noise model: use FreeNoiseLikelihood")
         self.marginalisation = Marginalisation(marginalise, priors)
         bounds = frequency_bounds(priors) if priors and "frequency" in priors else None
         super().__init__(
@@ -67,7 +79,20 @@ class NullStreamLikelihood(ArrayLikelihood):
         return TabulatedStatistics(table, self.array.positions)
 
     def statistics(self, low: float, high: float) -> TabulatedStatistics:
-        """v and G for a range of frequency, from a table in hand or else from a new one."""
+        """v and G for a range of frequency, from a table in hand or else from a new one.
+
+        Parameters
+        ----------
+        low : float
+            The lowest frequency, in Hz.
+        high : float
+            The highest, in Hz.
+
+        Returns
+        -------
+        callable
+            It gives v and G for arrays of ra, dec and frequency.
+        """
         for known in (self._table, self._latest):
             if known and known.low <= low and high <= known.high:
                 return known
@@ -88,7 +113,18 @@ class NullStreamLikelihood(ArrayLikelihood):
         return statistics.at(parameters["ra"], parameters["dec"], frequency)
 
     def match(self, parameters: Parameters) -> tuple[float, float]:
-        """(d|s) and (s|s). All seven parameters are needed, marginalised or not."""
+        """(d|s) and (s|s). All seven parameters are needed, marginalised or not.
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        (float, float)
+            The signal's overlap with the data, and its optimal SNR squared.
+        """
         return point_kernel.match(
             *self._at(parameters), *_shape(parameters), float(parameters["phase"])
         )
@@ -101,7 +137,18 @@ class NullStreamLikelihood(ArrayLikelihood):
         return super()._log_ratio(parameters)
 
     def log_likelihood_ratios(self, columns: Parameters) -> Array:
-        """ln L − ln L(noise) for columns of parameters, much faster than one row at a time."""
+        """ln L − ln L(noise) for columns of parameters, much faster than one row at a time.
+
+        Parameters
+        ----------
+        columns : dict or pandas.DataFrame
+            An array for each parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each row.
+        """
         columns = complete_parameters(columns)
         v, gram = self._at_many(columns)
         if amplitudes := self.marginalisation.amplitudes:
@@ -117,7 +164,18 @@ class NullStreamLikelihood(ArrayLikelihood):
         return self.statistics(frequency.min(), frequency.max())(ra, dec, frequency)
 
     def products(self, frequency: float | None = None) -> Products:
-        """The data's products x and y, by default at the priors' fixed frequency."""
+        """The data's products x and y, by default at the priors' fixed frequency.
+
+        Parameters
+        ----------
+        frequency : float, optional
+            In Hz. By default, the priors' fixed frequency.
+
+        Returns
+        -------
+        object
+            Its ``x`` has each pulsar's (d|sin) and (d|cos), and its ``y`` their Gram matrix.
+        """
         if frequency is None:
             if not self._table or self._table.low < self._table.high:
                 raise InputError("give a frequency, since this likelihood's priors do not fix one")
@@ -128,18 +186,62 @@ class NullStreamLikelihood(ArrayLikelihood):
         """The two signal streams and the N − 2 null streams for a direction.
 
         Each is a row of (sine, cosine) coefficients in seconds.
+
+        Parameters
+        ----------
+        ra : float
+            The source's right ascension, in radians.
+        dec : float
+            Its declination, in radians.
+        frequency : float, optional
+            In Hz. By default, the priors' fixed frequency.
+
+        Returns
+        -------
+        (numpy.ndarray, numpy.ndarray)
+            The ``signal`` and the ``null`` streams, in seconds.
         """
         response = antenna_patterns(ra, dec, self.array.positions)
         return fourier_streams(self.products(frequency), response)
 
     def null_test(self, ra: float, dec: float, frequency: float | None = None) -> NullTest:
-        """The null streams' χ², degrees of freedom and p-value for a direction."""
+        """The null streams' χ², degrees of freedom and p-value for a direction.
+
+        Parameters
+        ----------
+        ra : float
+            The source's right ascension, in radians.
+        dec : float
+            Its declination, in radians.
+        frequency : float, optional
+            In Hz. By default, the priors' fixed frequency.
+
+        Returns
+        -------
+        object
+            Its ``chi2``, ``dof`` and ``p_value``.
+        """
         return null_test(self.products(frequency), antenna_patterns(ra, dec, self.array.positions))
 
     def derived_parameters(
         self, sample: Any, priors: Parameters | None = None, seed: Seed = None
     ) -> dict[str, Any]:
-        """The SNRs, and draws of the marginalised parameters unless the sample has real ones."""
+        """The SNRs, and draws of the marginalised parameters unless the sample has real ones.
+
+        Parameters
+        ----------
+        sample : dict or pandas.DataFrame
+            One sample, or columns of them.
+        priors : BinaryPriorDict, optional
+            The priors that are sampled.
+        seed : int or numpy.random.Generator, optional
+            By default, bilby's generator is used.
+
+        Returns
+        -------
+        dict
+            The new values or columns, by name.
+        """
         names, drawn = self.marginalisation.names, {}
         placeholders = [name for name in names if name in (priors or {})]
         columns = as_columns(complete_parameters(sample))

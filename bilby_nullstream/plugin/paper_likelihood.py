@@ -20,6 +20,11 @@ class PaperLikelihood(ArrayLikelihood):
     followed by N − 2 zeros, and Γ is the inverse covariance of d. So all pulsars must be sampled
     at the same times, with white noise and no timing model. :class:`NullStreamLikelihood` has
     the same values and parameters, and none of these limits.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data, with one fixed noise model.
     """
 
     def __init__(self, array: PulsarArray) -> None:
@@ -30,7 +35,18 @@ class PaperLikelihood(ArrayLikelihood):
         self.inverse_variances = 1 / np.array([white_variances(pulsar) for pulsar in array])
 
     def log_likelihood(self, parameters: Parameters | None = None) -> float:
-        """The paper's equation."""
+        """The paper's equation.
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        float
+            The natural logarithm.
+        """
         parameters = complete_parameters(self.parameters if parameters is None else parameters)
         matrix = null_stream_matrix(self._response(parameters["ra"], parameters["dec"]))
         inverse = np.linalg.inv(matrix)
@@ -48,7 +64,20 @@ class PaperLikelihood(ArrayLikelihood):
         return self.log_likelihood(parameters) - self.noise_log_likelihood()
 
     def streams(self, ra: float, dec: float) -> Streams:
-        """M d: the two signal streams and the N − 2 null streams, as time series."""
+        """M d: the two signal streams and the N − 2 null streams, as time series.
+
+        Parameters
+        ----------
+        ra : float
+            The source's right ascension, in radians.
+        dec : float
+            Its declination, in radians.
+
+        Returns
+        -------
+        (numpy.ndarray, numpy.ndarray)
+            The ``signal`` and the ``null`` streams, in seconds.
+        """
         return split_streams(self._response(ra, dec), self.data)
 
     def _response(self, ra: float, dec: float) -> Array:

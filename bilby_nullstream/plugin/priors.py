@@ -45,14 +45,27 @@ DEFAULT_MAX_CHIRP_MASS = 1e10
 class BinaryPriorDict(PriorDict):
     """The paper's prior: isotropic in position and orientation, and flat in amplitude.
 
-    A ``dictionary`` or ``filename`` takes the place of these defaults, and keywords replace
-    entries of either. Each keyword but ``position`` takes a bilby prior or a fixed number, and:
+    The keywords replace entries of the defaults, or of a ``dictionary`` or ``filename``.
 
-    - ``frequency`` (Hz) takes a pair of log-uniform bounds, by default 1 and 100 nHz.
-    - ``amplitude`` takes ``"flat"``, ``"log-uniform"`` or an ``AmplitudePrior``.
-    - ``position`` is a fixed (ra, dec) in radians.
-    - ``distance`` (Mpc) and ``chirp_mass`` (solar masses) together stand in for the amplitude.
-      With a distance alone, the prior is flat in chirp mass up to 1e10.
+    Parameters
+    ----------
+    dictionary : dict, optional
+        Priors that take the place of the defaults.
+    filename : str or path, optional
+        A bilby prior file that does the same.
+    conversion_function : callable, optional
+        As for bilby's ``PriorDict``.
+    frequency : float, (float, float), Quantity or Prior, optional
+        In Hz. A pair is the bounds of a log-uniform prior, by default 1 and 100 nHz.
+    amplitude : str, float, AmplitudePrior or Prior, optional
+        Of A = 2h: also ``"flat"`` or ``"log-uniform"``.
+    position : (float, float) or SkyCoord, optional
+        A fixed (ra, dec), in radians.
+    distance : float, Quantity or Prior, optional
+        The luminosity distance, in Mpc. With the chirp mass, it stands in for the amplitude. Given
+        alone, the prior is flat in chirp mass up to 1e10.
+    chirp_mass : float, Quantity or Prior, optional
+        The redshifted chirp mass, in solar masses.
     """
 
     def __init__(
@@ -101,7 +114,18 @@ class BinaryPriorDict(PriorDict):
         self[name] = labelled(name, prior)
 
     def default_conversion_function(self, sample: Any) -> Any:
-        """Lets a ``Constraint`` bound whichever of amplitude, mass and distance is not sampled."""
+        """Lets a ``Constraint`` bound whichever of amplitude, mass and distance is not sampled.
+
+        Parameters
+        ----------
+        sample : dict or pandas.DataFrame
+            One sample, or columns of them.
+
+        Returns
+        -------
+        dict
+            The sample, with the third size if there is a constraint.
+        """
         if not any(isinstance(prior, Constraint) for prior in self.values()):
             return sample
         fixed = {name: prior.peak for name, prior in self.items() if hasattr(prior, "peak")}
@@ -110,7 +134,20 @@ class BinaryPriorDict(PriorDict):
         )
 
     def test_redundancy(self, key: str, disable_logging: bool = False) -> bool:
-        """Any two of amplitude, chirp mass and distance fix the third."""
+        """Any two of amplitude, chirp mass and distance fix the third.
+
+        Parameters
+        ----------
+        key : str
+            A parameter's name.
+        disable_logging : bool
+            Ignored; it is in bilby's signature.
+
+        Returns
+        -------
+        bool
+            Whether the other priors determine it.
+        """
         given = {name for name, prior in self.items() if not isinstance(prior, Constraint)}
         return key in SIZES and set(SIZES) - {key} <= given
 

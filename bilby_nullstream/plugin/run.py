@@ -18,8 +18,8 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_range, check_seed
-from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.jobs.executors import MAX_WORKERS
+from bilby_nullstream.model.model import Model
 from bilby_nullstream.plugin.base import ArrayLikelihood, priors_fingerprint
 from bilby_nullstream.plugin.conversion import generate_all_parameters
 from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood, PulsarTermLikelihood
@@ -147,7 +147,7 @@ def _likelihood_of(
     array.check_can_localise()
     if pulsar_term:
         return PulsarTermLikelihood(array, priors)
-    if array.red_noise or array.noise_draws or isinstance(array.background, FreeBackground):
+    if not Model(array).has_fixed_noise:
         return FreeNoiseLikelihood(array, priors)
     return (NullStreamLikelihood if sampler == "nullstream" else quickest_likelihood)(array, priors)
 

@@ -60,13 +60,24 @@ class _Interpolated:
 class WaveformLikelihood(ArrayLikelihood):
     """Any waveform from one direction, with the noise model of :class:`NullStreamLikelihood`.
 
-    ``source_function(times, ...)`` returns ``{"plus": ..., "cross": ...}``: timing residuals in
-    seconds, at ``times`` in seconds from the array's reference time. The likelihood's parameters
-    are its other arguments, with ``ra`` and ``dec``. ``waveform_arguments`` are constants for it.
-
-    It is evaluated at each pulsar's own times. If you promise a ``max_frequency`` in Hz, it is
+    The waveform is evaluated at each pulsar's own times. If you promise a ``max_frequency``, it is
     instead evaluated at a few common times and interpolated, which is much faster for real data.
     A waveform that is seen to break the promise is evaluated in full.
+
+    Parameters
+    ----------
+    array : PulsarArray
+        The timing data, with one fixed noise model.
+    source_function : callable
+        ``source_function(times, ...)`` returns ``{"plus": ..., "cross": ...}``: timing residuals in
+        seconds, at ``times`` in seconds from the array's reference time. The likelihood's
+        parameters are its other arguments, with ``ra`` and ``dec``.
+    priors : BinaryPriorDict, optional
+        The priors that are sampled.
+    waveform_arguments : dict, optional
+        Constants for the function.
+    max_frequency : float, optional
+        In Hz: a promise that the waveform has no power above it.
     """
 
     def __init__(
@@ -100,7 +111,18 @@ class WaveformLikelihood(ArrayLikelihood):
         self._warned = False
 
     def residuals(self, parameters: Parameters) -> list[Array]:
-        """The signal in each pulsar, at its own times."""
+        """The signal in each pulsar, at its own times.
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        list of numpy.ndarray
+            One series for each pulsar, in seconds.
+        """
         arguments, origin = self._arguments(parameters), self.array.reference_time
         return [
             pattern @ self._polarisations(pulsar.toas - origin, arguments)
@@ -108,7 +130,18 @@ class WaveformLikelihood(ArrayLikelihood):
         ]
 
     def match(self, parameters: Parameters) -> tuple[float, float]:
-        """(d|s) and (s|s)."""
+        """(d|s) and (s|s).
+
+        Parameters
+        ----------
+        parameters : dict
+            A value for each of the likelihood's parameters.
+
+        Returns
+        -------
+        (float, float)
+            The signal's overlap with the data, and its optimal SNR squared.
+        """
         if self._slow:
             wave = self._polarisations(self._slow.times.copy(), self._arguments(parameters))
             if (found := self._slow.match(self._response(parameters), wave)) is not None:

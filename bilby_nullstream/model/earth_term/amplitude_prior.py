@@ -23,6 +23,15 @@ class AmplitudePrior:
 
     The default is the paper's. In the methods, v (..., 4) and G (..., 4, 4) are such that
     ln L − ln L(noise) = a·v − ½ aᵀ G a, for the four amplitudes a in strain.
+
+    Parameters
+    ----------
+    minimum : float
+        The lower bound on A = 2h.
+    maximum : float
+        The upper bound.
+    index : float
+        The power of A in the density, from −1 (log-uniform) to 2. 0 is flat.
     """
 
     minimum: float = 0.0
@@ -41,12 +50,38 @@ class AmplitudePrior:
 
     @classmethod
     def flat(cls, minimum: float = 0.0, maximum: float = 1e-12) -> "AmplitudePrior":
-        """Uniform in A: the paper's prior, and the usual one for upper limits."""
+        """Uniform in A: the paper's prior, and the usual one for upper limits.
+
+        Parameters
+        ----------
+        minimum : float
+            The lower bound on A = 2h.
+        maximum : float
+            The upper bound.
+
+        Returns
+        -------
+        AmplitudePrior
+            The prior.
+        """
         return cls(minimum, maximum, 0.0)
 
     @classmethod
     def log_uniform(cls, minimum: float = 2e-18, maximum: float = 2e-11) -> "AmplitudePrior":
-        """Uniform in ln A, as in searches. By default h = A/2 runs from 1e-18 to 1e-11."""
+        """Uniform in ln A, as in searches. By default h = A/2 runs from 1e-18 to 1e-11.
+
+        Parameters
+        ----------
+        minimum : float
+            The lower bound on A = 2h.
+        maximum : float
+            The upper bound.
+
+        Returns
+        -------
+        AmplitudePrior
+            The prior.
+        """
         return cls(minimum, maximum, -1.0)
 
     def __str__(self) -> str:
@@ -54,14 +89,38 @@ class AmplitudePrior:
         return f"{name} from {self.minimum:g} to {self.maximum:g}"
 
     def quantile(self, levels: Numbers) -> Numbers:
-        """The amplitudes below which these fractions of the prior lie."""
+        """The amplitudes below which these fractions of the prior lie.
+
+        Parameters
+        ----------
+        levels : float or numpy.ndarray
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            Values of A.
+        """
         if self.index == -1:
             return self.minimum * (self.maximum / self.minimum) ** levels
         power = self.index + 1
         return self.maximum * (levels + (1 - levels) * self._lower**power) ** (1 / power)
 
     def log_evidence(self, v: Array, gram: Array) -> Array:
-        """ln B: the likelihood ratio, averaged over amplitude, inclination, ψ and phase."""
+        """ln B: the likelihood ratio, averaged over amplitude, inclination, ψ and phase.
+
+        Parameters
+        ----------
+        v : numpy.ndarray
+            The data's match to the four amplitudes, of shape (..., 4).
+        gram : numpy.ndarray
+            G, of shape (..., 4, 4).
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each v.
+        """
         stats = circular.pack(v, gram, self.maximum)
         rows = bounded_integral.refined(
             lambda effort, which: self._estimate(stats[:, which], effort)
@@ -84,7 +143,22 @@ class AmplitudePrior:
         return result
 
     def draw(self, v: Array, gram: Array, rng: np.random.Generator) -> circular.AmplitudeDraws:
-        """One independent posterior draw for each v."""
+        """One independent posterior draw for each v.
+
+        Parameters
+        ----------
+        v : numpy.ndarray
+            The data's match to the four amplitudes, of shape (..., 4).
+        gram : numpy.ndarray
+            G, of shape (..., 4, 4).
+        rng : numpy.random.Generator
+            The source of the draws.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+            ``amplitude``, ``cos_iota``, ``psi`` and ``phase``.
+        """
         stats = circular.pack(v, gram, self.maximum)
         z = np.empty((stats.shape[1], 4))
         trusted, low, high = self._closed_form_range(stats)
@@ -104,7 +178,22 @@ class AmplitudePrior:
         return circular.to_parameters(self.maximum * z.reshape(v.shape), rng)
 
     def cdf(self, v: Array, gram: Array, amplitude: float) -> Array:
-        """The posterior probability that A is below ``amplitude``, for each v."""
+        """The posterior probability that A is below ``amplitude``, for each v.
+
+        Parameters
+        ----------
+        v : numpy.ndarray
+            The data's match to the four amplitudes, of shape (..., 4).
+        gram : numpy.ndarray
+            G, of shape (..., 4, 4).
+        amplitude : float
+            A value of A = 2h.
+
+        Returns
+        -------
+        numpy.ndarray
+            One probability for each v.
+        """
         if not self.minimum < amplitude < self.maximum:
             return np.full(v.shape[:-1], float(amplitude >= self.maximum))
         below, above = replace(self, maximum=amplitude), replace(self, minimum=amplitude)
