@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import bilby_nullstream as bn
 from bilby_nullstream.physics.antenna import unit_vector
+from bilby_nullstream.physics.binary import strain_amplitudes
 from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
 from bilby_nullstream.simulation.arrays import draw_distances, signal_residuals, with_snr
 
@@ -74,7 +75,8 @@ def cancelling_log_ratio(array, source, distances=400, phases=2000):
     offsets, shares = 1e-8 * np.sinh(stretch), np.cosh(stretch)
     shares[[0, -1]] /= 2
     shares /= shares.sum()
-    steady = replace(source, chirp_mass=None, pulsar_term=False)
+    angles = source.cos_iota, source.psi, source.phase
+    amplitudes = strain_amplitudes(source.amplitude, *angles).reshape(2, 2)
     evolving = signal_residuals(array, replace(source, pulsar_term=False))
     f, total = source.frequency, 0.0
     for index, pulsar in enumerate(array):
@@ -86,17 +88,16 @@ def cancelling_log_ratio(array, source, distances=400, phases=2000):
         delay = kpc * KILOPARSEC * (1 - array.positions[index] @ unit_vector(source.ra, source.dec))
         rate = 256 / 5 * (source.chirp_mass * SOLAR_MASS) ** (5 / 3) * (np.pi * f) ** (8 / 3)
         data, left = pulsar.residuals @ root, pulsar.residuals - evolving[index]
-        terms = []
-        for slowing in (1 + rate * delay) ** (1 / 8):
-            then = replace(
-                steady, frequency=f / slowing**3, amplitude=source.amplitude / slowing**2
-            )
-            a, b = (
-                signal_residuals(alone, replace(then, phase=source.phase + turn))[0]
-                for turn in (0, np.pi / 2)
-            )
-            rest = (left + a) @ root + np.outer(np.sin(offsets), b @ root)
-            rest -= np.outer(2 * np.sin(offsets / 2) ** 2, a @ root)
-            terms.append((data @ data - np.sum(rest**2, axis=1)) / 2)
+        slowing = (1 + rate * delay[:, None]) ** (1 / 8)
+        pattern = bn.antenna_patterns(source.ra, source.dec, alone.positions)[0]
+        sine, cosine = pattern @ amplitudes / (2 * np.pi * f)
+        argument = 2 * np.pi * f / slowing**3 * (pulsar.toas - array.reference_time)
+        a = slowing * (sine * np.sin(argument) + cosine * np.cos(argument))
+        b = slowing * (sine * np.cos(argument) - cosine * np.sin(argument))
+        # What is left at each phase is a sum of three series, with these factors.
+        parts = np.stack([left + a, b, a], axis=1) @ root
+        factors = np.array([np.ones(phases), np.sin(offsets), -2 * np.sin(offsets / 2) ** 2])
+        squares = np.einsum("in,din->dn", factors, parts @ parts.transpose(0, 2, 1) @ factors)
+        terms = (data @ data - squares) / 2
         total += special.logsumexp(terms, b=np.outer(prior, shares))
     return total

@@ -12,7 +12,8 @@ import numpy as np
 from bilby_nullstream._compiled import fast_exp, inline, kernel
 from bilby_nullstream._typing import Array
 
-_FINEST = 3 * 2**15  # cells in a quarter turn: enough for an SNR of 40,000 in one pulsar
+_FINEST = 3 * 2**15  # cells in a quarter turn of the table: enough for an SNR of 40,000
+_MOST_CELLS = 2**30
 _NEGLIGIBLE = 10.0
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(n) for n in range(16)])
 
@@ -37,9 +38,17 @@ def lattice(curvature: float) -> tuple[int, int]:
     """The number of cells for a curvature of along + across + 4 bend, and their stride."""
     needed = 1.07 * math.sqrt(curvature) + 1
     cells = 2
-    while cells < needed and cells < _FINEST:
+    while cells < needed and cells < _MOST_CELLS:
         cells = 4 * cells // 3 if cells % 3 == 0 else 3 * cells // 2
     return cells, _FINEST // cells
+
+
+@inline
+def _node(circle: Array, node: int, cells: int, stride: int) -> tuple[float, float]:
+    """A node's cosine and sine. A stride of 0 is for a lattice finer than the table."""
+    if stride:
+        return circle[node * stride, 0], circle[node * stride, 1]
+    return math.cos(node * np.pi / (2 * cells)), math.sin(node * np.pi / (2 * cells))
 
 
 @inline
@@ -55,19 +64,19 @@ def mean_of(along: float, across: float, bend: float, circle: Array) -> tuple[fl
     peak, above = 0, cells
     while above - peak > 1:
         middle = (peak + above) // 2
-        cos, sin = circle[middle * stride, 0], circle[middle * stride, 1]
+        cos, sin = _node(circle, middle, cells, stride)
         if across * cos > (along + 4 * bend * cos) * sin:
             peak = middle
         else:
             above = middle
-    top = max(
-        exponent(along, across, bend, circle[peak * stride, 0], circle[peak * stride, 1]),
-        exponent(along, across, bend, circle[above * stride, 0], circle[above * stride, 1]),
-    )
+    top = -math.inf
+    for node in (peak, above):
+        cos, sin = _node(circle, node, cells, stride)
+        top = max(top, exponent(along, across, bend, cos, sin))
     total = 0.0
     for node, step in ((peak, -1), (above, 1)):
         while 0 <= node <= cells:
-            cos, sin = circle[node * stride, 0], circle[node * stride, 1]
+            cos, sin = _node(circle, node, cells, stride)
             drop = exponent(along, across, bend, cos, sin) - top
             if drop < -_NEGLIGIBLE:
                 break

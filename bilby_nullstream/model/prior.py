@@ -228,7 +228,9 @@ _EVEN_ABOVE = 2.5
 def band_number(frequency: Numbers, span: float) -> Any:
     """A scale of frequency on which each band is one wide."""
     scaled = frequency * span / _EVEN_ABOVE
-    return _EVEN_ABOVE * np.where(scaled > 1, scaled - 1, np.log(scaled))[()]
+    if isinstance(scaled, float):  # a sampler asks at every call
+        return _EVEN_ABOVE * (scaled - 1 if scaled > 1 else math.log(scaled))
+    return _EVEN_ABOVE * np.where(scaled > 1, scaled - 1, np.log(scaled))
 
 
 def band_frequency(number: float, span: float) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._threads import thread_map
-from bilby_nullstream._typing import Array
+from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.noise.components import term_variances
@@ -175,7 +175,7 @@ class FreeNoise:
         fewer.pulsars = self.pulsars[self.pulsars != pulsar]
         return fewer.refined(fewer.log_evidences)
 
-    def node_at(self, log10_amplitude: Array, gamma: Array) -> Array:
+    def node_at(self, log10_amplitude: Numbers, gamma: Any) -> Array:
         """The index of the cell that holds each background, or else of the nearest."""
         if self._bounds[0] is not self.nodes:
             cells = [(*node.amplitudes, *node.gammas) for node in self.nodes]

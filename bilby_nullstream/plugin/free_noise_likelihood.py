@@ -174,14 +174,10 @@ class FreeNoiseLikelihood(ArrayLikelihood):
         free = self.array.background
         if not isinstance(free, FreeBackground) or BACKGROUND_PARAMETERS[0] not in columns:
             return None
-        amplitude = np.atleast_1d(columns[BACKGROUND_PARAMETERS[0]])
-        gamma = np.atleast_1d(
-            columns[BACKGROUND_PARAMETERS[1]] if np.ndim(free.gamma) else free.gamma
-        )
-        for values, given in [(amplitude, free.log10_amplitude), (gamma, free.gamma)]:
-            bounds: Any = given if isinstance(given, tuple | list) else (given,)
-            if not bounds[0] - 1e-9 <= values.min() <= values.max() <= bounds[-1] + 1e-9:
-                raise InputError(f"a background parameter is outside its bounds, {bounds}")
+        amplitude, gamma = columns[BACKGROUND_PARAMETERS[0]], free.gamma
+        _check_background(amplitude, free.log10_amplitude)
+        if isinstance(free.gamma, tuple):
+            _check_background(gamma := columns[BACKGROUND_PARAMETERS[1]], free.gamma)
         return band.model.noise.node_at(amplitude, gamma)
 
     def _in_band(self, band: Band, sources: Array, columns: Parameters) -> tuple[Array, Array]:
@@ -469,6 +465,14 @@ def _check_source(source: list[float]) -> None:
         )
 
 
+def _check_background(values: Any, bounds: tuple[float, float]) -> None:
+    least, most = (
+        (values, values) if isinstance(values, float) else (np.min(values), np.max(values))
+    )
+    if not bounds[0] - 1e-9 <= least <= most <= bounds[1] + 1e-9:
+        raise InputError(f"a background parameter is outside its bounds, {bounds}")
+
+
 def _with_background_of(array: PulsarArray, priors: Any) -> PulsarArray:
     """The array, with its free background's bounds from the priors. Missing priors are added."""
     free, given = (
@@ -493,6 +497,7 @@ def _with_background_of(array: PulsarArray, priors: Any) -> PulsarArray:
         elif priors is not None and np.ndim(shape[field]):
             priors[name] = labelled(name, Uniform(*shape[field]))
     if np.ndim(shape["log10_amplitude"]):
+        shape = {name: tuple(one) if np.ndim(one) else one for name, one in shape.items()}
         return replace(array, background=replace(free, **shape))
     if np.ndim(shape["gamma"]):
         raise InputError("a background of fixed amplitude needs a fixed slope")

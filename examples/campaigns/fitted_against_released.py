@@ -2,7 +2,7 @@
 
 Each fit starts from the stated errors, and takes from the release only which terms there are, their
 numbers of modes, and the terms that we do not fit. Each pulsar's ln L must be no more than 5 below
-the release's. The white variance must be within 10% for nine in ten of the two releases' backends
+the release's. The white variance must be within 10% for nine in ten of each release's backends
 of 200 TOAs or more, and where it is not, the data must prefer ours.
 """
 
@@ -79,6 +79,5 @@ if __name__ == "__main__":
     harder = compare("EPTA DR2, EQUADs as TempoNest's", fitted, epta)
     nanograv = bn.read_array(folder / "ng15_60", folder / "ng15/v1p1_all_dict.json")
     other = compare("NANOGrav", [refitted(pulsar) for pulsar in nanograv], nanograv)
-    close = np.concatenate([as_read[1], other[1]]).mean()
-    print(f"In both releases together, {close:.1%} of the variances are within 10%.")
-    sys.exit(not (as_read[0] and harder[0] and other[0] and close >= 0.9))
+    is_close = as_read[1].mean() >= 0.9 and other[1].mean() >= 0.9
+    sys.exit(not (as_read[0] and harder[0] and other[0] and is_close))

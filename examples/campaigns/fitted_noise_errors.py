@@ -1,6 +1,6 @@
 """On simulated pulsars, the fit's errors cover, and it seldom keeps what is not there.
 
-A term that the fit drops has no error. So each must be kept nine times in ten, and cover in those.
+A term that the fit drops has no error. It counts as a miss.
 """
 
 import sys
@@ -31,9 +31,9 @@ for key in TRUTH:
     found = []
     for level in (0.68, 0.95):
         hits = np.sum(np.abs(misses[key]) < stats.norm.ppf(0.5 + level / 2))
-        found.append(Coverage(level, int(hits), len(misses[key])))
+        found.append(Coverage(level, int(hits), TRIALS))
     print(f"{key:20} kept {len(misses[key])}, " + ", ".join(f"{c.fraction:.1%}" for c in found))
-    failed += [key for one in found if not one.covers or one.trials < 0.9 * TRIALS]
+    failed += [key for one in found if not one.covers]
 
 quiet = without_models(noisy_array(TRIALS, white={"A": bn.WhiteNoise(1.2)}, seed=2))
 fits = bn.fit_noise(quiet, progress=True).fits.values()

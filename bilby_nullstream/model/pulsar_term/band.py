@@ -21,6 +21,7 @@ from bilby_nullstream.noise.frequency_table import FrequencyTable
 
 _SAME_POWER = 0.08  # nodes whose power in the band is this close, in its logarithm, share tables
 _MOST_FITTED, _FITTED_DEPTH = 24, 7.0
+_LOUD_SNR, _HOPELESS = 100.0, -80.0  # in one pulsar's white noise, and in ln L
 _NO_DRAWS = np.empty((0, 0, 4))
 _SOURCES_PER_CALL, _WORTH_THREADS = 1024, 2000
 
@@ -136,7 +137,7 @@ class Band:
         found = [one for node in thread_map(of_node, list(self._leading[0])) for one in node]
         counts = np.array([len(weights) for _, weights in found])
         ends = np.cumsum(counts).reshape(-1, len(noise.pulsars))
-        white = model.data[0].white_grams.diagonal(axis1=1, axis2=2).max(axis=1)[noise.pulsars]
+        white = model.data[0].white_grams.diagonal(axis1=1, axis2=2)[noise.pulsars, :terms]
         return tabulate(
             model.window,
             self.extent,
@@ -144,7 +145,7 @@ class Band:
             np.stack([ends - counts.reshape(ends.shape), ends], axis=-1),
             np.concatenate([grams for grams, _ in found]),
             np.concatenate([weights for _, weights in found]),
-            np.tile(white, len(ends)).repeat(counts),
+            np.tile(white, (len(ends), 1)).repeat(counts, axis=0),
             model.pulsar_term,
         )
 
@@ -156,11 +157,32 @@ class Band:
         return self.tables, priors, rules, distances.legendre_rules(), quarter_circle()
 
     def by_pulsar(self, sources: Array, leaders: Array, rough: bool = False) -> Array:
-        """Each pulsar's ln L − ln L(noise) under the groups; see the kernel."""
+        """Each pulsar's ln L − ln L(noise) under the groups.
+
+        ``rough`` is for a sampler whose draws are reweighted; see the kernel. Without it, only a
+        source whose total is far below zero gets rough values, since fine ones would be dear.
+        """
+        if rough:
+            return self._kernel(sources, leaders, True, True)
+        loud = sources[:, 3] > self._loud_amplitude
+        if not loud.any():
+            return self._kernel(sources, leaders, False, False)
+        values = np.zeros((len(sources), len(self.tables.positions)))
+        values[loud] = self._kernel(sources[loud], leaders[loud], True, False)
+        if (fine := values.sum(axis=1) > _HOPELESS).any():
+            values[fine] = self._kernel(sources[fine], leaders[fine], False, False)
+        return values
+
+    @cached_property
+    def _loud_amplitude(self) -> float:
+        return _LOUD_SNR * 2 * np.pi * self.low / (self.tables.scalars[:, 1].max() ** 0.5 + 1e-300)
+
+    def _kernel(self, sources: Array, leaders: Array, rough: bool, give_up: bool) -> Array:
         arguments = self._arguments
 
         def of_part(part: slice) -> Array:
-            return kernel.log_ratios(*arguments, sources[part], leaders[part], rough, _NO_DRAWS)[0]
+            options = rough, give_up, _NO_DRAWS
+            return kernel.log_ratios(*arguments, sources[part], leaders[part], *options)[0]
 
         if len(sources) * len(self.model.positions) < _WORTH_THREADS:
             return of_part(slice(None))
@@ -196,7 +218,9 @@ class Band:
         leaders = self.leader_of[nodes]
 
         def of_part(part: Array) -> tuple[Array, Array]:
-            return kernel.log_ratios(*arguments, sources[part], leaders[part], False, random[part])
+            return kernel.log_ratios(
+                *arguments, sources[part], leaders[part], False, False, random[part]
+            )
 
         parts = np.array_split(np.arange(len(sources)), 1 + len(sources) // 128)
         log_ratios, drawn = map(np.concatenate, zip(*thread_map(of_part, parts), strict=True))

@@ -55,7 +55,7 @@ class Tables(NamedTuple):
     waves: Array  # nodes × terms: the even terms make the cosine, and the odd ones the sine
     lengths: Array  # how many terms each node needs
     sets: Array  # backgrounds × pulsars × (first, end)
-    scalars: Array  # sets × (ln weight, the weight of a unit signal in white noise)
+    scalars: Array  # sets × (ln weight, white weight of any unit signal, and of a sinusoid)
     gains: Array  # for each pulsar, the most ln L that one sinusoid gains
     most_groups: int
     data: Array  # sets × terms
@@ -291,6 +291,7 @@ def log_ratios(
     sources: Array,
     backgrounds: Array,
     rough: bool,
+    give_up: bool,
     random: Array,
 ) -> tuple[Array, Array]:
     """Each pulsar's ln L − ln L(noise), for sources that the tables cover.
@@ -298,8 +299,8 @@ def log_ratios(
     A source is ra, dec, frequency, amplitude, cos ι, ψ, phase and chirp mass. With no distance
     ``priors`` there are no pulsar terms.
 
-    ``rough`` is for a sampler whose draws are reweighted: each pulsar is then good to about 0.02,
-    and once a source is hopeless its other pulsars get zero. Without it, they are rough.
+    If ``rough``, each pulsar is good to about 0.02, or worse where it is hopeless. With
+    ``give_up``, once a source is hopeless its other pulsars get zero.
 
     Given ``random`` (sources × pulsars × 4), the second result has a draw of each distance and
     phase, and the pulsar's ln L − ln L(noise) for that one signal.
@@ -315,6 +316,7 @@ def log_ratios(
     earth, left, groups = np.empty(basis), np.empty(width), np.empty((most_groups, 3))
     nodes, weights = np.empty((most_nodes, 5)), np.empty((most_nodes, 6))
     waves, terms = np.empty((most_nodes, width)), np.empty((9, most_groups * most_nodes + 8))
+    tolerance, negligible = (_ROUGH_TOLERANCE, 5.0) if rough else (_TOLERANCE / 5, 9.0)
     to_come = 0.0
     for p in range(len(positions)):
         to_come += gains[p]
@@ -323,10 +325,8 @@ def log_ratios(
     for p in range(len(positions)):
         gain, lost, to_come = gains[p], -40 - to_come, to_come - gains[p]
         for k in range(len(sources)):
-            if rough and totals[k] < lost:
+            if give_up and totals[k] < lost:
                 continue
-            is_rough = rough or totals[k] < 2 * lost
-            tolerance, negligible = (_ROUGH_TOLERANCE, 5.0) if is_rough else (_TOLERANCE / 5, 9.0)
             plus, cross, nearness = point_kernel.patterns(
                 positions, p, shared[k, 4], shared[k, 5], shared[k, 6], shared[k, 7]
             )
@@ -344,7 +344,12 @@ def log_ratios(
             for g in range(group_count):
                 overlap, power = _match_earth_term(earth_data, earth_grams, first + g, earth, count)
                 groups[g, 0], groups[g, 2] = first + g, max(power, 0.0)
-                groups[g, 1] = scalars[first + g, 0] + overlap - power / 2 - _ROUNDING * white_power
+                groups[g, 1] = (
+                    scalars[first + g, 0]
+                    + overlap
+                    - power / 2
+                    - _ROUNDING * square * scalars[first, 2]
+                )
                 lead = g if groups[g, 1] > groups[lead, 1] else lead
             lead_level = groups[lead, 1]
             if not len(priors):
@@ -384,15 +389,15 @@ def log_ratios(
             bending = max(bending, (match + min(3 * match, 3.0)) * (np.pi * highest) ** 2 / 3)
             # If the Earth term is far too loud, only a pulsar term that cancels it can help.
             limit = 0
-            if lead_level < (-12 - 2 * gain if is_rough else -100 - 20 * gain):
-                limit = int(8 + 2 * math.sqrt(gain) if is_rough else 64 + 32 * math.sqrt(gain))
+            if lead_level < (-12 - 2 * gain if rough else -100 - 20 * gain):
+                limit = int(8 + 2 * math.sqrt(gain) if rough else 64 + 32 * math.sqrt(gain))
             node_count = distances.fill_nodes(
                 priors,
                 rules,
                 legendre,
                 p,
                 inverse_reach,
-                math.sqrt(bending) * (0.6 if is_rough else 1.0),
+                math.sqrt(bending) * (0.6 if rough else 1.0),
                 (match * match / 4 + power / 2) / tolerance,
                 tolerance,
                 limit,

@@ -29,7 +29,10 @@ def tabulate(
     white_weights: Array,
     pulsar_term: bool,
 ) -> Tables:
-    """``grams`` has a matrix of the Chebyshev terms and the data for each set."""
+    """``grams`` has a matrix of the Chebyshev terms and the data for each set.
+
+    ``white_weights`` has each set's diagonal under white noise, which is what rounding scales with.
+    """
     data, grams = np.ascontiguousarray(grams[:, -1, :-1]), np.ascontiguousarray(grams[:, :-1, :-1])
     nodes, to_terms = chebyshev.transform(extent.terms + extent.envelope)
     carried = np.exp(-1j * np.pi * extent.carrier * nodes)[:, None] * chebvander(
@@ -50,6 +53,9 @@ def tabulate(
     powers, ceilings, gains = map(np.concatenate, zip(*parts, strict=True))
     envelope_nodes, to_envelope = chebyshev.transform(extent.envelope)
     gains = np.maximum.reduceat(log_weights + gains, sets[..., 0].ravel()).reshape(sets.shape[:2])
+    rounded = (
+        white_weights @ chebyshev.wave_series(np.array([extent.highest]), extent.terms)[0] ** 2
+    )
     return Tables(
         *window,
         extent.carrier,
@@ -59,7 +65,7 @@ def tabulate(
         waves,
         np.maximum.accumulate(lengths),
         sets,
-        np.column_stack([log_weights, white_weights]),
+        np.column_stack([log_weights, white_weights.max(axis=1), rounded]),
         gains.max(axis=0).clip(0),
         int(np.diff(sets).max()),
         data,
@@ -87,7 +93,7 @@ def _powers(
     cc, sc, ss = y = np.array(_forms(grams, waves, (0, 0), (1, 0), (1, 1)))
     differences = np.pad(np.abs(np.diff(y, 6)).max(axis=0), [(0, 0), (3, 3)], "edge")
     errors = _ERROR_PER_DIFFERENCE * ndimage.maximum_filter1d(differences, 9)
-    errors += 2e-15 * white_weights[:, None]
+    errors += 1e-15 * white_weights @ waves.T**2
 
     cos, sin = (data[:, parity::2] @ waves[:, parity::2].T for parity in (0, 1))
     ridge = 100 * errors + 1e-300

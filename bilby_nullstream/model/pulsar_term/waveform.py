@@ -16,6 +16,7 @@ from bilby_nullstream.physics.constants import KILOPARSEC, SOLAR_MASS
 PARAMETERS = ("ra", "dec", "frequency", "amplitude", "cos_iota", "psi", "phase", "chirp_mass")
 """The columns of a table of sources."""
 _DOUBLED = 1 - 2 ** (-8 / 3)  # of the time to merger has passed, when the frequency has doubled
+_LIFETIME = float(time_to_merger(1.0, 1.0))  # of one solar mass at 1 Hz
 _TOLERANCE = 1e-10
 
 
@@ -33,7 +34,7 @@ class Window(NamedTuple):
     def heaviest(self, frequency: Numbers) -> Numbers:
         """The chirp mass at which the frequency doubles by the last TOA."""
         last = max(self.offset + self.span / 2, 1e-3 * self.span)
-        return (time_to_merger(1.0, frequency) * _DOUBLED / last) ** (3 / 5)
+        return (_LIFETIME * _DOUBLED / last) ** (3 / 5) * frequency ** (-8 / 5)
 
 
 @inline
