@@ -13,6 +13,7 @@ from bilby_nullstream.physics.constants import DAY
 if TYPE_CHECKING:
     from bilby_nullstream.data.array import PulsarArray
     from bilby_nullstream.data.noise_model import Background, FreeBackground
+    from bilby_nullstream.data.red_noise import FreeRedNoise
 
 _FREE_GAMMA = (2.0, 7.0)
 _FULL_MODEL = {"background": "free", "background_modes": 14, "correlations": "hd"}
@@ -185,6 +186,12 @@ def add_model_options(parser: ArgumentParser, pulsar_term: bool = True) -> None:
         help="marginalise each pulsar's red noise, in place of its model's own",
     )
     group.add_argument(
+        "--red-noise-modes",
+        type=values.count,
+        metavar="N",
+        help="of the free red noise, at multiples of 1 / the array's span (default: 30)",
+    )
+    group.add_argument(
         "--full-model",
         action="store_true",
         help="--pulsar-term --free-red-noise --background free --background-modes 14 "
@@ -197,9 +204,16 @@ def has_pulsar_term(args: Namespace) -> bool:
     return bool(args.pulsar_term or args.full_model)
 
 
-def red_noise(args: Namespace) -> str | None:
+def red_noise(args: Namespace) -> FreeRedNoise | None:
     """``read_array``'s argument."""
-    return "free" if vars(args).get("free_red_noise") or vars(args).get("full_model") else None
+    from bilby_nullstream.data.red_noise import FreeRedNoise
+
+    modes = vars(args).get("red_noise_modes")
+    if vars(args).get("free_red_noise") or vars(args).get("full_model"):
+        return FreeRedNoise(modes=modes) if modes else FreeRedNoise()
+    if modes:
+        raise InputError("--red-noise-modes needs --free-red-noise or --full-model")
+    return None
 
 
 def background(args: Namespace) -> Background | FreeBackground | None:

@@ -106,6 +106,16 @@ def add_chirp_mass_range(parser: ArgumentParser) -> None:
     )
 
 
+def add_draws(parser: ArgumentParser, default: int = 1000) -> None:
+    parser.add_argument(
+        "--draws",
+        type=values.count,
+        default=default,
+        metavar="N",
+        help="effective posterior draws, if the model is sampled (default: %(default)s)",
+    )
+
+
 def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
     parser.add_argument(
         "--amplitude-prior",

@@ -28,12 +28,17 @@ def plot_spectrum(scan: Scan) -> Figure:
     figure = Figure(figsize=(9, 6), dpi=120, layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
     table = scan.spectrum
-    nanohertz = 1e9 * np.array(table["frequency"])
+    has_bands = _has_bands(table)
     for axes, name in [(upper, "two_fe"), (lower, "log_bayes_factor")]:
-        axes.plot(nanohertz, table[name], color=_BLUE, marker="." if len(table) < 30 else "")
+        _curve(axes, table, name, color=_BLUE)
         _frequency_axis(axes, table)
     shown = scan.candidates[scan.candidates["note"] != "sidelobe"][:_MARKED]
-    upper.plot(1e9 * shown["frequency"], shown["two_fe"], "o", color=_RED, label="candidates")
+    is_sampled = "log_bayes_factor_error" in table.colnames
+    ranked, height = (lower, "log_bayes_factor") if is_sampled else (upper, "two_fe")
+    ranked.plot(1e9 * shown["frequency"], shown[height], "o", color=_RED, label="candidates")
+    if (apart := "log_bayes_factor_uncorrelated") in table.colnames:
+        label = "ln B, were the background not correlated"
+        _curve(lower, table, apart, color="0.45", linestyle="--", linewidth=1, label=label)
     if scan.simulations is not None:
         for chance, line in [(0.5, ":"), (0.01, "--")]:
             if chance * len(scan.simulations.trials) >= 1:
@@ -44,13 +49,27 @@ def plot_spectrum(scan: Scan) -> Figure:
         upper.set_yscale("log")
         lower.set_yscale("symlog", linthresh=1)
         lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 3 * table["two_fe"].max())
-    upper.margins(y=0.12)
-    _label_candidates(upper, shown)
+    ranked.margins(y=0.12)
+    _label_candidates(ranked, shown, height)
     upper.set_ylabel("Largest 2Fe on the sky")
     lower.axhline(0, color="0.6", linewidth=0.8)
-    lower.set(xlabel="Frequency (nHz)", ylabel="ln B at a known frequency")
-    legend: Any = upper.get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    lower.set(
+        xlabel="Frequency (nHz)",
+        ylabel="ln B in a known band" if has_bands else "ln B at a known frequency",
+    )
+    entries = {
+        label: handle
+        for axes in (upper, lower)
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+    )
     verdict = "A signal is favoured" if scan.detected else "No detection"
     log_b = f"{scan.log_bayes_factor:,.2f}".replace("-", "−")
     figure.suptitle(f"{verdict}: ln B = {log_b} for the whole search")
@@ -65,7 +84,7 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     nanohertz, flagged = 1e9 * np.array(table["frequency"]), np.array(table["set_by_prior"])
     axes["d"].sharex(axes["h"])
     for panel, name in [(axes["h"], "h_limit"), (axes["d"], "distance")]:
-        panel.plot(nanohertz, table[name], color=_BLUE, marker="." if len(table) < 30 else "")
+        _curve(panel, table, name, color=_BLUE)
         if flagged.any():
             values = np.array(table[name])[flagged]
             panel.plot(nanohertz[flagged], values, "x", color=_RED, label="set by the prior's edge")
@@ -93,17 +112,32 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     if pulsars is not None:
         sky.pulsars(pulsars)
     axes["s"].set_title(f"For a known direction, at {limits.sky_frequency * 1e9:.3g} nHz")
-    figure.suptitle("95% Earth-term upper limits")
+    figure.suptitle(f"95% upper limits ({limits.signal})")
     return figure
 
 
-def _label_candidates(axes: Axes, candidates: Table) -> None:
+def _has_bands(table: Table) -> bool:
+    return (
+        "frequency_low" in table.colnames and table["frequency_low"][0] < table["frequency_high"][0]
+    )
+
+
+def _curve(axes: Axes, table: Table, name: str, **style: Any) -> None:
+    """A column against nanohertz: a step for each band, or else a line."""
+    if _has_bands(table):
+        edges = np.column_stack([table["frequency_low"], table["frequency_high"]]).ravel()
+        axes.plot(1e9 * edges, np.repeat(table[name], 2), **style)
+    else:
+        axes.plot(1e9 * table["frequency"], table[name], marker="." * (len(table) < 30), **style)
+
+
+def _label_candidates(axes: Axes, candidates: Table, height: str) -> None:
     """Each one's frequency, unless it would overprint that of a better candidate."""
     axes.autoscale_view()
     to_panel = axes.transScale + axes.transLimits
     taken: list[np.ndarray] = []
     for row in candidates:
-        place = 1e9 * row["frequency"], row["two_fe"]
+        place = 1e9 * row["frequency"], row[height]
         spot = to_panel.transform(place)
         if not any((abs(spot - other) < _LABEL_SIZE).all() for other in taken):
             taken.append(spot)
@@ -113,13 +147,16 @@ def _label_candidates(axes: Axes, candidates: Table) -> None:
 
 def _frequency_axis(axes: Axes, table: Table) -> None:
     """Nanohertz, with the blind bands shaded."""
-    nanohertz = 1e9 * np.array(table["frequency"])
+    nanohertz, blind = 1e9 * np.array(table["frequency"]), np.array(table["blind"])
+    if _has_bands(table):
+        nanohertz = 1e9 * np.column_stack([table["frequency_low"], table["frequency_high"]]).ravel()
+        blind = blind.repeat(2)
     if nanohertz[-1] > 5 * nanohertz[0]:
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    if table["blind"].any():
+    if blind.any():
         style: dict[str, Any] = {"color": "0.85", "transform": axes.get_xaxis_transform()}
-        axes.fill_between(nanohertz, 0, 1, where=table["blind"], label="blind", **style)
+        axes.fill_between(nanohertz, 0, 1, where=blind, label="blind", **style)
     axes.margins(x=0.01)

@@ -1,11 +1,13 @@
 """What a sampled posterior adds to a result: its summary, its noise and its caveats."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
+from bilby_nullstream._errors import option
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.rechecks import SampledRechecks
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
@@ -13,12 +15,14 @@ from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
 from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
 from bilby_nullstream.physics.binary import SIZES
+from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.summary import Summary, summarise
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
+_MOST_NAMED = 5
 _NOTABLE_SHARE = 0.01  # of the prior
 _RED_NOISE = {
     "name": (None, ""),
@@ -40,6 +44,7 @@ def summarise_sampled(
     *,
     prior: AmplitudePrior | None = None,
     warnings: Sequence[str] = (),
+    assumptions: Sequence[str] = (),
     details: Mapping[str, Any] | None = None,
     **others: Any,
 ) -> Summary:
@@ -58,8 +63,16 @@ def summarise_sampled(
         pulsar_term=model.pulsar_term,
         explained=posterior.explained,
         rechecks=SampledRechecks(posterior),
-        warnings=[*posterior.doubts, *_pinned(posterior), *warnings],
-        assumptions=prior_caveats(model.array, model.pulsar_term, posterior.allowed_share),
+        warnings=[
+            *posterior.doubts,
+            *_pinned(posterior),
+            *unmodelled_red_noise(model.array, *posterior.prior.bounds("frequency")),
+            *warnings,
+        ],
+        assumptions=[
+            *prior_caveats(model.array, model.pulsar_term, posterior.allowed_share),
+            *assumptions,
+        ],
         details={"quantiles_5_50_95": quantiles, **posterior.details, **(details or {})},
         **others,
     )
@@ -77,6 +90,32 @@ def prior_caveats(array: PulsarArray, pulsar_term: bool, allowed_share: float = 
         prior = "log-uniform from {:g} to {:g} kpc".format(*UNKNOWN_KPC)
         said.append(f"{unknown} pulsars have no known distance, so it is {prior}")
     return said
+
+
+def unmodelled_red_noise(array: PulsarArray, low: float, high: float) -> list[str]:
+    """A warning, if free red noise stops short of modes in this band that a pulsar's own had."""
+    if array.red_noise is None or high <= (top := array.red_noise.modes / array.span):
+        return []
+    lowest, reaches = max(low - 1 / array.span, top + 0.5 / array.span), {}
+    for pulsar in array:
+        for law in pulsar.noise.power_laws:
+            span = law.span or float(np.ptp(pulsar.toas)) or 1.0
+            reach = max(law.frequencies, default=law.modes / span)
+            if law.kind == "red" and reach > lowest:
+                # The power there, over that of the TOAs' errors.
+                power = 10 ** (2 * law.log10_amplitude) * (lowest * YEAR) ** -law.gamma
+                reaches[pulsar.name] = power * np.sum(pulsar.errors**-2.0) / span, reach
+    if not reaches:
+        return []
+    names = sorted(reaches, key=reaches.__getitem__, reverse=True)
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    modes = math.ceil(min(high, max(reach for _, reach in reaches.values())) * array.span)
+    remedy = option("modes", modes, flag=f"--red-noise-modes {modes}")
+    return [
+        f"the free red noise stops at {top * 1e9:.3g} nHz, but the red noise that it replaces went "
+        f"higher in {', '.join(names[:_MOST_NAMED])}{more}. Above that, their noise can pass for a "
+        f"signal: give the free red noise {remedy}"
+    ]
 
 
 def _pinned(posterior: SampledPosterior) -> list[str]:

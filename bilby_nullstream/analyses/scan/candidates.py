@@ -12,9 +12,9 @@ from bilby_nullstream.noise.weighting import sinusoids
 from bilby_nullstream.results.tables import described_table
 
 _COLUMNS = {
-    "frequency": ("Hz", "of the peak in 2Fe"),
+    "frequency": ("Hz", "of the peak in 2Fe, or in ln B if that was sampled"),
     "two_fe": (None, "the largest on the sky"),
-    "log_bayes_factor": (None, "were this frequency known beforehand"),
+    "log_bayes_factor": (None, "were this frequency, or its band, known beforehand"),
     "probability": (None, "this peak's share of the posterior over frequency"),
     "false_alarm_probability": (None, "that a whole search of noise holds a peak this loud"),
     "ra": ("deg", "of the largest 2Fe"),
@@ -26,18 +26,18 @@ _SAME_PEAK = 0.5  # in units of 1/span
 
 
 def find_peaks(
-    frequencies: Array, two_fe: Array, blind: Array, span: float
+    frequencies: Array, heights: Array, blind: Array, span: float
 ) -> list[tuple[int, slice]]:
     """Each peak's place and the stretch of the spectrum that belongs to it, loudest first.
 
     A slope that climbs into a blind band is no peak, unless nothing is louder.
     """
-    visible = np.where(blind, -np.inf, two_fe)
-    padded = np.concatenate([[-np.inf], two_fe, [-np.inf]])
-    is_top = ~blind & (two_fe > padded[:-2]) & (two_fe >= padded[2:])
+    visible = np.where(blind, -np.inf, heights)
+    padded = np.concatenate([[-np.inf], heights, [-np.inf]])
+    is_top = ~blind & (heights > padded[:-2]) & (heights >= padded[2:])
     is_top[visible.argmax()] = True
     tops: list[int] = []
-    for place in np.flatnonzero(is_top)[np.argsort(-two_fe[is_top], kind="stable")]:
+    for place in np.flatnonzero(is_top)[np.argsort(-heights[is_top], kind="stable")]:
         if np.all(np.abs(frequencies[tops] - frequencies[place]) * span > _SAME_PEAK):
             tops.append(int(place))
     ordered = sorted(tops)
@@ -50,39 +50,61 @@ def find_peaks(
     return [(place, stretch[place]) for place in tops]
 
 
-def candidate_table(
+def peaks_of_two_fe(
     spectrum: Table, peaks: list[tuple[int, slice]], fixed: FixedSpectrum, between: bool
 ) -> Table:
     """One row a peak. With ``between``, tops are found between the spectrum's frequencies."""
     frequencies, blind = np.array(spectrum["frequency"]), np.array(spectrum["blind"])
     two_fe, log_b = np.array(spectrum["two_fe"]), np.array(spectrum["log_bayes_factor"])
-    tops, top_log_b, notes = [], [], []
+    tops, top_log_b = [], []
     for place, _ in peaks:
         near = slice(max(place - 1, 0), place + 2)
-        at_edge = not 0 < place < len(frequencies) - 1 or blind[near].any()
         offset, gain = 0.0, 0.0
-        if between and not at_edge:
+        if between and not _is_at_edge(place, blind):
             offsets = (frequencies[near] / frequencies[place] - 1) * 1e3
             curvature, slope, _ = np.polyfit(offsets, two_fe[near], 2)
             offset = -slope / (2 * curvature)
             gain = float(np.polyval(np.polyfit(offsets, log_b[near] - log_b[place], 2), offset))
         tops.append(frequencies[place] * (1 + offset / 1e3))
         top_log_b.append(log_b[place] + gain)
-        notes.append("edge" if at_edge else "")
 
     places = [place for place, _ in peaks]
     improved = fixed.maxima(np.array(tops)).two_fe > two_fe[places]
     best_frequencies = np.where(improved, tops, frequencies[places])
-    found = fixed.maxima(best_frequencies)
+    return _table(
+        spectrum, peaks, best_frequencies, np.where(improved, top_log_b, log_b[places]), fixed
+    )
+
+
+def peaks_of_evidence(
+    spectrum: Table, peaks: list[tuple[int, slice]], tops: Array, fixed: FixedSpectrum
+) -> Table:
+    """One row for each peak among a spectrum's bands, whose ``tops`` are frequencies."""
+    log_b = np.array(spectrum["log_bayes_factor"])[[place for place, _ in peaks]]
+    table = _table(spectrum, peaks, tops, log_b, fixed)
+    # A heavy binary's pulsar terms can have more 2Fe than it has itself.
+    table["note"][0] = "edge" if _is_at_edge(peaks[0][0], np.array(spectrum["blind"])) else ""
+    return table
+
+
+def _is_at_edge(place: int, blind: Array) -> bool:
+    return not 0 < place < len(blind) - 1 or bool(blind[place - 1 : place + 2].any())
+
+
+def _table(
+    spectrum: Table, peaks: list[tuple[int, slice]], tops: Array, log_b: Array, fixed: FixedSpectrum
+) -> Table:
+    found, blind = fixed.maxima(tops), np.array(spectrum["blind"])
+    notes = ["edge" if _is_at_edge(place, blind) else "" for place, _ in peaks]
     columns = {
-        "frequency": best_frequencies,
+        "frequency": tops,
         "two_fe": found.two_fe,
-        "log_bayes_factor": np.where(improved, top_log_b, log_b[places]),
+        "log_bayes_factor": log_b,
         "probability": [spectrum["probability"][stretch].sum() for _, stretch in peaks],
         "false_alarm_probability": np.full(len(peaks), np.nan),
         "ra": np.degrees(found.ra),
         "dec": np.degrees(found.dec),
-        "note": np.where(_sidelobes(best_frequencies, fixed), "sidelobe", notes),
+        "note": np.where(_sidelobes(tops, fixed), "sidelobe", notes),
     }
     return described_table(columns, _COLUMNS)
 

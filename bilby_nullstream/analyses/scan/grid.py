@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.inference.sky_search import SkyMaximum, SkySearch
+from bilby_nullstream.noise.blindness import is_blind
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
@@ -31,9 +33,13 @@ class FixedSpectrum:
     """
 
     def __init__(self, weighting: NoiseWeighting, sky: SkySearch, zoom: bool) -> None:
-        self.weighting, self._sky, self._zoom = weighting, sky, zoom
+        self.weighting, self.sky, self._zoom = weighting, sky, zoom
         self._products: dict[float, Products] = {}
         self._maxima: dict[float, tuple[float, ...]] = {}
+
+    def under(self, weighting: NoiseWeighting) -> "FixedSpectrum":
+        """The same search of the sky, in other noise."""
+        return FixedSpectrum(weighting, self.sky, self._zoom)
 
     def products(self, frequencies: Array) -> list[Products]:
         if new := [frequency for frequency in frequencies if frequency not in self._products]:
@@ -45,10 +51,10 @@ class FixedSpectrum:
         new = np.array([frequency for frequency in frequencies if frequency not in self._maxima])
         if spectrum := self.products(new):
             for products, *found in zip(
-                spectrum, *self._sky.over_frequencies(spectrum), strict=True
+                spectrum, *self.sky.over_frequencies(spectrum), strict=True
             ):
                 is_loud = self._zoom and found[0] > _LOUD_TWO_FE
-                best = self._sky.zoom(products, *found[1:]) if is_loud else tuple(found)
+                best = self.sky.zoom(products, *found[1:]) if is_loud else tuple(found)
                 self._maxima[products.frequency] = best
         return SkyMaximum(*np.transpose([self._maxima[frequency] for frequency in frequencies]))
 
@@ -56,6 +62,17 @@ class FixedSpectrum:
 def shares(frequencies: Array) -> list[Array]:
     """The frequencies in parts, for threads to share."""
     return np.array_split(frequencies, -(-len(frequencies) // _FREQUENCIES_PER_PART))
+
+
+def blind_frequencies(weighting: NoiseWeighting, frequencies: Array) -> Array:
+    """Where the timing fit absorbs a signal. A search that is blind throughout is refused."""
+    blind = np.concatenate(thread_map(partial(is_blind, weighting), shares(frequencies)))
+    if blind.all():
+        raise InputError(
+            f"the data are blind from {frequencies[0] * 1e9:.4g} to {frequencies[-1] * 1e9:.4g} "
+            "nHz: fitting the timing models absorbs any signal there"
+        )
+    return blind
 
 
 def even_frequencies(span: float, bounds: tuple[float, float] | None) -> Array:

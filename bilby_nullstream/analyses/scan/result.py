@@ -38,9 +38,9 @@ class Scan(SkyResult):
     skymap : Localisation
         The map, with the frequency marginalised.
     spectrum : astropy.table.Table
-        2Fe and ln B at each frequency.
+        2Fe and ln B at each frequency, or in each band if the search was sampled.
     candidates : astropy.table.Table
-        The spectrum's peaks, loudest first.
+        The spectrum's peaks, loudest first: in 2Fe, or in ln B if the search was sampled.
     simulations, scrambles : FalseAlarm or None
         How often simulated noise, or the data with their pulsars shuffled, are as loud.
     limits : Limits or None
@@ -54,7 +54,13 @@ class Scan(SkyResult):
     scrambles: FalseAlarm | None
     limits: Limits | None
 
-    _stale_files = (*SkyResult._stale_files, "limits.ecsv", "sky_limits.ecsv", "limits.png")
+    _stale_files = (
+        *SkyResult._stale_files,
+        "limits.ecsv",
+        "sky_limits.ecsv",
+        "all_sky_limits.ecsv",
+        "limits.png",
+    )
 
     @property
     def summary(self) -> Summary:
@@ -74,7 +80,10 @@ class Scan(SkyResult):
 
     @property
     def detected(self) -> bool:
-        """Whether ln B shows evidence, and simulated noise is rarely or never as loud."""
+        """Whether ln B shows evidence, and the summary has no objection to it.
+
+        In closed form, simulated noise must also be rarely or never as loud.
+        """
         return bool(self.summary.details["detected"])
 
     def rows(self) -> list[Row]:
@@ -89,6 +98,8 @@ class Scan(SkyResult):
         tables = {**super().tables(), "candidates": self.candidates, "spectrum": self.spectrum}
         if self.limits is not None:
             tables.update(limits=self.limits.by_frequency, sky_limits=self.limits.over_sky)
+            if self.limits.by_frequency_and_pixel is not None:
+                tables["all_sky_limits"] = self.limits.by_frequency_and_pixel
         return tables
 
     def figures(self) -> dict[str, Figure]:
@@ -107,8 +118,10 @@ class Scan(SkyResult):
 
 
 def _rows(result: Scan) -> Iterator[Row]:
-    frequencies, blind = result.spectrum["frequency"] * 1e9, result.spectrum["blind"].sum()
-    band = f"{len(frequencies)} frequencies from {frequencies[0]:.4g} to {frequencies[-1]:.4g} nHz"
+    spectrum, (low, high) = result.spectrum, result.settings["frequency_range"]
+    has_width = "frequency_low" in spectrum.colnames and spectrum["frequency_high"][0] > low
+    band = f"{len(spectrum)} {'bands' if has_width else 'frequencies'}"
+    band, blind = f"{band} from {low * 1e9:.4g} to {high * 1e9:.4g} nHz", spectrum["blind"].sum()
     verdict = "a signal stands out" if result.detected else "no detection"
     yield "Search", f"{verdict} in {band}" + (f", of which {blind} are blind" if blind else "")
     yield "", "above, the frequency and 2Fe are the loudest candidate's, and ln B is the search's"
@@ -124,7 +137,8 @@ def _rows(result: Scan) -> Iterator[Row]:
             )
     if result.limits is not None:
         best, mass = result.limits.best, result.limits.chirp_mass
-        text = f"h < {best['h_limit']:.2g} at {best['frequency'] * 1e9:.3g} nHz (95%, Earth term)"
+        text = f"h < {best['h_limit']:.2g} at {best['frequency'] * 1e9:.3g} nHz"
+        text += f" (95%, {result.limits.signal})"
         if best["set_by_prior"]:
             text += ", which only reflects the prior's edge"
         elif best["distance"] > 0:

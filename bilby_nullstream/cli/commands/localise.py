@@ -11,7 +11,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from bilby_nullstream._files import writable_folder
-from bilby_nullstream.cli import data_options, executor_options, options, values
+from bilby_nullstream.cli import data_options, executor_options, options
 from bilby_nullstream.cli.printing import save_and_print
 
 HELP = "make a sky map at one frequency (the main job)"
@@ -39,13 +39,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_temperature(parser)
     data_options.add_model_options(parser)
     options.add_chirp_mass_range(parser)
-    parser.add_argument(
-        "--draws",
-        type=values.count,
-        default=1000,
-        metavar="N",
-        help="effective posterior draws, if the model is sampled (default: 1000)",
-    )
+    options.add_draws(parser)
     options.add_seed(parser)
     data_options.add_data_options(parser)
     executor_options.add_executor_options(parser)

@@ -1,12 +1,15 @@
-"""Search over frequency and sky for a binary's Earth term, and set upper limits.
+"""Search over frequency and sky for a binary, and set upper limits.
 
 Writes candidates.ecsv, spectrum.ecsv and spectrum.png; limits.ecsv, sky_limits.ecsv and
-limits.png; and the files of `localise`, with the frequency marginalised.
+limits.png; and the files of `localise`, with the frequency marginalised. With pulsar terms or free
+red noise, finished bands are kept in scan_jobs.jsonl until the end: after a kill, run the same
+command again.
 """
 
 from argparse import ArgumentParser, Namespace
 
 from bilby_nullstream._files import writable_folder
+from bilby_nullstream._unasked import Unasked
 from bilby_nullstream.cli import data_options, executor_options, options, values
 from bilby_nullstream.cli.printing import save_and_print
 
@@ -19,16 +22,26 @@ def configure(parser: ArgumentParser) -> None:
     options.add_outdir(parser)
     options.add_nside(parser)
     options.add_amplitude_prior(parser, "log-uniform")
+    data_options.add_model_options(parser)
+    options.add_chirp_mass_range(parser)
+    options.add_draws(parser)
     group = parser.add_argument_group("false-alarm probabilities")
     for name, default, what in [
         ("simulations", 200, "of the noise"),
         ("scrambles", 100, "of the sky"),
     ]:
-        help = f"{name} {what}, or 0 for none (default: {default})"
-        group.add_argument(f"--{name}", type=values.whole, default=default, metavar="N", help=help)
+        help = f"{name} {what}, or 0 for none (default: {default}, or 0 if the model is sampled)"
+        group.add_argument(
+            f"--{name}", type=values.whole, default=Unasked(default), metavar="N", help=help
+        )
     options.add_seed(parser)
     group = parser.add_argument_group("upper limits")
     group.add_argument("--no-limits", action="store_true", help="do not compute them")
+    group.add_argument(
+        "--all-sky-limits",
+        action="store_true",
+        help="also in every Fourier bin and pixel, written to all_sky_limits.ecsv",
+    )
     group.add_argument(
         "--chirp-mass",
         type=values.positive,
@@ -47,26 +60,35 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    writable_folder(args.outdir)
+    journal = writable_folder(args.outdir) / "scan_jobs.jsonl"
+    pulsar_term = data_options.has_pulsar_term(args)
     prior, array = options.amplitude_prior(args), data_options.read_data(args)
 
     from bilby_nullstream.analyses.scan import scan
 
+    is_sampled = pulsar_term or array.red_noise is not None
     result = scan(
         array,
         args.frequency_range,
         nside=args.nside,
         prior=prior,
+        pulsar_term=pulsar_term,
+        chirp_mass_range=args.chirp_mass_range,
+        draws=args.draws,
         simulations=args.simulations,
         scrambles=args.scrambles,
         limits=not args.no_limits,
+        all_sky_limits=args.all_sky_limits,
         chirp_mass=args.chirp_mass,
         limit_frequency=args.limit_frequency,
         seed=args.seed,
-        workers=executor_options.workers(args) if array.noise_draws else 1,
+        journal=journal,
+        workers=executor_options.workers(args) if is_sampled or array.noise_draws else 1,
         progress=True,
     )
     save_and_print(result, args)
+    if is_sampled:
+        journal.unlink()
     if result.detected:
         frequency = f"--frequency {result.frequency * 1e9:.6g}nHz"
         print(f"\nNext, run `validate` with the same data and noise options and {frequency}")

@@ -1,0 +1,73 @@
+"""The bands of a sampled search, and their draws as jobs that a journal can keep."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.scan import grid
+from bilby_nullstream.inference.draws import Draws, Weighted
+from bilby_nullstream.inference.solve import BandJob, run_band
+from bilby_nullstream.jobs.stages import Arrays, Stages
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.model.pulsar_term.summed import SummedModel
+
+
+class SearchBand(NamedTuple):
+    """A part of the prior, and its probability. One where the data are blind has none."""
+
+    prior: SourcePrior
+    mass: float
+
+    @property
+    def is_blind(self) -> bool:
+        return self.mass == 0
+
+
+def across_range(prior: SourcePrior, even: Array, blind: Array, span: float) -> list[SearchBand]:
+    """Bands of about a Fourier bin, none of which is partly blind on the ``even`` grid."""
+    changes = np.flatnonzero(np.diff(blind))
+    edges = [even[0], *(even[changes] + even[changes + 1]) / 2, even[-1]]
+    bands = []
+    for (low, high), hidden in zip(pairwise(edges), blind[np.r_[0, changes + 1]], strict=True):
+        stretch, mass = prior.free["frequency"].between(float(low), float(high))
+        parts = prior.with_values(frequency=stretch).bands(span)
+        bands += [SearchBand(part, 0.0 if hidden else mass * share) for part, share in parts]
+    total = sum(band.mass for band in bands)
+    return [band._replace(mass=band.mass / total) for band in bands]
+
+
+def at_frequencies(prior: SourcePrior, frequencies: Array, blind: Array) -> list[SearchBand]:
+    """A band of no width at each."""
+    masses = np.exp(grid.log_prior_weights(frequencies, blind))
+    return [
+        SearchBand(prior.with_values(frequency=frequency), mass)
+        for frequency, mass in zip(frequencies.tolist(), masses.tolist(), strict=True)
+    ]
+
+
+def run_bands(
+    stages: Stages, summed: SummedModel, jobs: Sequence[BandJob], label: str
+) -> list[Weighted]:
+    """A :data:`BandRunner` on the executors, once it is given its ``stages``."""
+    return [_unpacked(arrays) for arrays in stages.run(_packed_band, summed, jobs, label)]
+
+
+def _packed_band(summed: SummedModel, job: BandJob) -> Arrays:
+    draws, *numbers = run_band(summed, job)
+    # What was drawn for each pulsar is most of the journal, and needs no more than seven digits.
+    columns = {
+        name: column.astype(np.float32) if column.ndim > 1 else column
+        for name, column in draws.columns.items()
+    }
+    return {**columns, "log_weights": np.asarray(draws.log_weights), "numbers": np.array(numbers)}
+
+
+def _unpacked(arrays: Arrays) -> Weighted:
+    columns = {name: one.astype(float) if one.ndim > 1 else one for name, one in arrays.items()}
+    error, sampler_error, converged, evaluations = columns.pop("numbers").tolist()
+    log_weights = columns.pop("log_weights")
+    draws = Draws(columns, log_weights)
+    return Weighted(draws, error, sampler_error, bool(converged), int(evaluations))

@@ -1,0 +1,40 @@
+"""What a search was asked for, once it has been checked."""
+
+from dataclasses import dataclass
+
+from bilby_nullstream._files import PathLike
+from bilby_nullstream._typing import Array
+from bilby_nullstream.jobs.executors import Workers
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of :func:`scan`.
+
+    ``frequencies`` is an even grid across the range if ``is_range``, and else the user's own.
+    ``chirp_masses`` is the prior's bounds, or None without pulsar terms.
+    """
+
+    frequencies: Array
+    is_range: bool
+    nside: int | None
+    prior: AmplitudePrior
+    chirp_masses: float | tuple[float, float] | None
+    draws: int
+    simulations: int
+    scrambles: int
+    limits: bool
+    all_sky_limits: bool
+    chirp_mass: float
+    limit_frequency: float | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Running:
+    """How the work is done, which does not change its result."""
+
+    journal: PathLike | None
+    workers: Workers
+    progress: bool

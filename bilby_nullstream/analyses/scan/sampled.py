@@ -1,0 +1,204 @@
+"""The search with pulsar terms or free red noise, which is sampled band by band."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from astropy.table import Table
+from threadpoolctl import threadpool_limits
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.scan import bands, candidates, findings, grid
+from bilby_nullstream.analyses.scan.bands import SearchBand
+from bilby_nullstream.analyses.scan.request import Request, Running
+from bilby_nullstream.analyses.scan.result import Scan
+from bilby_nullstream.analyses.scan.sampled_limits import rough_limits, sampled_limits
+from bilby_nullstream.analyses.scan.spectrum import false_alarms, largest_two_fe, spectrum_table
+from bilby_nullstream.data.fingerprint import fingerprint
+from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
+from bilby_nullstream.inference.sampled_posterior import Part, SampledPosterior
+from bilby_nullstream.inference.sky_search import SkyMaximum
+from bilby_nullstream.inference.solve import SURVEY, sample_posterior
+from bilby_nullstream.jobs.campaign import job_rng
+from bilby_nullstream.jobs.stages import Stages, open_stages
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.noise.free_noise import Node
+from bilby_nullstream.results import caveats
+from bilby_nullstream.results.sampled import summarise_sampled
+from bilby_nullstream.results.sky_result import Localisation
+
+_PEAK_SHARE = 0.3  # of the posterior near a peak, whose shortest interval has the top in its middle
+_NO_RED_NOISE = -25.0  # log10 A
+_MOST_NAMED = 6
+
+
+def search(model: Model, request: Request, running: Running) -> Scan:
+    array, frequencies = model.array, request.frequencies
+    low, high = frequencies[[0, -1]].tolist()
+    model.check_frequency(high)
+    prior = SourcePrior.isotropic(
+        (low, high) if high > low else low, request.prior, request.chirp_masses
+    )
+    with open_stages(
+        running.journal, _identity(model, request), running.workers, running.progress
+    ) as stages:
+        is_blind = _blind(model, prior, frequencies)
+        if request.is_range:
+            searched = bands.across_range(prior, frequencies, is_blind, array.span)
+        else:
+            searched = bands.at_frequencies(prior, frequencies, is_blind)
+        posterior, by_band, blind = _posteriors(model, prior, searched, request, stages)
+        edges = np.array([one.prior.bounds("frequency") for one in by_band]).T
+        rows = {"frequency": np.sqrt(edges[0] * edges[1]), "blind": blind}
+        rows.update(frequency_low=edges[0], frequency_high=edges[1])
+        bounds = sampled_limits(by_band, rows, request, stages) if request.limits else None
+
+    fixed = largest_two_fe(posterior.likeliest, request.nside)
+    spectrum = _spectrum(posterior, by_band, rows, fixed, request)
+    log_b = np.array(spectrum["log_bayes_factor"])
+    peaks = candidates.find_peaks(rows["frequency"], log_b, blind, array.span)
+    tops = np.array([_top(posterior, edges, place, request.is_range) for place, _ in peaks])
+    found = candidates.peaks_of_evidence(spectrum, peaks, tops, fixed)
+    stretches = [np.array([edges[0, part][0], edges[1, part][-1]]) for _, part in peaks]
+    alarms = false_alarms(
+        fixed, frequencies[~is_blind], request, stretches, found, running.progress
+    )
+
+    resolved = posterior.skymap()
+    skymap = resolved if request.nside is None else posterior.skymap(request.nside)
+    skymap.meta["frequency_range"] = [low, high]
+    detected = posterior.whole_sky() >= EVIDENCE_THRESHOLD
+    summary = summarise_sampled(
+        posterior,
+        skymap,
+        float(tops[0]),
+        prior=request.prior,
+        warnings=[
+            *_unconverged(by_band),
+            *rough_limits(bounds),
+            *([] if request.nside is None else caveats.coarse_pixels(skymap, resolved)),
+            *findings.peak_warnings(spectrum, found, detected),
+        ],
+        assumptions=[] if posterior.summed.noise.is_fixed else [findings.MOST_PROBABLE_NOISE],
+        settings={
+            **findings.settings(request, spectrum),
+            "chirp_mass_range": request.chirp_masses,
+            "draws": request.draws,
+        },
+        details={"detected": detected, **findings.details(alarms, bounds)},
+    )
+    summary = replace(summary, two_fe=float(found["two_fe"][0]))
+    return Scan(Localisation(skymap, summary, array, posterior), spectrum, found, *alarms, bounds)
+
+
+def _identity(model: Model, request: Request) -> dict[str, object]:
+    """All that the journal's jobs depend on."""
+    names = ("chirp_masses", "draws", "limits", "all_sky_limits", "limit_frequency", "seed")
+    return {
+        "data and noise": fingerprint(model.array),
+        "frequencies": fingerprint(request.frequencies, request.is_range),
+        "amplitude prior": request.prior,
+        **{name.replace("_", " "): getattr(request, name) for name in names},
+    }
+
+
+def _blind(model: Model, prior: SourcePrior, frequencies: Array) -> Array:
+    """Only the white noise bears on this, so the sampler's own weighting of the TOAs will do."""
+    with threadpool_limits(1):
+        model.summed(prior)
+    plain = Model(replace(model.array, background=None, noise_draws=()))
+    quiet = np.full(len(model.array), _NO_RED_NOISE), np.zeros(len(model.array))
+    return grid.blind_frequencies(plain.weighting_at(Node(), quiet), frequencies)
+
+
+def _posteriors(
+    model: Model, prior: SourcePrior, searched: list[SearchBand], request: Request, stages: Stages
+) -> tuple[SampledPosterior, list[SampledPosterior], Array]:
+    """The whole search's, each band's in order of frequency, and which of those are blind."""
+    run = partial(bands.run_bands, stages)
+    limit_on = "amplitude" if request.limits and request.prior.index != 0 else None
+    posterior = sample_posterior(
+        model,
+        prior,
+        job_rng(request.seed, 2),
+        Effort(request.draws),
+        limit_on,
+        bands=[band for band in searched if not band.is_blind],
+        run=run,
+        progress=stages.progress,
+    )
+    hidden = [b.prior for b in searched if b.is_blind and model.allowed_share(b.prior) > 0]
+    jobs = [(one, SURVEY, limit_on, job_rng(request.seed, 3, k)) for k, one in enumerate(hidden)]
+    found = run(posterior.summed, jobs, "blind bands")
+    unseen = [Part(one, 0.0, draws) for one, draws in zip(hidden, found, strict=True)]
+    parts = sorted([*posterior.parts, *unseen], key=lambda part: part.prior.bounds("frequency"))
+    everywhere = replace(posterior, parts=parts)
+    blind = np.array([part.mass == 0 for part in parts])
+    return posterior, [everywhere.in_band(k) for k in range(len(parts))], blind
+
+
+def _spectrum(
+    posterior: SampledPosterior,
+    by_band: list[SampledPosterior],
+    rows: dict[str, Array],
+    fixed: grid.FixedSpectrum,
+    request: Request,
+) -> Table:
+    columns = {
+        **rows,
+        "log_bayes_factor": np.array([one.whole_sky() for one in by_band]),
+        "log_bayes_factor_error": np.array([one.error for one in by_band]),
+    }
+    if posterior.summed.noise.is_correlated and not posterior.summed.noise.has_draws:
+        gain = posterior.noise.draws.log_total
+        columns["log_bayes_factor_uncorrelated"] = np.array(
+            [
+                one.samples.reweighted(gain - one.samples["log_correlation"]).log_total
+                for one in by_band
+            ]
+        )
+    log_shares = np.full(len(by_band), -np.inf)
+    log_shares[~rows["blind"]] = [np.log(p.mass) + p.found.draws.log_total for p in posterior.parts]
+
+    # Each band has the largest 2Fe of the grid's frequencies in it, and of its own middle.
+    tried = (
+        np.union1d(request.frequencies, rows["frequency"])
+        if request.is_range
+        else request.frequencies
+    )
+    maxima = np.array(fixed.maxima(tried))
+    within = (tried >= rows["frequency_low"][:, None]) & (tried <= rows["frequency_high"][:, None])
+    loudest = SkyMaximum(*maxima[:, np.where(within, maxima[0], -np.inf).argmax(axis=1)])
+    return spectrum_table(columns, loudest, log_shares, request.prior)
+
+
+def _top(posterior: SampledPosterior, edges: Array, place: int, is_range: bool) -> float:
+    """Where ln B peaks, in a band or its neighbours: the posterior's mode in ln f."""
+    if not is_range:
+        return float(edges[0, place])
+    low, high = edges[0, max(place - 1, 0)], edges[1, min(place + 1, edges.shape[1] - 1)]
+    frequency = posterior.samples["frequency"]
+    rows = np.flatnonzero((frequency >= low) & (frequency <= high))
+    near = posterior.samples.at(rows[np.argsort(frequency[rows])])
+    below, starts = np.cumsum(near.weights)[:-1], np.linspace(1e-6, 1 - _PEAK_SHARE - 1e-6, 200)
+    first, middle, last = (
+        near["frequency"][np.searchsorted(below, starts + share * _PEAK_SHARE)]
+        for share in (0, 0.5, 1)
+    )
+    return float(middle[np.argmin(last / first)])
+
+
+def _unconverged(by_band: list[SampledPosterior]) -> Iterator[str]:
+    bounds = [one.prior.bounds("frequency") for one in by_band if not one.parts[0].found.converged]
+    if bounds and len(by_band) > 1:
+        named = ", ".join(f"{1e9 * np.sqrt(low * high):.3g}" for low, high in bounds[:_MOST_NAMED])
+        more = (
+            f" and in {len(bounds) - _MOST_NAMED} more bands" if len(bounds) > _MOST_NAMED else ""
+        )
+        yield (
+            f"the sampler has not converged at {named} nHz{more}: compare ln B and the limits "
+            "there with those of another seed"
+        )

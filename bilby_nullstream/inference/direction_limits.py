@@ -1,0 +1,105 @@
+"""Upper limits on the amplitude in many directions, for a model that has no closed form.
+
+In the cube's coordinates the posteriors of all directions look alike, so one proposal serves them
+all, and each direction has an importance sample of its own. A few of its draws are then weighted
+by the exact likelihood, correlations included.
+"""
+
+import numpy as np
+from scipy import special
+
+from bilby_nullstream._typing import Array
+from bilby_nullstream.inference.band_draws import completed
+from bilby_nullstream.inference.cube import Cube
+from bilby_nullstream.inference.draws import Draws
+from bilby_nullstream.inference.posterior import UpperLimit
+from bilby_nullstream.model.prior import Distribution, SourcePrior
+from bilby_nullstream.model.pulsar_term.band import Band
+from bilby_nullstream.model.pulsar_term.summed import SummedModel
+from bilby_nullstream.sampling.importance import fitted_proposal
+from bilby_nullstream.sampling.weighted_points import WeightedPoints
+
+_PILOT_POINTS, _POINTS, _ROUNDS = 6000, 1500, 4
+_ENOUGH = 150  # effective points in a direction
+_EXACT_DRAWS = 64
+_LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
+_DEPTH = 1e-9  # the least amplitude that is sampled, as a fraction of the largest
+_NEAR_THE_EDGE = 0.01  # the posterior probability allowed in the upper half of the prior
+
+
+def direction_limits(
+    model: SummedModel,
+    prior: SourcePrior,
+    ra: Array,
+    dec: Array,
+    level: float,
+    rng: np.random.Generator,
+) -> tuple[UpperLimit, Array]:
+    """For one band's ``prior`` over the whole sky, made flat in the amplitude from zero.
+
+    Beside the limits are flags for those that are only rough, as a loud signal makes them.
+    """
+    largest = prior.bounds("amplitude")[1]
+    # A log-uniform amplitude has an axis that tracks the SNR. The weights then make it flat.
+    prior = prior.with_values(amplitude=Distribution.power_law(_DEPTH * largest, largest, -1))
+    band = Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0)
+    cube = Cube(band, prior)
+    samples = _importance_samples(cube, ra, dec, rng)
+    found = _exact(cube, samples, rng)
+    limits = np.array([draws.quantiles("amplitude", level) for draws in found])
+    at_edge = np.array([draws.weights @ (draws["amplitude"] > largest / 2) for draws in found])
+    is_rough = [
+        sample.effective_size < _ENOUGH or draws["log_correction"].std() > _LARGEST_SCATTER
+        for sample, draws in zip(samples, found, strict=True)
+    ]
+    return UpperLimit(limits, at_edge > _NEAR_THE_EDGE), np.array(is_rough)
+
+
+def _importance_samples(
+    cube: Cube, ra: Array, dec: Array, rng: np.random.Generator
+) -> list[WeightedPoints]:
+    """One for each direction, whose points have their amplitude as a last column."""
+    free = cube.prior.free
+    sky_axes = [3 + list(free).index(name) for name in ("ra", "dec")]
+    others = np.delete(np.arange(len(cube.periodic)), sky_axes)
+    places = np.column_stack([free["ra"].cdf(ra), free["dec"].cdf(dec)])
+
+    def weighted(index: Array | int, rest: Array, log_density: Array | float) -> WeightedPoints:
+        points = np.empty((len(rest), len(cube.periodic)))
+        points[:, others], points[:, sky_axes] = rest, places[index]
+        amplitudes = cube.columns(points)["amplitude"]
+        log_weights = cube.log_likelihood(points) + np.log(amplitudes) - log_density
+        return WeightedPoints(np.column_stack([points, amplitudes]), log_weights)
+
+    anywhere = rng.integers(len(ra), size=_PILOT_POINTS)
+    lacking = [weighted(anywhere, rng.random((_PILOT_POINTS, len(others))), 0.0)]
+    samples = [WeightedPoints(lacking[0].points[:0], np.empty(0))] * len(ra)
+    left = list(range(len(ra)))
+    for _ in range(_ROUNDS):
+        pooled = WeightedPoints(
+            np.concatenate([one.points[:, others] for one in lacking]),
+            np.concatenate([special.log_softmax(one.log_weights) for one in lacking]),
+        )
+        proposal = fitted_proposal(pooled, cube.periodic[others], rng)
+        for index in left:
+            rest = proposal.draw(_POINTS, rng)
+            both = zip(samples[index], weighted(index, rest, proposal.log_density(rest)), strict=True)
+            samples[index] = WeightedPoints(*map(np.concatenate, both))
+        left = [index for index in left if samples[index].effective_size < _ENOUGH]
+        if not (lacking := [samples[index] for index in left]):
+            break
+    return samples
+
+
+def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) -> list[Draws]:
+    """Draws at set quantiles of each sample's amplitude, which crowd towards its top."""
+    depths, chosen = (np.arange(_EXACT_DRAWS) + 0.5) / _EXACT_DRAWS, []
+    for sample in samples:
+        order = np.argsort(sample.points[:, -1])
+        below = np.cumsum(special.softmax(sample.log_weights[order]))[:-1]
+        chosen.append(sample.points[order[np.searchsorted(below, 1 - depths**2)], :-1])
+    points = np.concatenate(chosen)
+    columns, nodes = cube.columns(points), cube.nodes(points, rng)
+    draws = completed(cube.band, columns, nodes, cube.prior, rng, rough=True)
+    rows = np.arange(len(points)).reshape(len(samples), -1)
+    return [draws.at(own).reweighted(np.log(depths)) for own in rows]

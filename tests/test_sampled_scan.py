@@ -1,0 +1,152 @@
+"""The search with pulsar terms or free red noise."""
+
+import json
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+import bilby_nullstream as bn
+from bilby_nullstream.analyses.scan import bands, sampled_limits
+from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.upper_limit import limits_by_direction
+from bilby_nullstream.jobs.stages import open_stages
+from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.results.sampled import unmodelled_red_noise
+
+pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
+
+NOISE = bn.simulate_array(5, toas=50, uneven=True, timing_model=True, seed=3)
+# Too faint to matter, so that a sampled search has the closed form's answers.
+INAUDIBLE = bn.FreeRedNoise((-22, -21), (3, 4), modes=2)
+
+
+@pytest.fixture(autouse=True)
+def twelve_pixels(monkeypatch):
+    monkeypatch.setattr(sampled_limits, "SKY_ORDER", 0)
+
+
+def blind_at_one_a_year(array):
+    def fitted(pulsar):
+        phases = 2 * np.pi * pulsar.toas / YEAR
+        columns = [pulsar.design_matrix, np.sin(phases), np.cos(phases)]
+        return replace(pulsar, design_matrix=np.column_stack(columns))
+
+    return replace(array, pulsars=[fitted(pulsar) for pulsar in array])
+
+
+def test_it_agrees_with_the_closed_form_and_leaves_out_what_is_blind():
+    array = blind_at_one_a_year(bn.inject(NOISE, bn.Source(1.0, 0.3, 28.5e-9), snr=5))
+    searched = (27e-9, 32e-9)
+    exact = bn.scan(array, searched, simulations=0, scrambles=0, limits=False, nside=8)
+    found = bn.scan(replace(array, red_noise=INAUDIBLE), searched, draws=300, limits=False)
+    assert found.log_bayes_factor == pytest.approx(exact.log_bayes_factor, abs=0.2)
+    seen, blind = found.spectrum
+    assert blind["blind"] and blind["frequency_low"] < 1 / YEAR and blind["probability"] == 0
+    assert found.tables()["draws"]["frequency"].max() <= seen["frequency_high"]
+    assert found.simulations is None and found.scrambles is None
+
+
+def test_limits_agree_with_the_closed_form():
+    frequency, flat = 12e-9, bn.AmplitudePrior.flat(0, 2e-11)
+    options = {"frequencies": [frequency], "simulations": 0, "scrambles": 0}
+    exact = bn.scan(NOISE, nside=8, **options).limits
+    found = bn.scan(replace(NOISE, red_noise=INAUDIBLE), all_sky_limits=True, **options).limits
+    assert found.best["h_limit"] == pytest.approx(exact.best["h_limit"], rel=0.15)
+    model = SkyPosterior(NoiseWeighting(NOISE).products(frequency), NOISE.positions, flat)
+    ra, dec = (np.radians(np.array(found.over_sky[name])) for name in ("ra", "dec"))
+    expected = limits_by_direction([model], np.zeros(1), ra, dec, 0.95).amplitude / 2
+    for table in (found.over_sky, found.by_frequency_and_pixel):
+        ratios = table["h_limit"] / expected
+        assert np.allclose(ratios, 1, atol=0.2) and abs(ratios.mean() - 1) < 0.04
+        assert not table["rough"].any()
+
+
+def test_a_narrow_loud_peak_is_found_between_the_bands_middles():
+    source = bn.Source(1.0, 0.3, 21.3e-9)
+    array = replace(bn.inject(NOISE, source, snr=60), red_noise=INAUDIBLE)
+    found = bn.scan(array, (17e-9, 24e-9), draws=100, limits=False, simulations=3)
+    assert found.detected and found.frequency == pytest.approx(source.frequency, rel=0.006)
+    assert found.frequency == found.candidates["frequency"][0]
+    assert len(found.simulations.trials) == 3 and found.simulations.louder == 0
+    assert found.scrambles is None
+
+
+def test_the_command_resumes_after_a_kill_and_agrees_with_its_function(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Figure, "savefig", lambda _, path: Path(path).touch())
+    monkeypatch.setenv("BILBY_NULLSTREAM_THREADS", "1")
+    bn.write_array(NOISE, outdir="data")
+    command = "scan data --pulsar-term --frequency-range 9nHz 15nHz --draws 50 --workers 1"
+    command, run_band, runs = shlex.split(f"{command} --outdir out"), bands.run_band, []
+
+    def killed_at_the_second(summed, job):
+        runs.append(job[0].bounds("frequency"))
+        if len(runs) == 2:
+            raise KeyboardInterrupt
+        return run_band(summed, job)
+
+    monkeypatch.setattr(bands, "run_band", killed_at_the_second)
+    assert main(command) == 130
+    assert main([*command, "--seed", "1"]) == 2
+    assert main(command) == 0
+    assert len(runs) == 3 and runs[1] == runs[2]
+    assert not Path("out/scan_jobs.jsonl").exists()
+
+    monkeypatch.setenv("BILBY_NULLSTREAM_THREADS", "2")
+    whole = bn.scan(bn.read_array("data"), (9e-9, 15e-9), pulsar_term=True, draws=50)
+    assert not whole.detected
+    for name, table in whole.tables().items():
+        np.testing.assert_equal(dict(Table.read(f"out/{name}.ecsv").columns), dict(table.columns))
+    assert whole.limits.over_sky.meta["signal"] == "Earth and pulsar terms"
+
+
+def scaled(shared, item):
+    return {"values": shared * item}
+
+
+def test_stages_are_alike_on_any_workers_and_name_a_damaged_job(tmp_path):
+    journal, shared = tmp_path / "jobs.jsonl", np.array([1.5, -np.inf])
+
+    def run(workers, journal):
+        with open_stages(journal, {}, workers, False) as stages:
+            return [stages.run(scaled, shared, items, "") for items in ([1, 2], [3])]
+
+    np.testing.assert_equal(run(2, journal), run(1, None))
+    np.testing.assert_equal(run(1, journal), run(1, None))
+    with journal.open("a") as file:
+        print(json.dumps({"job": 1, "result": "AAAA"}), file=file)
+    with pytest.raises(bn.InputError, match="job 1 is damaged"):
+        run(1, journal)
+
+
+def test_red_noise_that_the_free_one_cannot_reach_is_named():
+    noise = bn.NoiseModel(power_laws=(bn.PowerLaw(-13, 1, modes=60),))
+    pulsars = [replace(NOISE[0], noise=noise), *NOISE.pulsars[1:]]
+    array, step = replace(NOISE, pulsars=pulsars, red_noise=bn.FreeRedNoise()), 1 / NOISE.span
+    (warning,) = unmodelled_red_noise(array, 5 * step, 39.5 * step)
+    assert NOISE.names[0] in warning and "modes=40" in warning and NOISE.names[1] not in warning
+    assert not unmodelled_red_noise(array, 5 * step, 29 * step)
+    assert not unmodelled_red_noise(array, 200 * step, 210 * step)
+    assert not unmodelled_red_noise(replace(array, red_noise=None), 5 * step, 40 * step)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chirp_mass_range": (1e8, 1e9)}, "needs pulsar_term"),
+        ({"all_sky_limits": True, "limits": False}, "limits turned off"),
+        ({"pulsar_term": True, "frequencies": [2e-6]}, "up to 300 cycles"),
+        ({"pulsar_term": True, "frequencies": [1e-10]}, "blind"),
+        ({"pulsar_term": True, "draws": 3}, "draws"),
+    ],
+)
+def test_bad_requests_are_refused(options, message):
+    with pytest.raises(bn.InputError, match=message):
+        bn.scan(NOISE, **options)
