@@ -20,7 +20,8 @@ from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _PILOT_POINTS, _POINTS, _ROUNDS = 6000, 1500, 4
-_ENOUGH = 150  # effective points in a direction
+# Standard errors of the probability beyond a limit, as fractions of it. A limit's is a third of that.
+_GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _EXACT_DRAWS = 64
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
 _DEPTH = 1e-9  # the least amplitude that is sampled, as a fraction of the largest
@@ -44,19 +45,19 @@ def direction_limits(
     prior = prior.with_values(amplitude=Distribution.power_law(_DEPTH * largest, largest, -1))
     band = Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0)
     cube = Cube(band, prior)
-    samples = _importance_samples(cube, ra, dec, rng)
+    samples = _importance_samples(cube, ra, dec, level, rng)
     found = _exact(cube, samples, rng)
     limits = np.array([draws.quantiles("amplitude", level) for draws in found])
     at_edge = np.array([draws.weights @ (draws["amplitude"] > largest / 2) for draws in found])
     is_rough = [
-        sample.effective_size < _ENOUGH or draws["log_correction"].std() > _LARGEST_SCATTER
+        _tail_error(sample, level) > _ROUGH or draws["log_correction"].std() > _LARGEST_SCATTER
         for sample, draws in zip(samples, found, strict=True)
     ]
     return UpperLimit(limits, at_edge > _NEAR_THE_EDGE), np.array(is_rough)
 
 
 def _importance_samples(
-    cube: Cube, ra: Array, dec: Array, rng: np.random.Generator
+    cube: Cube, ra: Array, dec: Array, level: float, rng: np.random.Generator
 ) -> list[WeightedPoints]:
     """One for each direction, whose points have their amplitude as a last column."""
     free = cube.prior.free
@@ -78,17 +79,36 @@ def _importance_samples(
     for _ in range(_ROUNDS):
         pooled = WeightedPoints(
             np.concatenate([one.points[:, others] for one in lacking]),
-            np.concatenate([special.log_softmax(one.log_weights) for one in lacking]),
+            np.concatenate([_wanted(one, level) for one in lacking]),
         )
         proposal = fitted_proposal(pooled, cube.periodic[others], rng)
         for index in left:
             rest = proposal.draw(_POINTS, rng)
-            both = zip(samples[index], weighted(index, rest, proposal.log_density(rest)), strict=True)
+            both = zip(
+                samples[index], weighted(index, rest, proposal.log_density(rest)), strict=True
+            )
             samples[index] = WeightedPoints(*map(np.concatenate, both))
-        left = [index for index in left if samples[index].effective_size < _ENOUGH]
+        left = [index for index in left if _tail_error(samples[index], level) > _GOOD_ENOUGH]
         if not (lacking := [samples[index] for index in left]):
             break
     return samples
+
+
+def _influences(sample: WeightedPoints, level: float) -> Array:
+    """What each point adds to the probability beyond the limit, as a fraction of it."""
+    weights, order = special.softmax(sample.log_weights), np.argsort(sample.points[:, -1])
+    is_beyond = np.empty(len(order), bool)
+    is_beyond[order] = np.cumsum(weights[order]) > level
+    return weights * (is_beyond / (1 - level) - 1)
+
+
+def _tail_error(sample: WeightedPoints, level: float) -> float:
+    return float(np.linalg.norm(_influences(sample, level)))
+
+
+def _wanted(sample: WeightedPoints, level: float) -> Array:
+    """ln of weights for a proposal to follow: about half of them are near or beyond the limit."""
+    return special.log_softmax(np.log(np.abs(_influences(sample, 2 * level - 1)) + 1e-300))
 
 
 def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) -> list[Draws]:

@@ -116,7 +116,12 @@ class LimitTables:
         return table
 
     def everywhere(
-        self, parts: Sequence[UpperLimit], rows: Mapping[str, Array], ra: Array, dec: Array, **more: Array
+        self,
+        parts: Sequence[UpperLimit],
+        rows: Mapping[str, Array],
+        ra: Array,
+        dec: Array,
+        **more: Array,
     ) -> Table:
         """A whole sky for each of the ``rows``, which are columns about frequencies."""
         sky = {"pixel": np.arange(len(ra)), "ra": np.degrees(ra), "dec": np.degrees(dec)}

@@ -38,7 +38,7 @@ def sampled_limits(
 
     # A band that holds a signal says little of the array's sensitivity, and is hard to sample.
     has_signal = [one.whole_sky() >= EVIDENCE_THRESHOLD for one in by_band]
-    best = np.lexsort((amplitude, has_signal, rows["blind"]))[0]
+    best = np.lexsort(np.array([amplitude, has_signal, rows["blind"]]))[0]
     frequency = request.limit_frequency or float(rows["frequency"][best])
     priors = [by_band[0].prior.with_values(frequency=frequency)]
     priors += [one.prior for one in by_band] if request.all_sky_limits else []
