@@ -128,7 +128,7 @@ def test_stages_are_alike_on_any_workers_and_name_a_damaged_job(tmp_path):
 
 def test_red_noise_that_the_free_one_cannot_reach_is_named():
     noise = bn.NoiseModel(power_laws=(bn.PowerLaw(-13, 1, modes=60),))
-    pulsars = [replace(NOISE[0], noise=noise), *NOISE.pulsars[1:]]
+    pulsars = [replace(NOISE.pulsars[0], noise=noise), *NOISE.pulsars[1:]]
     array, step = replace(NOISE, pulsars=pulsars, red_noise=bn.FreeRedNoise()), 1 / NOISE.span
     (warning,) = unmodelled_red_noise(array, 5 * step, 39.5 * step)
     assert NOISE.names[0] in warning and "modes=40" in warning and NOISE.names[1] not in warning

@@ -25,6 +25,7 @@ _TRIAL_DRAWS, _FITTED_SIGNALS = 200, 30
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 0.4, 1.0
 _MOST_TRIES = 15  # for each effective draw that is wanted
 _SAMPLER_MARGIN = 3
+_FEWEST_FOR_A_LIMIT = 1500  # effective points, since a limit rests on a twentieth of them
 _PER_NOISE_DRAW = 30
 
 
@@ -54,7 +55,7 @@ def band_draws(
     )
     for attempt in range(effort.refits + 1):
         cube = Cube(band, prior, limit_on)
-        wanted = _SAMPLER_MARGIN * effort.draws
+        wanted = max(_SAMPLER_MARGIN * effort.draws, _FEWEST_FOR_A_LIMIT if limit_on else 0)
         found = cube_posterior(cube.log_likelihood, cube.periodic, wanted, effort.live_points, rng)
         evaluations += found.evaluations
         is_left = found.sample.log_evidence > effort.refit_below
@@ -68,8 +69,13 @@ def band_draws(
         )
         band = band.refitted(signals_of(band.model, chosen, band.extent.terms))
 
+    sample = found.sample
+    if limit_on:  # resampling is systematic, so in this order it adds little noise to the limit
+        order = np.argsort(cube.columns(sample.points)[limit_on])
+        sample = WeightedPoints(sample.points[order], sample.log_weights[order])
+
     def more(count: int) -> Draws:
-        return _weighted_draws(cube, found.sample, count, rng)
+        return _weighted_draws(cube, sample, count, rng)
 
     draws = _enough(more, effort.draws)
     error = math.hypot(found.error, _error_of_mean(draws))

@@ -20,7 +20,7 @@ from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _PILOT_POINTS, _POINTS, _ROUNDS = 6000, 1500, 4
-# Standard errors of the probability beyond a limit, as fractions of it. A limit's is a third of that.
+# Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _EXACT_DRAWS = 64
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
