@@ -178,7 +178,7 @@ def test_the_verdict_needs_a_clear_lead(binary, rival, error, verdict):
         "pulsar_term": binary,
         "clock": rival,
     }
-    assert Comparison(values, error, np.zeros(3)).verdict == verdict
+    assert Comparison(values, {"pulsar_term": error}).verdict == verdict
 
 
 @pytest.mark.parametrize("kind", ["clock", "single", "ephemeris"])
@@ -205,7 +205,10 @@ def test_a_binary_is_accepted_although_its_pulsar_terms_fail_the_null_test(backg
     )
     assert result.verdict == "binary" and result.null_test.p_value < NULL_THRESHOLD
     assert result.log_bayes_factors["pulsar_term"] > result.log_bayes_factors["earth_term"] + 3
-    assert len(result.assumptions) == 3 + (background is not None)
+    assert result.objections == () and min(result.dropout["log_bayes_factor_without"]) > 3
+    assert any("most probable noise" in text for text in result.assumptions) == isinstance(
+        background, bn.FreeBackground
+    )
 
 
 def test_noise_is_no_signal_and_a_blind_frequency_cannot_be_judged():

@@ -3,37 +3,45 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._text import p_value_text
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream._text import p_value_text, sentence
 from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_seed
 from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference import fitted_source
 from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
 from bilby_nullstream.inference.model_comparison import (
+    EFFORT,
     MODELS,
-    Comparison,
+    Contest,
     Verdict,
-    any_signal,
     compare_models,
 )
-from bilby_nullstream.inference.noise_ensemble import noise_ensemble
-from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, SkyPosterior
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.inference.solve import sample_posterior
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers, progress_bar
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
+from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import PrintedTable, Row
+from bilby_nullstream.results.objections import dropout_tables, scrutinise
 from bilby_nullstream.results.result import Result, emit
+from bilby_nullstream.results.sampled import prior_caveats
 from bilby_nullstream.results.summary import data_settings
 from bilby_nullstream.results.tables import described_table
 
@@ -48,6 +56,7 @@ _PULSARS = {
     "null_chi2": (None, "2 or less on average, if the data are an Earth term and noise"),
     "log_bayes_factor_without": (None, "of the Earth term, with this pulsar left out"),
     "log_bayes_factor_alone": (None, "of a sinusoid in this pulsar and no other"),
+    "log_bayes_factor_extra_noise": (None, "of extra noise in this pulsar, at any frequency"),
 }
 _PRINTED_PULSARS = 5
 _PRINTED = {
@@ -84,6 +93,12 @@ class Validation(Result):
         The Earth term's ln B, to compare with the table's values without each pulsar.
     streams : object
         The fitted signal streams and null streams, which the figure shows.
+    errors : dict of str to float
+        The Monte Carlo standard error of each ln B that has one.
+    objections : tuple of str
+        What rules out the verdict "binary": a background, a model that misfits, or one pulsar.
+    dropout : astropy.table.Table or None
+        A binary's ln B without each pulsar, if it is 3 or more with them all.
     """
 
     frequency: float
@@ -100,15 +115,24 @@ class Validation(Result):
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]
+    errors: Mapping[str, float] = field(default_factory=dict)
+    objections: tuple[str, ...] = ()
+    dropout: Table | None = None
+
+    _stale_files = ("validation_dropout.ecsv",)
 
     def rows(self) -> list[Row]:
         return list(_rows(self))
+
+    def _answer(self) -> list[str]:
+        return [sentence(f"{self.verdict}: {self.reason}")]
 
     def printed_tables(self) -> list[PrintedTable]:
         return [PrintedTable("", self.pulsars[:_PRINTED_PULSARS], _PRINTED)]
 
     def tables(self) -> dict[str, Table]:
-        return {"validation": self.pulsars}
+        dropout = {} if self.dropout is None else {"validation_dropout": self.dropout}
+        return {"validation": self.pulsars, **dropout}
 
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.plot.validate import plot_validation
@@ -118,27 +142,34 @@ class Validation(Result):
     def records(self) -> dict[str, Any]:
         test = self.null_test
         in_degrees = {**vars(test), "ra": math.degrees(test.ra), "dec": math.degrees(test.dec)}
-        kept = {name: value for name, value in vars(self).items() if name != "pulsars"}
+        kept = {
+            name: value for name, value in vars(self).items() if name not in ("pulsars", "dropout")
+        }
         return {"validation": {**kept, "null_test": in_degrees}}
 
     def __repr__(self) -> str:
         return f"<Validation at {self.frequency * 1e9:.4g} nHz: {self.verdict}>"
 
 
+@takes_quantities(chirp_mass_range="solMass")
 def validate(
     array: PulsarArray,
     frequency: float,
     *,
     prior: AmplitudePrior | str | None = None,
+    pulsar_term: bool = False,
+    chirp_mass_range: tuple[float, float] | None = None,
+    posterior: Any = None,
     seed: int | None = 0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Validation:
     """Compare a binary of this frequency with its imitators, and test its null streams.
 
-    The verdict rests on the Bayes factors alone, since a real binary's pulsar terms fill the null
-    streams. A free background or noise draws are marginalised; the pulsar terms, the streams and
-    each pulsar's figures use the most probable noise model.
+    The verdict rests on the Bayes factors, and not on the null streams, which a real binary's
+    pulsar terms fill. Whatever is free in the array's noise is marginalised in every model. The
+    verdict is never "binary" if the evidence rests on one pulsar, if a pulsar that carries it does
+    not fit, or if a background that was not modelled explains it.
 
     Parameters
     ----------
@@ -148,6 +179,13 @@ def validate(
         The gravitational wave's frequency, in Hz.
     prior : AmplitudePrior or str, optional
         The amplitude's prior in every model: a record, ``"flat"`` or ``"log-uniform"`` (default).
+    pulsar_term : bool
+        Count only a binary with pulsar terms as a binary. By default one without them is as likely.
+    chirp_mass_range : (float, float) or Quantity, optional
+        The bounds of the chirp mass's log-uniform prior, in solar masses: by default 1e7 to 2e10.
+    posterior : object, optional
+        The ``posterior`` of :func:`localise` with pulsar terms, for the same array, frequency and
+        priors. It saves sampling that model again.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     workers : int, str or distributed.Client
@@ -163,56 +201,90 @@ def validate(
     """
     frequency, prior = check_frequency(frequency), as_amplitude_prior(prior or "log-uniform")
     check_array(array).check_can_localise()
-    seed = check_seed(seed)
-    rng, signal = job_rng(seed), partial(any_signal, array.positions, prior)
-    noise = noise_ensemble(array, [frequency], signal, workers=workers, progress=progress)
-    posterior = SkyPosterior(noise.likeliest.products(frequency), array.positions, prior)
+    seed, masses = check_seed(seed), chirp_mass_prior(chirp_mass_range)
+    rng, source = job_rng(seed), SourcePrior.isotropic(frequency, prior, masses)
+    if posterior is None:
+        posterior = sample_posterior(Model(array, True), source, rng, EFFORT, progress=progress)
+    elif not _is_of(posterior, array, source):
+        raise InputError(
+            "the posterior must come from localise with pulsar terms, for this same array, "
+            "frequency and priors"
+        )
     with progress_bar("tests" if progress else None, 3) as bar:
-        comparison = compare_models(noise, prior, rng)
+        contest = compare_models(
+            posterior, prior, rng, pulsar_term=pulsar_term, workers=workers, progress=progress
+        )
+        comparison, weighting = contest.comparison, contest.likeliest
         bar.update()
-        null = fitted_source.fitted_null_test(posterior, rng)
+        earth_term = SkyPosterior(weighting.products(frequency), array.positions, prior)
+        null = fitted_source.fitted_null_test(earth_term, rng)
         response = antenna_patterns(null.ra, null.dec, array.positions)
-        streams = fitted_source.fitted_streams(posterior.products, response)
+        streams = fitted_source.fitted_streams(earth_term.products, response)
+        pulsars = _pulsar_table(earth_term, streams, contest)
         bar.update()
-        pulsars = _pulsar_table(array, posterior, streams, comparison)
+        fitted, explained = best_fit(contest)
+        scrutiny = None
+        if comparison.binary >= EVIDENCE_THRESHOLD:
+            scrutiny = scrutinise(contest, comparison.binary, fitted, explained)
         bar.update()
 
-    blind = caveats.blindness(noise.likeliest, frequency)
-    misfits = caveats.noise_misfits(noise.likeliest, posterior.products)
-    log_b = comparison.log_bayes_factors
-    if max(log_b, key=log_b.__getitem__) == "pulsar_term" and comparison.verdict == "binary":
-        misfits = [f"{text}. The cause may be this binary's own pulsar terms" for text in misfits]
-    doubts = [
-        *blind,
-        *misfits,
-        *([] if blind else caveats.amplitude_outside(prior, posterior, null.ra, null.dec)),
-        *noise.warnings,
-        *array.warnings,
-    ]
-    if comparison.error > _LARGE_ERROR:
+    blind, objections = caveats.blindness(weighting, frequency), []
+    misfits, outliers = caveats.noise_misfits(fitted, None, explained), []
+    if scrutiny:
+        objections, outliers = scrutiny.objections, scrutiny.outlier_warnings
+        misfits = [] if scrutiny.has_misfit else misfits
+    outside = [] if blind else caveats.amplitude_outside(prior, earth_term, null.ra, null.dec)
+    doubts = [*objections, *blind, *misfits, *outside, *outliers, *contest.doubts, *array.warnings]
+    if posterior.error > _LARGE_ERROR:
         doubts.append("ln B with pulsar terms has not converged, and may be too low")
-    emit(doubts)
+    emit(doubts := list(dict.fromkeys(doubts)))
+    is_barred = blind or (objections and comparison.verdict == "binary")
+    settings = {"pulsar_term": pulsar_term, "chirp_mass_range": masses, "seed": seed}
     return Validation(
         frequency=frequency,
-        verdict="cannot tell" if blind else comparison.verdict,
-        reason="the data are blind at this frequency" if blind else _reason(comparison, array),
+        verdict="cannot tell" if is_barred else comparison.verdict,
+        reason="the data are blind at this frequency" if blind else _reason(contest, objections),
         margin=comparison.margin,
         log_bayes_factors=comparison.log_bayes_factors,
-        pulsar_term_error=comparison.error,
+        pulsar_term_error=posterior.error,
         null_test=null,
         pulsars=pulsars,
-        log_bayes_factor_with_all=posterior.whole_sky(),
+        log_bayes_factor_with_all=earth_term.whole_sky(),
         streams=streams,
         warnings=tuple(doubts),
-        assumptions=tuple(_assumptions(array)),
+        assumptions=tuple(_assumptions(posterior)),
         notes=array.notes,
-        settings={**data_settings(array), "amplitude_prior": prior, "seed": seed},
+        settings={**data_settings(array), "amplitude_prior": prior, **settings},
+        errors=comparison.errors,
+        objections=tuple(objections),
+        dropout=dropout_tables(scrutiny.details)["dropout"] if scrutiny else None,
     )
 
 
-def _pulsar_table(
-    array: PulsarArray, posterior: SkyPosterior, streams: FittedStreams, comparison: Comparison
-) -> Table:
+def _is_of(posterior: object, array: PulsarArray, source: SourcePrior) -> bool:
+    if not (isinstance(posterior, SampledPosterior) and posterior.model.pulsar_term):
+        return False
+    given, names = posterior.prior, ("frequency", "amplitude", "chirp_mass")
+    return (
+        posterior.model.array is array
+        and given.free.keys() == source.free.keys()
+        and all(given.bounds(name) == source.bounds(name) for name in (*names, "ra", "dec"))
+        and given.free["amplitude"].index == source.free["amplitude"].index
+    )
+
+
+def best_fit(contest: Contest) -> tuple[NoiseWeighting, Array]:
+    """The noise under the better binary, and the χ² that it takes from each pulsar."""
+    posterior = contest.with_pulsar_terms
+    if contest.leader == "pulsar_term":
+        return posterior.likeliest, posterior.explained
+    products = contest.likeliest.products(posterior.prior.bounds("frequency")[0])
+    return contest.likeliest, caveats.sinusoid_chi2(products)
+
+
+def _pulsar_table(posterior: SkyPosterior, streams: FittedStreams, contest: Contest) -> Table:
+    array = contest.array
+
     def left_out(index: int) -> float:
         return fitted_source.without_pulsar(posterior, index).whole_sky()
 
@@ -222,35 +294,40 @@ def _pulsar_table(
         "null_share": streams.null_power / (streams.null_power.sum() or 1.0),
         "null_chi2": streams.null_power,
         "log_bayes_factor_without": thread_map(left_out, range(len(array))),
-        "log_bayes_factor_alone": comparison.single,
+        "log_bayes_factor_alone": contest.single,
+        "log_bayes_factor_extra_noise": contest.extra.by_pulsar,
     }
     return described_table(columns, _PULSARS)[np.argsort(-streams.signal_power, kind="stable")]
 
 
-def _reason(comparison: Comparison, array: PulsarArray) -> str:
+def _reason(contest: Contest, objections: Sequence[str]) -> str:
+    comparison, names = contest.comparison, contest.array.names
     rival, lead = MODELS[comparison.rival], abs(comparison.margin)
     if comparison.rival == "single":
-        rival = f"a sinusoid in {array.names[int(comparison.single.argmax())]} alone"
+        rival = f"a sinusoid in {names[int(contest.single.argmax())]} alone"
+    if comparison.rival == "extra_noise":
+        pulsar, kind = contest.extra.best
+        rival = f"extra noise in {names[pulsar]} alone, most like {kind}"
     if comparison.log_bayes_factors[comparison.rival] < 0:
         rival = "noise"
-    return {
+    compared = {
         "no signal": "nothing fits much better than noise alone",
         "binary": f"a binary beats its best rival, {rival}, by ln B = {lead:.1f}",
         "not a binary": f"a binary loses to {rival}, by ln B = {lead:.1f}",
         "cannot tell": f"ln B of a binary against {rival} is only {comparison.margin:.1f}",
     }[comparison.verdict]
+    return f"{'. Also, '.join(objections)}. As modelled, {compared}" if objections else compared
 
 
-def _assumptions(array: PulsarArray) -> Iterator[str]:
+def _assumptions(posterior: SampledPosterior) -> Iterator[str]:
+    array = posterior.model.array
     yield "the frequency was known beforehand; `scan` says whether it stands out in a search"
     yield from caveats.assumptions(array, pulsar_term=True)[1:]
-    if array.noise_draws or isinstance(array.background, FreeBackground):
-        yield (
-            "the pulsar terms, the null test and each pulsar's figures use the most probable "
-            "noise model"
-        )
+    yield from prior_caveats(array, False, posterior.allowed_share)
+    if array.noise_draws or array.red_noise or isinstance(array.background, FreeBackground):
+        yield "the null test and the Earth term's share in each pulsar use the most probable noise"
     if array.background is not None and array.background.correlations == "hd":
-        yield "the model with pulsar terms treats the background as uncorrelated"
+        yield "extra noise in one pulsar is weighed with the background taken as uncorrelated"
 
 
 def _rows(result: Validation) -> Iterator[Row]:
@@ -259,8 +336,11 @@ def _rows(result: Validation) -> Iterator[Row]:
     yield "Verdict", f"{result.verdict.upper()}: {result.reason}"
     width = max(len(f"{value:.1f}") for value in result.log_bayes_factors.values())
     for place, (name, value) in enumerate(result.log_bayes_factors.items()):
-        error = f" (±{result.pulsar_term_error:.2f})" if name == "pulsar_term" else ""
+        error = f" (±{result.errors[name]:.2f})" if name in result.errors else ""
         yield "" if place else "ln B", f"{value:{width}.1f}  {MODELS[name]}{error}"
+    if result.dropout is not None:
+        name, left = result.dropout["name", "log_bayes_factor_without"][0]
+        yield "Dropout", f"a binary's ln B = {left:.1f} without {name}, which adds the most"
     test = result.null_test
     expected = f"a fitted Earth term leaves {test.effective_dof:.1f}"
     text = f"χ² = {test.chi2:.1f}, where {expected}: {p_value_text(test.p_value)}"

@@ -15,7 +15,7 @@ from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import hellings_downs
 
 # The mean of F² is 1/6 for each polarisation, and their amplitudes' squares average 4/5 in all.
-_VARIANCE_PER_AMPLITUDE = 1 / 15
+VARIANCE_PER_AMPLITUDE = 1 / 15
 _STEP = 0.04  # in ln A
 
 
@@ -41,24 +41,26 @@ def imitators(products: Products, positions: Array, prior: AmplitudePrior) -> Im
     own = np.einsum("pipj->pij", y.reshape(count, 2, count, 2))
     mixing = np.kron(np.linalg.cholesky(hellings_downs(positions)), np.eye(2))
     return Imitators(
-        float(_log_evidence(x.ravel(), y, prior)),
+        float(gaussian_log_evidence(x.ravel(), y, prior)),
         _in_a_few(x, own, prior),
-        _log_evidence(x, own, prior),
-        float(_log_evidence(*products.project(np.ones((count, 1))), prior)),
-        float(_log_evidence(*products.project(positions), prior)),
-        float(_log_evidence(mixing.T @ x.ravel(), mixing.T @ y @ mixing, prior)),
+        gaussian_log_evidence(x, own, prior),
+        float(gaussian_log_evidence(*products.project(np.ones((count, 1))), prior)),
+        float(gaussian_log_evidence(*products.project(positions), prior)),
+        float(gaussian_log_evidence(mixing.T @ x.ravel(), mixing.T @ y @ mixing, prior)),
     )
 
 
-def _log_evidence(v: Array, gram: Array, prior: AmplitudePrior) -> Array:
+def gaussian_log_evidence(
+    v: Array, gram: Array, prior: AmplitudePrior, step: float = _STEP
+) -> Array:
     """For independent Gaussian amplitudes of one variance, averaged over that variance."""
-    amplitudes, log_weights = _amplitude_nodes(prior, v.shape[-1])
+    amplitudes, log_weights = amplitude_nodes(prior, _step_for(v.shape[-1], step))
     return special.logsumexp(_at_amplitudes(v, gram, amplitudes) + log_weights, axis=-1)
 
 
 def _in_a_few(x: Array, own: Array, prior: AmplitudePrior) -> float:
     """Each pulsar has a sinusoid by chance. 2, 4, 8… are expected, up to half of the array."""
-    amplitudes, log_weights = _amplitude_nodes(prior, x.size)
+    amplitudes, log_weights = amplitude_nodes(prior, _step_for(x.size, _STEP))
     each = _at_amplitudes(x, own, amplitudes)
     chances = 2.0 ** np.arange(1, max(2, int(np.log2(len(x))))) / max(len(x), 4)
     log_b = [np.logaddexp(np.log1p(-q), np.log(q) + each).sum(axis=0) for q in chances]
@@ -69,15 +71,20 @@ def _at_amplitudes(v: Array, gram: Array, amplitudes: Array) -> Array:
     """ln B given A, along a new last axis."""
     values, vectors = np.linalg.eigh(gram)
     squares = np.einsum("...i,...ij->...j", v, vectors)[..., None] ** 2
-    variances = _VARIANCE_PER_AMPLITUDE * amplitudes**2
+    variances = VARIANCE_PER_AMPLITUDE * amplitudes**2
     gains = variances * np.maximum(values, 0)[..., None]
     return 0.5 * np.sum(squares * variances / (1 + gains) - np.log1p(gains), axis=-2)
 
 
-def _amplitude_nodes(prior: AmplitudePrior, parameters: int) -> tuple[Array, Array]:
-    """The midpoint rule in ln A. n amplitudes fix ln A to 1/√(2n)."""
+def _step_for(parameters: int, longest: float) -> float:
+    """n amplitudes fix ln A to 1/√(2n)."""
+    return min(longest, (2 * parameters) ** -0.5)
+
+
+def amplitude_nodes(prior: AmplitudePrior, step: float, fewest: int = 64) -> tuple[Array, Array]:
+    """The midpoint rule in ln A: the amplitudes, and ln of their weights."""
     lowest = max(prior.minimum, 1e-12 * prior.maximum)
     length = np.log(prior.maximum / lowest)
-    count = max(64, int(length / min(_STEP, (2 * parameters) ** -0.5)))
+    count = max(fewest, int(length / step))
     logs = length * (np.arange(count) + 0.5) / count
     return lowest * np.exp(logs), special.log_softmax((prior.index + 1) * logs)

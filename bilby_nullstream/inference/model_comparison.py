@@ -1,22 +1,30 @@
 """A binary against the things that imitate one, and the verdict that follows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.band_draws import Effort
-from bilby_nullstream.inference.imitators import imitators
-from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
+from bilby_nullstream.inference.extra_noise import ExtraNoise, extra_noise
+from bilby_nullstream.inference.imitators import Imitators, imitators
+from bilby_nullstream.inference.noise_ensemble import noise_ensemble
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, SkyPosterior
+from bilby_nullstream.inference.rechecks import EarthTermRechecks, Rechecks, SampledRechecks
+from bilby_nullstream.inference.red_noise_ensemble import red_noise_ensemble
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve import sample_posterior
+from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.model import Model
-from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
@@ -30,29 +38,32 @@ IMITATORS = {
     "unrelated": "unrelated sinusoids in all pulsars",
     "few": "unrelated sinusoids in a few pulsars",
     "single": "a sinusoid in one pulsar",
+    "extra_noise": "extra noise in one pulsar",
     "clock": "a clock error (monopole)",
     "ephemeris": "an ephemeris error (dipole)",
     "background": "a background (Hellings-Downs)",
 }
 MODELS = {**BINARIES, **IMITATORS}
+EFFORT = Effort(300)
+_NOISE_MODELS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """ln B against noise of each of ``MODELS``, and of a sinusoid in each pulsar.
+    """ln B against noise of each of ``MODELS``, and their Monte Carlo ``errors``, if any.
 
-    Only the model with pulsar terms has a Monte Carlo ``error``.
+    ``binaries`` are the models that count as a binary, each as likely as the other.
     """
 
     log_bayes_factors: Mapping[str, float]
-    error: float
-    single: Array
+    errors: Mapping[str, float]
+    binaries: Sequence[str] = tuple(BINARIES)
 
     @property
     def binary(self) -> float:
-        """ln B of a binary: the mean of the Bayes factors with and without pulsar terms."""
-        both = [self.log_bayes_factors[name] for name in BINARIES]
-        return float(special.logsumexp(both) - math.log(len(both)))
+        """ln B of a binary."""
+        each = [self.log_bayes_factors[name] for name in self.binaries]
+        return float(special.logsumexp(each) - math.log(len(each)))
 
     @property
     def rival(self) -> str:
@@ -67,53 +78,117 @@ class Comparison:
     @property
     def verdict(self) -> Verdict:
         """A side wins only if it leads by the threshold and two standard errors."""
-        rival = self.log_bayes_factors[self.rival]
-        if max(self.binary, rival) < EVIDENCE_THRESHOLD:
+        if max(self.binary, self.log_bayes_factors[self.rival]) < EVIDENCE_THRESHOLD:
             return "no signal"
-        share = math.exp(self.log_bayes_factors["pulsar_term"] - self.binary) / len(BINARIES)
-        if abs(self.margin) < EVIDENCE_THRESHOLD + 2 * share * self.error:
+        shares = special.softmax([self.log_bayes_factors[name] for name in self.binaries])
+        errors = shares * [self.errors.get(name, 0.0) for name in self.binaries]
+        error = math.hypot(*errors, self.errors.get(self.rival, 0.0))
+        if abs(self.margin) < EVIDENCE_THRESHOLD + 2 * error:
             return "cannot tell"
         return "binary" if self.margin > 0 else "not a binary"
 
 
-def compare_models(
-    noise: NoiseEnsemble, prior: AmplitudePrior, rng: np.random.Generator
-) -> Comparison:
-    """At the ensemble's first frequency, with the noise marginalised.
+@dataclass(frozen=True, eq=False)
+class Contest(Rechecks):
+    """A ``comparison``, and what it came from. Its rechecks are those of its binary.
 
-    The pulsar terms need one noise model with no correlations. Their Bayes factor against
-    unrelated sinusoids is taken there, and applied to those sinusoids' own under the full noise.
-    If the noise is correlated, sinusoids in a few pulsars are treated in the same way.
+    ``single`` is ln B of a sinusoid in each pulsar, and ``likeliest`` the most probable noise.
     """
-    positions, frequency = noise.array.positions, noise.products[0][0].frequency
-    by_model = zip(
-        *(imitators(model[0], positions, prior) for model in noise.products), strict=True
-    )
-    averaged = {
-        name: special.logsumexp(np.transpose(values) + noise.log_weights, axis=-1)
-        for name, values in zip(IMITATORS, by_model, strict=True)
-    }
-    single = averaged["single"]
-    averaged["single"] = special.logsumexp(single) - math.log(len(single))
 
-    fixed = noise.likeliest
-    if (background := fixed.array.background) and background.correlations != "none":
-        fixed = NoiseWeighting(
-            replace(fixed.array, background=replace(background, correlations="none"))
-        )
-    earth_term = SkyPosterior(fixed.products(frequency), positions, prior)
-    source = SourcePrior.isotropic(frequency, prior, CHIRP_MASSES)
-    found = sample_posterior(Model(fixed.array, pulsar_term=True), source, rng, Effort(300))
-    apart = imitators(earth_term.products, positions, prior)
-    bridge = averaged["unrelated"] - apart.unrelated
-    if fixed is not noise.likeliest:
-        averaged["few"] = apart.few + bridge
-    log_bayes_factors = {
-        "earth_term": noise.posterior(prior).whole_sky(),
-        "pulsar_term": found.whole_sky() + bridge,
-        **averaged,
+    comparison: Comparison
+    single: Array
+    extra: ExtraNoise
+    with_pulsar_terms: SampledPosterior
+    earth_term: Rechecks
+    likeliest: NoiseWeighting
+    doubts: tuple[str, ...]
+
+    @property
+    def array(self) -> PulsarArray:
+        return self.with_pulsar_terms.model.array
+
+    @property
+    def leader(self) -> str:
+        """The binary that fits best."""
+        return max(self.comparison.binaries, key=self.comparison.log_bayes_factors.__getitem__)
+
+    def _of(self, name: str) -> Rechecks:
+        return self.earth_term if name == "earth_term" else SampledRechecks(self.with_pulsar_terms)
+
+    def dropout(self, log_bayes_factor: float) -> Array:
+        found = self.comparison
+        each = [self._of(name).dropout(found.log_bayes_factors[name]) for name in found.binaries]
+        return special.logsumexp(each, axis=0) - math.log(len(each))
+
+    def _under(self, array: PulsarArray, log_bayes_factor: float) -> float:
+        return self._of(self.leader)._under(array, log_bayes_factor)
+
+
+def compare_models(
+    posterior: SampledPosterior,
+    prior: AmplitudePrior,
+    rng: np.random.Generator,
+    *,
+    pulsar_term: bool = False,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> Contest:
+    """Every model's evidence, under the noise and at the frequency of a binary's ``posterior``.
+
+    That has pulsar terms and this amplitude ``prior``. With ``pulsar_term`` it is the only binary.
+    """
+    array, frequency = posterior.model.array, posterior.prior.bounds("frequency")[0]
+    errors, doubts = {"pulsar_term": posterior.error}, posterior.doubts
+    rechecks: Rechecks
+    if array.red_noise:
+        source = SourcePrior.isotropic(frequency, prior)
+        earth = sample_posterior(Model(array), source, rng, EFFORT, progress=progress)
+        models = red_noise_ensemble(posterior, frequency, prior, _NOISE_MODELS, rng)
+        log_b, single, rough = _averaged(models.products, models.log_weights, array, prior)
+        errors.update(rough, earth_term=earth.error)
+        log_b["earth_term"], likeliest = earth.whole_sky(), posterior.likeliest
+        apart, log_weights, rechecks = models.apart, models.log_weights, SampledRechecks(earth)
+    else:
+        signal = partial(any_signal, array.positions, prior)
+        noise = noise_ensemble(array, [frequency], signal, workers=workers, progress=progress)
+        products = [model[0] for model in noise.products]
+        log_b, single, _ = _averaged(products, noise.log_weights, array, prior)
+        log_b["earth_term"], likeliest = noise.posterior(prior).whole_sky(), noise.likeliest
+        apart, log_weights = [_uncorrelated(likeliest).products(frequency)], np.zeros(1)
+        rechecks, doubts = EarthTermRechecks(noise, prior), (*doubts, *noise.warnings)
+    if array.background and array.background.correlations == "hd":
+        # Only independent pulsars can be summed over every choice of a few.
+        plain = _averaged(apart, log_weights, array, prior)[0]
+        log_b["few"] = log_b["unrelated"] + plain["few"] - plain["unrelated"]
+    extra = extra_noise(posterior.model, frequency, prior, rng)
+    log_b["extra_noise"] = float(special.logsumexp(extra.by_pulsar) - math.log(len(array)))
+    log_b["pulsar_term"] = posterior.whole_sky()
+    binaries = ("pulsar_term",) if pulsar_term else tuple(BINARIES)
+    comparison = Comparison({name: log_b[name] for name in MODELS}, errors, binaries)
+    return Contest(comparison, single, extra, posterior, rechecks, likeliest, doubts)
+
+
+def _uncorrelated(weighting: NoiseWeighting) -> NoiseWeighting:
+    array = weighting.array
+    if array.background is None or array.background.correlations == "none":
+        return weighting
+    return NoiseWeighting(replace(array, background=replace(array.background, correlations="none")))
+
+
+def _averaged(
+    models: Sequence[Products], log_weights: Array, array: PulsarArray, prior: AmplitudePrior
+) -> tuple[dict[str, float], Array, dict[str, float]]:
+    """The sinusoids' ln B, that of each pulsar's, and their errors were the models random draws."""
+    found = thread_map(lambda products: imitators(products, array.positions, prior), models)
+    by_name = zip(Imitators._fields, zip(*found, strict=True), strict=True)
+    terms = {name: np.transpose(values) + log_weights for name, values in by_name}
+    single = special.logsumexp(terms["single"], axis=1)
+    terms["single"] = special.logsumexp(terms["single"], axis=0) - math.log(len(array))
+    errors = {
+        name: math.sqrt(max(np.sum(special.softmax(values) ** 2) - 1 / len(models), 0))
+        for name, values in terms.items()
     }
-    return Comparison({k: float(v) for k, v in log_bayes_factors.items()}, found.error, single)
+    return {name: float(special.logsumexp(one)) for name, one in terms.items()}, single, errors
 
 
 def any_signal(positions: Array, prior: AmplitudePrior, spectrum: list[Products]) -> float:

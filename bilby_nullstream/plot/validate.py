@@ -13,6 +13,7 @@ from bilby_nullstream._text import p_value_text, position_text
 from bilby_nullstream.inference.model_comparison import BINARIES, MODELS
 from bilby_nullstream.noise.weighting import sinusoids
 from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.plot.dropout import draw_dropout
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.validate import Validation
@@ -83,6 +84,8 @@ def _draw_null(axes: Axes, validation: Validation, times: np.ndarray) -> None:
 def _draw_pulsars(shares: Axes, left_out: Axes, validation: Validation) -> None:
     table = validation.pulsars
     weight = np.maximum(table["signal_share"], table["null_share"])
+    if validation.dropout is not None:
+        weight[table["name"] == validation.dropout["name"][0]] = np.inf
     table = table[np.sort(np.argsort(-weight)[:_MOST_PULSARS])]
     places = np.arange(len(table))
     shares.barh(places - 0.2, 100 * table["signal_share"], 0.4, color=_BLUE, label="of the signal")
@@ -90,12 +93,10 @@ def _draw_pulsars(shares: Axes, left_out: Axes, validation: Validation) -> None:
     shares.set_yticks(places, [str(name)[:20] for name in table["name"]], parse_math=False)
     shares.set(xlabel="Share (%)", ylim=(len(table) - 0.4, -0.6))
     shares.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
-    whole = validation.log_bayes_factor_with_all
-    left_out.axvline(whole, color="0.4", linewidth=1, label="with every pulsar")
-    left_out.hlines(places, whole, table["log_bayes_factor_without"], color="0.75")
-    left_out.plot(
-        table["log_bayes_factor_without"], places, "o", color=_BLUE, label="without this one"
-    )
-    left_out.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
-    left_out.set_xlabel("Earth-term ln B")
-    left_out.locator_params(axis="x", nbins=4)
+    if (dropout := validation.dropout) is None:
+        draw_dropout(left_out, table, validation.log_bayes_factor_with_all)
+        left_out.set_xlabel("Earth-term ln B without this pulsar")
+    else:
+        rows = [list(dropout["name"]).index(name) for name in table["name"]]
+        draw_dropout(left_out, dropout[rows], dropout.meta["log_bayes_factor_with_all"])
+        left_out.set_xlabel("A binary's ln B without this pulsar")

@@ -18,6 +18,13 @@ def configure(parser: ArgumentParser) -> None:
     options.add_frequency(parser)
     options.add_outdir(parser)
     options.add_amplitude_prior(parser, "log-uniform")
+    parser.add_argument(
+        "--pulsar-term",
+        action="store_true",
+        help="a binary must have pulsar terms; by default one without them is as likely",
+    )
+    data_options.add_model_options(parser, pulsar_term=False)
+    options.add_chirp_mass_range(parser)
     options.add_seed(parser)
     data_options.add_data_options(parser)
     executor_options.add_executor_options(parser)
@@ -31,6 +38,13 @@ def run(args: Namespace) -> None:
 
     workers = executor_options.workers(args) if array.noise_draws else 1
     result = validate(
-        array, args.frequency, prior=prior, seed=args.seed, workers=workers, progress=True
+        array,
+        args.frequency,
+        prior=prior,
+        pulsar_term=data_options.has_pulsar_term(args),
+        chirp_mass_range=args.chirp_mass_range,
+        seed=args.seed,
+        workers=workers,
+        progress=True,
     )
     save_and_print(result, args)
