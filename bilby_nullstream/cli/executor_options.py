@@ -31,3 +31,12 @@ def workers(args: Namespace) -> int | str:
     from loky import cpu_count
 
     return args.workers or args.default_workers or min(cpu_count(), _MOST_BY_DEFAULT)
+
+
+def sampling_workers(args: Namespace) -> int | str:
+    """The same, for jobs that one worker shares among its threads.
+
+    Two processes are hardly faster than two threads, and need twice the memory.
+    """
+    usual = workers(args)
+    return 1 if usual == 2 and args.workers is None else usual

@@ -67,6 +67,7 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.scan import scan
 
     is_sampled = pulsar_term or array.red_noise is not None
+    workers = executor_options.workers(args) if array.noise_draws else 1
     result = scan(
         array,
         args.frequency_range,
@@ -83,7 +84,7 @@ def run(args: Namespace) -> None:
         limit_frequency=args.limit_frequency,
         seed=args.seed,
         journal=journal,
-        workers=executor_options.workers(args) if is_sampled or array.noise_draws else 1,
+        workers=executor_options.sampling_workers(args) if is_sampled else workers,
         progress=True,
     )
     save_and_print(result, args)

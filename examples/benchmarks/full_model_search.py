@@ -1,0 +1,90 @@
+"""Searches and known candidates under the full model: their cost, beside published results.
+
+Give the names of some runs to do only those. Each is saved in a folder of its name. The times'
+targets are for two idle cores, so they are printed and not enforced.
+"""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from timing import data_folder, measure
+
+data = data_folder()
+EPTA = [data / "epta_dr2"]
+NANOGRAV = [data / "ng15_60", "--noise", data / "ng15/v1p1_all_dict.json"]
+NANOGRAV += ["--distances", data / "ng15/pulsar_distances_12p5.json"]
+missed = []
+
+
+def run(name, target, *words):
+    command = ["-m", "bilby_nullstream", *words, "--workers", 1, "--outdir", name]
+    wall, cpu, memory = measure(*command)
+    load = f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}"
+    print(f"{name}: {wall:.0f} s ({load}), {cpu:.0f} s of CPU, {memory:.1f} GB; target: {target}")
+
+
+def check(label, holds):
+    print(f"{label}: {'yes' if holds else 'NO'}", flush=True)
+    missed.extend([] if holds else [label])
+
+
+def no_detection(name):
+    summary = json.loads(Path(name, "summary.json").read_text())
+    label = f"{name}: no detection (ln B = {summary['log_bayes_factor']:.2f})"
+    check(label, not summary["details"]["detected"])
+
+
+def band_at(table, frequency):
+    return table[np.searchsorted(table["frequency_high"], frequency)]
+
+
+def limit_at_6_nanohertz(name):
+    limit = band_at(Table.read(f"{name}/limits.ecsv"), 6e-9)["h_limit"]
+    check(f"{name}: h < {limit:.2g} at 6 nHz is within 40% of 8e-15", abs(limit / 8e-15 - 1) < 0.4)
+
+
+def epta():
+    run("epta", "300 s", "scan", *EPTA, "--full-model")
+    spectrum = Table.read("epta/spectrum.ecsv")
+    spectrum = spectrum[~spectrum["blind"]]
+    top = spectrum[spectrum["log_bayes_factor_uncorrelated"].argmax()]
+    log_b, frequency = top["log_bayes_factor_uncorrelated"], top["frequency"]
+    label = f"epta: the largest uncorrelated ln B, {log_b:.2f} at {frequency * 1e9:.3g} nHz,"
+    check(f"{label} is within 1.5 nHz of 4.6 nHz", abs(frequency - 4.6e-9) < 1.5e-9)
+    no_detection("epta")
+
+
+def nanograv_170():
+    band = ["--frequency-range", "169nHz", "171nHz"]
+    run("nanograv_170", "180 s", "scan", *NANOGRAV, "--full-model", *band)
+    no_detection("nanograv_170")
+
+
+def nanograv():
+    run("nanograv", "1800 s and 4 GB", "scan", *NANOGRAV, "--full-model")
+    no_detection("nanograv")
+    limit_at_6_nanohertz("nanograv")
+
+
+def nanograv_3c66b():
+    lines = next((data / "targets").glob("*.csv")).read_text("utf-8").splitlines()
+    Path("3c66b.csv").write_text("\n".join(x for x in lines if x.startswith(("Target,", "3C66B,"))))
+    listed = ["--list", "3c66b.csv", "--frequency-of", "wave"]
+    run("nanograv_3c66b", "none", "targets", *NANOGRAV, *listed)
+    limit = np.log10(Table.read("nanograv_3c66b/targets.ecsv")["chirp_mass_limit"][0])
+    check(f"3C 66B: log10 chirp mass < {limit:.2f} is within 0.3 of 8.98", abs(limit - 8.98) < 0.3)
+
+
+def epta_targets():
+    listed = ["--list", data / "targets", "--frequency-of", "wave"]
+    run("epta_targets", "600 s", "targets", *EPTA, *listed)
+
+
+RUNS = {one.__name__: one for one in (epta, nanograv_170, nanograv_3c66b, epta_targets, nanograv)}
+for name in sys.argv[1:] or RUNS:
+    RUNS[name]()
+sys.exit(f"missed: {missed}" if missed else 0)
