@@ -23,6 +23,8 @@ from .analyses.scan.result import Scan as Scan
 from .analyses.scan.significance import FalseAlarm as FalseAlarm
 from .analyses.simulate import Simulation as Simulation
 from .analyses.simulate import simulate as simulate
+from .analyses.targets import targets as targets
+from .analyses.targets.result import TargetedSearch as TargetedSearch
 from .analyses.validate import Validation as Validation
 from .analyses.validate import validate as validate
 from .data.array import PulsarArray as PulsarArray

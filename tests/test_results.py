@@ -39,6 +39,7 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Figure, "savefig", lambda _, path: Path(path).touch())
     array = bn.inject(NOISE, bn.Source(1.0, 0.5, 2e-8), snr=9)
+    Path("list.csv").write_text("name,ra,dec,z,GW frequency (nHz)\nA,200,-10,0.02,8\n")
     bn.write_array(
         bn.PulsarArray(array.pulsars, notes=("a note",), warnings=(DOUBT,)), outdir="data"
     )
@@ -63,6 +64,9 @@ CALLS = {
     "validate data --frequency 9nHz --seed 2": lambda: bn.validate(data(), 9 * u.nHz, seed=2),
     "calibrate data --injections 3 --nside 4 --workers 1": lambda: bn.calibrate(
         data(), 20 * u.nHz, injections=3, nside=4
+    ),
+    "targets data --list list.csv --earth-term --draws 50 --workers 1": lambda: bn.targets(
+        data(), bn.read_targets("list.csv"), full_model=False, pulsar_term=False, draws=50
     ),
     "inspect data --frequency 5nHz": lambda: bn.inspect(data(), 5 * u.nHz),
     "fit-noise data --terms efac,equad --workers 1": lambda: bn.fit_noise(

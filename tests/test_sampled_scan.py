@@ -11,8 +11,9 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.scan import bands, sampled_limits
+from bilby_nullstream.analyses.scan import sampled_limits
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference import band_jobs
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import limits_by_direction
 from bilby_nullstream.jobs.stages import open_stages
@@ -84,7 +85,7 @@ def test_the_command_resumes_after_a_kill_and_agrees_with_its_function(tmp_path,
     monkeypatch.setenv("BILBY_NULLSTREAM_THREADS", "1")
     bn.write_array(NOISE, outdir="data")
     command = "scan data --pulsar-term --frequency-range 9nHz 15nHz --draws 50 --workers 1"
-    command, run_band, runs = shlex.split(f"{command} --outdir out"), bands.run_band, []
+    command, run_band, runs = shlex.split(f"{command} --outdir out"), band_jobs.run_band, []
 
     def killed_at_the_second(summed, job):
         runs.append(job[0].bounds("frequency"))
@@ -92,7 +93,7 @@ def test_the_command_resumes_after_a_kill_and_agrees_with_its_function(tmp_path,
             raise KeyboardInterrupt
         return run_band(summed, job)
 
-    monkeypatch.setattr(bands, "run_band", killed_at_the_second)
+    monkeypatch.setattr(band_jobs, "run_band", killed_at_the_second)
     assert main(command) == 130
     assert main([*command, "--seed", "1"]) == 2
     assert main(command) == 0

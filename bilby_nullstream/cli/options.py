@@ -95,13 +95,14 @@ class Default(str):
     """Tells an option's default from the same word, typed."""
 
 
-def add_chirp_mass_range(parser: ArgumentParser) -> None:
+def add_chirp_mass_range(parser: ArgumentParser, help: str | None = None) -> None:
     parser.add_argument(
         "--chirp-mass-range",
         type=values.positive,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="with pulsar terms, the bounds of its log-uniform prior in solar masses "
+        help=help
+        or "with pulsar terms, the bounds of its log-uniform prior in solar masses "
         "(default: 1e7 2e10)",
     )
 

@@ -10,6 +10,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
+from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term import distances, waveform
 from bilby_nullstream.model.pulsar_term.summed import SummedModel
@@ -19,6 +20,18 @@ from bilby_nullstream.noise.reduced import ReducedData, reduce, weighted
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
 MAX_CYCLES = 300
+_INAUDIBLE = -25.0  # log10 A
+
+
+def under_full_model(array: PulsarArray) -> PulsarArray:
+    """With free red noise, and a free correlated background unless it has a free one already."""
+    background, notes = array.background, array.notes
+    if isinstance(background, Background):
+        notes = (*notes, "the search put a free background in the place of the fixed one")
+    if not isinstance(background, FreeBackground):
+        background = FreeBackground(modes=14, correlations="hd")
+    red_noise = array.red_noise or FreeRedNoise()
+    return replace(array, background=background, red_noise=red_noise, notes=notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +89,16 @@ class Model:
                 f"data's span, {MAX_CYCLES / self.window.span:.3g} Hz, not at {high:g} Hz"
             )
 
-    def summed(self, prior: SourcePrior) -> SummedModel:
+    def summed(self, prior: SourcePrior, least_terms: int = 0) -> SummedModel:
         """The reduced data and the noise's nodes, for all the sources of a prior."""
         array, (_, high) = self.array, prior.bounds("frequency")
         self.check_frequency(high)
         if array.background and array.background.correlations == "hd":
             check_correlated_size(len(array), array.background.modes)
         heaviest = prior.heaviest if self.pulsar_term else 0.0
-        data = self._reduced(waveform.extent(self.window, high, high, heaviest).terms + 4)
+        data = self._reduced(
+            max(waveform.extent(self.window, high, high, heaviest).terms, least_terms) + 4
+        )
         key = tuple(prior.background.items())
         if key not in self._noises:
             cdfs = {name: one.cdf for name, one in prior.background.items()}
@@ -109,6 +124,12 @@ class Model:
         shape: dict[str, Any] = {"modes": array.red_noise.modes, "span": self.window.span}
         laws = [PowerLaw(float(a), float(g), **shape) for a, g in zip(*red_noise, strict=True)]
         return NoiseWeighting(array, red_noise=laws)
+
+    def plain_weighting(self) -> NoiseWeighting:
+        """With no background and no free red noise. It reuses the weighting of ``summed``."""
+        plain = Model(replace(self.array, background=None, noise_draws=()))
+        count = len(self.array)
+        return plain.weighting_at(Node(), (np.full(count, _INAUDIBLE), np.zeros(count)))
 
     @cached_property
     def _noises(self) -> dict[object, FreeNoise]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 _BLUE, _RED = "#0072b2", "#d55e00"
 _MARKED = 5
-_LABEL_SIZE = (0.05, 0.06)  # width and height, as fractions of the panel
+_LETTER, _LINE = 0.01, 0.07  # a label's width for each letter and its height, in panels
 
 
 def plot_spectrum(scan: Scan) -> Figure:
@@ -31,7 +32,7 @@ def plot_spectrum(scan: Scan) -> Figure:
     has_bands = _has_bands(table)
     for axes, name in [(upper, "two_fe"), (lower, "log_bayes_factor")]:
         _curve(axes, table, name, color=_BLUE)
-        _frequency_axis(axes, table)
+        _shaded_axis(axes, table)
     shown = scan.candidates[scan.candidates["note"] != "sidelobe"][:_MARKED]
     is_sampled = "log_bayes_factor_error" in table.colnames
     ranked, height = (lower, "log_bayes_factor") if is_sampled else (upper, "two_fe")
@@ -50,7 +51,8 @@ def plot_spectrum(scan: Scan) -> Figure:
         lower.set_yscale("symlog", linthresh=1)
         lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 3 * table["two_fe"].max())
     ranked.margins(y=0.12)
-    _label_candidates(ranked, shown, height)
+    tops = 1e9 * shown["frequency"]
+    label_points(ranked, tops, shown[height], [f"{top:.3g}" for top in tops], color=_RED)
     upper.set_ylabel("Largest 2Fe on the sky")
     lower.axhline(0, color="0.6", linewidth=0.8)
     lower.set(
@@ -90,7 +92,7 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
             panel.plot(nanohertz[flagged], values, "x", color=_RED, label="set by the prior's edge")
         if np.isfinite(table[name]).any():
             panel.set_yscale("log")
-        _frequency_axis(panel, table)
+        _shaded_axis(panel, table)
     if flagged.any() or table["blind"].any():
         axes["h"].legend(fontsize="small", loc="upper left")
     axes["h"].set_ylabel("Limit on h")
@@ -131,31 +133,38 @@ def _curve(axes: Axes, table: Table, name: str, **style: Any) -> None:
         axes.plot(1e9 * table["frequency"], table[name], marker="." * (len(table) < 30), **style)
 
 
-def _label_candidates(axes: Axes, candidates: Table, height: str) -> None:
-    """Each one's frequency, unless it would overprint that of a better candidate."""
+def label_points(axes: Axes, x: Any, y: Any, labels: Sequence[str], **style: Any) -> None:
+    """Each one's label, unless it would overprint that of an earlier point."""
     axes.autoscale_view()
     to_panel = axes.transScale + axes.transLimits
-    taken: list[np.ndarray] = []
-    for row in candidates:
-        place = 1e9 * row["frequency"], row[height]
+    taken: list[tuple[np.ndarray, int]] = []
+    for *place, label in zip(x, y, labels, strict=True):
         spot = to_panel.transform(place)
-        if not any((abs(spot - other) < _LABEL_SIZE).all() for other in taken):
-            taken.append(spot)
-            label = f"{place[0]:.3g}"
-            axes.annotate(label, place, (0, 6), textcoords="offset points", color=_RED, ha="center")
+        rooms = [
+            (other, (_LETTER * (len(label) + length + 2) / 2, _LINE)) for other, length in taken
+        ]
+        if not any((abs(spot - other) < room).all() for other, room in rooms):
+            taken.append((spot, len(label)))
+            style.update(textcoords="offset points", ha="center", parse_math=False)
+            axes.annotate(label, (place[0], place[1]), (0, 6), **style)
 
 
-def _frequency_axis(axes: Axes, table: Table) -> None:
+def frequency_axis(axes: Axes, nanohertz: np.ndarray) -> None:
+    """Logarithmic, if the frequencies are far apart."""
+    if nanohertz.max() > 5 * nanohertz.min():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _shaded_axis(axes: Axes, table: Table) -> None:
     """Nanohertz, with the blind bands shaded."""
     nanohertz, blind = 1e9 * np.array(table["frequency"]), np.array(table["blind"])
     if _has_bands(table):
         nanohertz = 1e9 * np.column_stack([table["frequency_low"], table["frequency_high"]]).ravel()
         blind = blind.repeat(2)
-    if nanohertz[-1] > 5 * nanohertz[0]:
-        axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+    frequency_axis(axes, nanohertz)
     if blind.any():
         style: dict[str, Any] = {"color": "0.85", "transform": axes.get_xaxis_transform()}
         axes.fill_between(nanohertz, 0, 1, where=blind, label="blind", **style)

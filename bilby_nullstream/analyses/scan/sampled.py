@@ -17,6 +17,7 @@ from bilby_nullstream.analyses.scan.sampled_limits import rough_limits, sampled_
 from bilby_nullstream.analyses.scan.spectrum import false_alarms, largest_two_fe, spectrum_table
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.band_jobs import run_bands
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.inference.sampled_posterior import Part, SampledPosterior
 from bilby_nullstream.inference.sky_search import SkyMaximum
@@ -25,13 +26,11 @@ from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages, open_stages
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
-from bilby_nullstream.noise.free_noise import Node
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.sampled import summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 
 _PEAK_SHARE = 0.3  # of the posterior near a peak, whose shortest interval has the top in its middle
-_NO_RED_NOISE = -25.0  # log10 A
 _MOST_NAMED = 6
 
 
@@ -45,7 +44,9 @@ def search(model: Model, request: Request, running: Running) -> Scan:
     with open_stages(
         running.journal, _identity(model, request), running.workers, running.progress
     ) as stages:
-        is_blind = _blind(model, prior, frequencies)
+        with threadpool_limits(1):
+            model.summed(prior)  # first, so that the TOAs are visited only once
+        is_blind = grid.blind_frequencies(model.plain_weighting(), frequencies)
         if request.is_range:
             searched = bands.across_range(prior, frequencies, is_blind, array.span)
         else:
@@ -105,20 +106,11 @@ def _identity(model: Model, request: Request) -> dict[str, object]:
     }
 
 
-def _blind(model: Model, prior: SourcePrior, frequencies: Array) -> Array:
-    """Only the white noise bears on this, so the sampler's own weighting of the TOAs will do."""
-    with threadpool_limits(1):
-        model.summed(prior)
-    plain = Model(replace(model.array, background=None, noise_draws=()))
-    quiet = np.full(len(model.array), _NO_RED_NOISE), np.zeros(len(model.array))
-    return grid.blind_frequencies(plain.weighting_at(Node(), quiet), frequencies)
-
-
 def _posteriors(
     model: Model, prior: SourcePrior, searched: list[SearchBand], request: Request, stages: Stages
 ) -> tuple[SampledPosterior, list[SampledPosterior], Array]:
     """The whole search's, each band's in order of frequency, and which of those are blind."""
-    run = partial(bands.run_bands, stages)
+    run = partial(run_bands, stages)
     limit_on = "amplitude" if request.limits and request.prior.index != 0 else None
     posterior = sample_posterior(
         model,

@@ -1,0 +1,66 @@
+"""Test known candidates: the evidence for each, and limits on its chirp mass and strain.
+
+It uses the full model, unless one of its parts or --earth-term is named. Writes targets.ecsv and
+targets.png. Finished candidates are kept in targets_jobs.jsonl until the end: after a kill, run
+the same command again.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import writable_folder
+from bilby_nullstream.cli import data_options, executor_options, options
+from bilby_nullstream.cli.printing import save_and_print
+
+HELP = "evidence and limits for a list of known candidates"
+EXAMPLE = "targets epta_dr2 --list candidates.csv --outdir out"
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--list",
+        required=True,
+        metavar="FILE",
+        help="a table of positions, redshifts or distances, and frequencies or periods",
+    )
+    parser.add_argument(
+        "--frequency-of",
+        choices=["wave", "orbit"],
+        help="whose frequency or period is listed, if its heading does not say",
+    )
+    options.add_outdir(parser)
+    data_options.add_model_options(parser)
+    parser.add_argument(
+        "--earth-term", action="store_true", help="the Earth term alone, in the noise as given"
+    )
+    options.add_chirp_mass_range(parser, "the priors' bounds in solar masses (default: 1e7 1e11)")
+    options.add_draws(parser, 300)
+    options.add_seed(parser)
+    data_options.add_data_options(parser)
+    executor_options.add_executor_options(parser)
+
+
+def run(args: Namespace) -> None:
+    if args.earth_term and data_options.has_pulsar_term(args):
+        raise InputError("--earth-term does not go with --pulsar-term or --full-model")
+    args.full_model |= not (args.earth_term or args.pulsar_term or args.free_red_noise)
+    journal = writable_folder(args.outdir) / "targets_jobs.jsonl"
+
+    from bilby_nullstream.analyses.targets import targets
+    from bilby_nullstream.io.tables.targets import read_targets
+
+    candidates = read_targets(args.list, frequency_of=args.frequency_of)
+    result = targets(
+        data_options.read_data(args),
+        candidates,
+        full_model=False,  # the options have made the array's noise what it should be
+        pulsar_term=data_options.has_pulsar_term(args),
+        chirp_mass_range=args.chirp_mass_range,
+        draws=args.draws,
+        seed=args.seed,
+        journal=journal,
+        workers=executor_options.sampling_workers(args),
+        progress=True,
+    )
+    save_and_print(result, args)
+    journal.unlink()

@@ -1,0 +1,35 @@
+"""A band's draws as a job for the executors, whose result a journal can keep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bilby_nullstream.inference.draws import Draws, Weighted
+from bilby_nullstream.inference.solve import BandJob, run_band
+from bilby_nullstream.jobs.stages import Arrays, Stages
+from bilby_nullstream.model.pulsar_term.summed import SummedModel
+
+
+def run_bands(
+    stages: Stages, summed: SummedModel, jobs: Sequence[BandJob], label: str
+) -> list[Weighted]:
+    """A :data:`BandRunner` on the executors, once it is given its ``stages``."""
+    return [unpacked(arrays) for arrays in stages.run(packed_band, summed, jobs, label)]
+
+
+def packed_band(summed: SummedModel, job: BandJob) -> Arrays:
+    draws, *numbers = run_band(summed, job)
+    # What was drawn for each pulsar is most of the journal, and needs no more than seven digits.
+    columns = {
+        name: column.astype(np.float32) if column.ndim > 1 else column
+        for name, column in draws.columns.items()
+    }
+    return {**columns, "log_weights": np.asarray(draws.log_weights), "numbers": np.array(numbers)}
+
+
+def unpacked(arrays: Arrays) -> Weighted:
+    columns = {name: one.astype(float) if one.ndim > 1 else one for name, one in arrays.items()}
+    error, sampler_error, converged, evaluations = columns.pop("numbers").tolist()
+    log_weights = columns.pop("log_weights")
+    draws = Draws(columns, log_weights)
+    return Weighted(draws, error, sampler_error, bool(converged), int(evaluations))
