@@ -38,7 +38,7 @@ def plot_targets(search: TargetedSearch) -> Figure:
         values = np.array(table[name])
         axes.plot(nanohertz[~flagged], values[~flagged], "v", color=_BLUE, markersize=5)
         if flagged.any():
-            label = "set by the prior's bounds" if axes is mass else None
+            label = "set by the prior's bounds" if axes is mass else ""
             axes.plot(nanohertz[flagged], values[flagged], "x", color=_RED, label=label)
         axes.set_yscale("log")
     frequency_axis(strain, nanohertz)

@@ -105,12 +105,12 @@ def targets(
     with open_stages(journal, identity, workers, progress) as stages:
         surveyed = sampling.survey(model, cases, draws, seed, stages)
         for case, posterior in zip(cases, surveyed, strict=True):
-            name, objections = listed[case.index].name, None
+            name, objections = listed[case.row].name, None
             if posterior.whole_sky() - log_trials >= EVIDENCE_THRESHOLD:
                 posterior = sampling.in_full(case, draws, seed, stages)
                 objections = _objections(posterior)
                 warnings += [f"{name}: {text}" for text in objections]
-            row = rows[case.index] = _row(posterior, log_trials)
+            row = rows[case.row] = _row(posterior, log_trials)
             stands_out = row["log_bayes_factor_after_trials"] >= EVIDENCE_THRESHOLD
             row["detected"] = stands_out and objections == []
             unconverged += [name] * bool(posterior.doubts)

@@ -29,7 +29,7 @@ _LIVE_POINTS, _NOISE_DRAWS = 300, 2000
 class Case(NamedTuple):
     """A candidate's place in the list, and its own model and prior."""
 
-    index: int
+    row: int
     model: Model
     prior: SourcePrior
 
@@ -48,7 +48,7 @@ def survey(
         for case in cases
     ]
     jobs = [
-        (case.model.window, (prior, effort, "chirp_mass", job_rng(seed, 1, case.index, k)))
+        (case.model.window, (prior, effort, "chirp_mass", job_rng(seed, 1, case.row, k)))
         for case, own in zip(cases, bands, strict=True)
         for k, (prior, _) in enumerate(own)
     ]
@@ -70,5 +70,5 @@ def _surveyed_band(summed: SummedModel, job: tuple[waveform.Window, BandJob]) ->
 
 def in_full(case: Case, draws: int, seed: int, stages: Stages) -> SampledPosterior:
     """With all that a dropout needs."""
-    rng, run = job_rng(seed, 2, case.index), partial(run_bands, stages)
+    rng, run = job_rng(seed, 2, case.row), partial(run_bands, stages)
     return sample_posterior(case.model, case.prior, rng, Effort(draws), "chirp_mass", run=run)
