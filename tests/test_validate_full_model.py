@@ -123,6 +123,7 @@ def test_the_kind_of_a_fault_is_named(kind, fault):
 def test_a_step_in_one_pulsar_is_no_binary():
     result = bn.validate(added(quiet(), lambda x: 6.0 * (x > 0.2), only=2), 8e-9)
     assert result.verdict == "not a binary"
+    assert not any("background" in text for text in result.objections)
     assert "extra noise in SIM0002 alone, most like a step" in result.reason
     assert result.dropout["name"][0] == "SIM0002"
 

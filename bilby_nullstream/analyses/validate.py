@@ -14,7 +14,6 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._text import p_value_text, sentence
 from bilby_nullstream._threads import thread_map
-from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_seed
 from bilby_nullstream.data.noise_model import FreeBackground
@@ -35,7 +34,6 @@ from bilby_nullstream.jobs.executors import Workers, progress_bar
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
-from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import PrintedTable, Row
@@ -222,7 +220,7 @@ def validate(
         streams = fitted_source.fitted_streams(earth_term.products, response)
         pulsars = _pulsar_table(earth_term, streams, contest)
         bar.update()
-        fitted, explained = best_fit(contest)
+        fitted, explained = contest.best_fit
         scrutiny = None
         if comparison.binary >= EVIDENCE_THRESHOLD:
             scrutiny = scrutinise(contest, comparison.binary, fitted, explained)
@@ -238,11 +236,10 @@ def validate(
     if posterior.error > _LARGE_ERROR:
         doubts.append("ln B with pulsar terms has not converged, and may be too low")
     emit(doubts := list(dict.fromkeys(doubts)))
-    is_barred = blind or (objections and comparison.verdict == "binary")
     settings = {"pulsar_term": pulsar_term, "chirp_mass_range": masses, "seed": seed}
     return Validation(
         frequency=frequency,
-        verdict="cannot tell" if is_barred else comparison.verdict,
+        verdict="cannot tell" if blind else comparison.verdict_despite(objections),
         reason="the data are blind at this frequency" if blind else _reason(contest, objections),
         margin=comparison.margin,
         log_bayes_factors=comparison.log_bayes_factors,
@@ -271,15 +268,6 @@ def _is_of(posterior: object, array: PulsarArray, source: SourcePrior) -> bool:
         and all(given.bounds(name) == source.bounds(name) for name in (*names, "ra", "dec"))
         and given.free["amplitude"].index == source.free["amplitude"].index
     )
-
-
-def best_fit(contest: Contest) -> tuple[NoiseWeighting, Array]:
-    """The noise under the better binary, and the χ² that it takes from each pulsar."""
-    posterior = contest.with_pulsar_terms
-    if contest.leader == "pulsar_term":
-        return posterior.likeliest, posterior.explained
-    products = contest.likeliest.products(posterior.prior.bounds("frequency")[0])
-    return contest.likeliest, caveats.sinusoid_chi2(products)
 
 
 def _pulsar_table(posterior: SkyPosterior, streams: FittedStreams, contest: Contest) -> Table:

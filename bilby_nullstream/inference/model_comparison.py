@@ -87,6 +87,10 @@ class Comparison:
             return "cannot tell"
         return "binary" if self.margin > 0 else "not a binary"
 
+    def verdict_despite(self, objections: Sequence[str]) -> Verdict:
+        """A binary cannot win if there is any objection to its evidence."""
+        return "cannot tell" if objections and self.verdict == "binary" else self.verdict
+
 
 @dataclass(frozen=True, eq=False)
 class Contest(Rechecks):
@@ -111,6 +115,15 @@ class Contest(Rechecks):
     def leader(self) -> str:
         """The binary that fits best."""
         return max(self.comparison.binaries, key=self.comparison.log_bayes_factors.__getitem__)
+
+    @property
+    def best_fit(self) -> tuple[NoiseWeighting, Array]:
+        """The noise under the better binary, and the χ² that it takes from each pulsar."""
+        posterior = self.with_pulsar_terms
+        if self.leader == "pulsar_term":
+            return posterior.likeliest, posterior.explained
+        frequency = posterior.prior.bounds("frequency")[0]
+        return self.likeliest, self.likeliest.products(frequency).own_chi2()
 
     def _of(self, name: str) -> Rechecks:
         return self.earth_term if name == "earth_term" else SampledRechecks(self.with_pulsar_terms)

@@ -51,15 +51,23 @@ class Rechecks(ABC):
     def _under(self, array: PulsarArray, log_bayes_factor: float) -> float:
         """ln B, were the noise that of another array of the same pulsars."""
 
-    def explained_by_background(self, log_bayes_factor: float) -> float | None:
-        """ln B beside a free background, if that was not modelled and takes the evidence away."""
+    def explained_by_background(
+        self, log_bayes_factor: float, needed: Sequence[int]
+    ) -> float | None:
+        """ln B beside a free background, if that was not modelled and takes the evidence away.
+
+        A background must also show without each of the pulsars that the evidence ``needed``.
+        """
         array, free = self.array, FreeBackground()
         if array.background or array.red_noise or array.noise_draws:
             return None
-        alone = FreeNoise([_noise_alone(array, free.modes)], array.span, free, None).log_evidence
+        noise = FreeNoise([_noise_alone(array, free.modes)], array.span, free, None)
+        alone = noise.log_evidence
         # The binary keeps its evidence under the faintest backgrounds, which bounds the answer.
         least = log_bayes_factor + _LOG_QUIET_SHARE - alone
         if alone < _FAVOURED or least >= EVIDENCE_THRESHOLD:
+            return None
+        if any(noise.without(pulsar).log_evidence < _FAVOURED for pulsar in needed):
             return None
         left = max(least, self._under(replace(array, background=free), log_bayes_factor))
         return left if left < EVIDENCE_THRESHOLD else None

@@ -78,6 +78,10 @@ class Products:
         data, root = self.whitened()
         return (data @ np.linalg.pinv(root).T).reshape(self.x.shape)
 
+    def own_chi2(self) -> Array:
+        """The χ² that each pulsar's own best sinusoid takes from it."""
+        return np.sum(self.coefficients() * self.x, axis=-1)
+
     def simulate(self, signal: Array | None, rng: np.random.Generator | None) -> "Products":
         """Products of new data: a sinusoid with coefficients (N, 2), and noise if given ``rng``."""
         x = np.zeros(2 * self.x.shape[-2]) if signal is None else self.dense_y @ signal.ravel()

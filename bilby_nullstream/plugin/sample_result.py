@@ -165,6 +165,8 @@ def summarise_result(
         rechecks = _earth_term_rechecks(likelihood, posterior["frequency"].to_numpy(), direction)
         if not isinstance(likelihood, NullStreamLikelihood):
             assumed.append("any dropout takes from ln B what each pulsar adds to an Earth term's")
+    elif log_b is not None:
+        assumed.append("no one pulsar holds up the evidence: that is not checked for this waveform")
     summary = summarise(
         weighting,
         skymap,

@@ -111,11 +111,6 @@ def failed_null_test(null: NullTest) -> list[str]:
     ]
 
 
-def sinusoid_chi2(products: Products) -> Array:
-    """The χ² that each pulsar's own best sinusoid takes from it."""
-    return np.sum(products.coefficients() * products.x, axis=-1)
-
-
 def noise_misfits(
     weighting: NoiseWeighting, products: Products | None, explained: Array | None = None
 ) -> list[str]:
@@ -128,7 +123,7 @@ def noise_misfits(
         return []
     if explained is None:
         assert products is not None
-        explained = sinusoid_chi2(products)
+        explained = products.own_chi2()
     shares = zip(weighting.fits, explained, strict=True)
     left = [replace(fit, chi2=fit.chi2 - share) for fit, share in shares]
     pairs = zip(weighting.fits, left, strict=True)

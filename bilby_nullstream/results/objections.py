@@ -51,15 +51,23 @@ class Scrutiny(NamedTuple):
 
 
 def scrutinise(
-    rechecks: Rechecks, log_bayes_factor: float, weighting: NoiseWeighting, explained: Array
+    rechecks: Rechecks,
+    log_bayes_factor: float,
+    weighting: NoiseWeighting,
+    explained: Array,
+    outliers: Mapping[str, Outliers] | None = None,
 ) -> Scrutiny:
-    """``explained`` is the χ² that the signal takes from each pulsar, under ``weighting``."""
+    """``explained`` is the χ² that the signal takes from each pulsar, under ``weighting``.
+
+    The ``outliers`` are looked for, unless they are given. They raise no objection themselves.
+    """
     names, without = weighting.array.names, rechecks.dropout(log_bayes_factor)
     pairs = zip(weighting.fits, explained, strict=True)
     fits = [replace(fit, chi2=float(fit.chi2 - share)) for fit, share in pairs]
     ratios = {fit.name: fit.chi2 / max(fit.dof, 1) for fit in fits}
-    outliers, objections = find_outliers(weighting.array), []
-    if (left := rechecks.explained_by_background(log_bayes_factor)) is not None:
+    outliers = find_outliers(weighting.array) if outliers is None else outliers
+    objections, needed = [], [p for p in np.argsort(without) if without[p] < EVIDENCE_THRESHOLD]
+    if (left := rechecks.explained_by_background(log_bayes_factor, needed)) is not None:
         objections.append(
             f"a background explains the evidence: beside one of free amplitude, ln B is "
             f"{left:.1f}. Model it with {option('background', 'free')}"
@@ -71,7 +79,7 @@ def scrutinise(
             "the model does not fit: with the signal removed, χ² per degree of freedom is "
             f"{named}, which {'carry' if misfits[1:] else 'carries'} it (see `inspect`)"
         )
-    if needed := [p for p in np.argsort(without) if without[p] < EVIDENCE_THRESHOLD]:
+    if needed:
         objections.append(_rests_on({names[p]: without[p] for p in needed}, outliers))
     by_name = dict(zip(names, without.tolist(), strict=True))
     remaining = outlier_warnings(outliers)

@@ -179,7 +179,7 @@ def summarise(
             if not (unconvinced or blind or pulsar_term):
                 doubts += caveats.better_frequency(weighting, frequency, *loudest)
         if rechecks and evidence is not None and not unconvinced:
-            taken = caveats.sinusoid_chi2(posterior.products) if explained is None else explained
+            taken = posterior.products.own_chi2() if explained is None else explained
             found = scrutinise(rechecks, evidence, weighting, taken)
             unsaid = [text for text in doubts if not (found.has_misfit and text in misfits)]
             doubts = [*found.objections, *unsaid, *found.outlier_warnings]

@@ -1,6 +1,7 @@
 """What `validate` says of each kind of signal, at SNR 15 in EPTA DR2's times and noise.
 
-Prints the table of docs/validate.md. Arguments set the number of workers, and of each injection.
+Prints the table of docs/validate.md. Arguments set the number of workers, of each kind of
+binary, and of each other kind.
 """
 
 import os
@@ -11,14 +12,21 @@ from dataclasses import replace
 import numpy as np
 
 import bilby_nullstream as bn
+from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.model_comparison import compare_models
-from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
+from bilby_nullstream.inference.solve import sample_posterior
 from bilby_nullstream.jobs.campaign import run_campaign
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
+from bilby_nullstream.noise.components import term_columns, term_variances
 from bilby_nullstream.noise.weighting import NoiseWeighting, sinusoids
+from bilby_nullstream.results.objections import scrutinise
 from bilby_nullstream.simulation.arrays import draw_distances, signal_residuals, with_new_noise
 from bilby_nullstream.simulation.injections import Population
 
 SNR = 15
+PRIOR = bn.AmplitudePrior.log_uniform()
+EFFORT = Effort(draws=200, live_points=400)  # less than `validate` spends
 FREQUENCIES = (4.5e-9, 8e-9, 15e-9)
 VERDICTS = ("binary", "cannot tell", "not a binary", "no signal")
 BINARIES = {
@@ -38,7 +46,30 @@ IMITATORS = {
 }
 
 
+def step(pulsar, rng):
+    return 1e-7 * (pulsar.toas > np.quantile(pulsar.toas, rng.uniform(0.1, 0.9)))
+
+
+def glitch(pulsar, rng):
+    return 1e-15 * np.maximum(pulsar.toas - np.quantile(pulsar.toas, rng.uniform(0.1, 0.9)), 0)
+
+
+def red_noise(pulsar, rng):
+    law = bn.PowerLaw(-14, rng.uniform(2, 6), span=float(np.ptp(pulsar.toas)))
+    return term_columns(law, pulsar, pulsar.toas[0]) @ rng.normal(0, term_variances(law) ** 0.5)
+
+
+FAULTS = {
+    "step in one pulsar": step,
+    "glitch in one pulsar": glitch,
+    "red noise in one pulsar": red_noise,
+}
+
+
 def signal(kind, array, frequency, rng):
+    if kind in FAULTS:
+        chosen = rng.integers(len(array))
+        return [FAULTS[kind](p, rng) if k == chosen else 0 * p.toas for k, p in enumerate(array)]
     if kind in IMITATORS:
         shares = IMITATORS[kind](array, rng)
         coefficients = shares @ rng.normal(0, 1e-7, (shares.shape[1], 2))
@@ -52,6 +83,7 @@ def signal(kind, array, frequency, rng):
 
 
 def judge(weighting, job, rng):
+    """The verdict of `validate`, without its null test, and whether the evidence is a detection."""
     kind, frequency = job
     injected = signal(kind, weighting.array, frequency, rng)
     scale = SNR / weighting.inner(injected, injected) ** 0.5
@@ -59,33 +91,56 @@ def judge(weighting, job, rng):
     array = noisy.with_residuals(
         [p.residuals + scale * s for p, s in zip(noisy, injected, strict=True)]
     )
-    data = NoiseWeighting(array, weighting)
-    noise = NoiseEnsemble(array, [[data.products(frequency)]], np.zeros(1), data)
-    found = compare_models(noise, bn.AmplitudePrior.log_uniform(), rng)
-    return {"verdict": found.verdict, "error": found.error, **found.log_bayes_factors}
+    NoiseWeighting(array, weighting)  # which lends its work to these pulsars
+    source = SourcePrior.isotropic(frequency, PRIOR, CHIRP_MASSES)
+    posterior = sample_posterior(Model(array, pulsar_term=True), source, rng, EFFORT)
+    contest = compare_models(posterior, PRIOR, rng)
+    found, objections, detected = contest.comparison, [], None
+    if found.verdict == "binary" or (kind in FAULTS and found.binary >= 3):
+        objections = scrutinise(contest, found.binary, *contest.best_fit, outliers={}).objections
+        detected = not objections
+    return {
+        "verdict": found.verdict_despite(objections),
+        "objections": objections,
+        "detected": detected,
+        "error": posterior.error,
+        **found.log_bayes_factors,
+    }
 
 
-if __name__ == "__main__":
-    workers = int(sys.argv[1]) if sys.argv[1:] else min(os.cpu_count(), 8)
-    each = int(sys.argv[2]) if sys.argv[2:] else 48
-    kinds = [*BINARIES, *IMITATORS]
-    jobs = [(kind, FREQUENCIES[index % 3]) for index in range(each) for kind in kinds]
-    weighting = NoiseWeighting(bn.read_array(bn.fetch("epta-dr2")))
+def tabulate(array, numbers, journal, workers):
+    """Print the verdicts on so many of each kind. Returns their counts, and those of detections."""
+    rounds = range(max(numbers.values()))
+    jobs = [(kind, FREQUENCIES[i % 3]) for i in rounds for kind in numbers if i < numbers[kind]]
     results = run_campaign(
-        judge, jobs, weighting, journal="verdicts.jsonl", workers=workers, progress="injections"
+        judge, jobs, NoiseWeighting(array), journal=journal, workers=workers, progress="injections"
     )
-    counts = Counter((job[0], found["verdict"]) for job, found in zip(jobs, results, strict=True))
+    counts = Counter()
+    for (kind, _), found in zip(jobs, results, strict=True):
+        counts[kind, found["verdict"]] += 1
+        counts[kind, "detected"] += bool(found["detected"])
+        counts[kind, "barred"] += found["verdict"] == "cannot tell" and found["detected"] is False
     print("| Injected |", " | ".join(VERDICTS), "|\n|---|---:|---:|---:|---:|")
-    for kind in kinds:
+    for kind in numbers:
         print(f"| {kind} |", " | ".join(str(counts[kind, word]) for word in VERDICTS), "|")
     errors = [found["error"] for found in results]
     print(
         f"error of ln B with pulsar terms: median {np.median(errors):.2f}, most {max(errors):.2f}"
     )
+    return counts
+
+
+if __name__ == "__main__":
+    workers = int(sys.argv[1]) if sys.argv[1:] else min(os.cpu_count(), 8)
+    binaries = int(sys.argv[2]) if sys.argv[2:] else 48
+    others = int(sys.argv[3]) if sys.argv[3:] else binaries
+    numbers = {**dict.fromkeys(BINARIES, binaries), **dict.fromkeys([*IMITATORS, *FAULTS], others)}
+    counts = tabulate(bn.read_array(bn.fetch("epta-dr2")), numbers, "verdicts.jsonl", workers)
+    print("binaries that won, but had an objection:", sum(counts[k, "barred"] for k in BINARIES))
 
     wrong = {kind: counts[kind, "not a binary"] + counts[kind, "no signal"] for kind in BINARIES}
-    wrong.update({kind: counts[kind, "binary"] for kind in IMITATORS})
-    missed = [kind for kind, count in wrong.items() if count >= 0.1 * each]
+    wrong.update({kind: counts[kind, "binary"] for kind in [*IMITATORS, *FAULTS]})
+    missed = [kind for kind, count in wrong.items() if count >= 0.1 * numbers[kind]]
     # Never to decide would pass that test too.
-    missed += [kind for kind in BINARIES if counts[kind, "binary"] < 0.5 * each]
+    missed += [kind for kind in BINARIES if counts[kind, "binary"] < 0.5 * binaries]
     sys.exit(f"missed: {'; '.join(missed)}" if missed else 0)

@@ -1,7 +1,7 @@
 """Test a candidate: a binary against its imitators, its null streams, and each pulsar's part.
 
 The verdict is one of: binary, not a binary, cannot tell, no signal. Writes validation.png,
-validation.json and validation.ecsv.
+validation.json and validation.ecsv. On real data, use --full-model.
 """
 
 from argparse import ArgumentParser, Namespace
