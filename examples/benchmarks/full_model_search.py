@@ -64,6 +64,13 @@ def nanograv_170():
     no_detection("nanograv_170")
 
 
+def nanograv_low():
+    band = ["--frequency-range", "2nHz", "11nHz"]
+    run("nanograv_low", "none", "scan", *NANOGRAV, "--full-model", *band)
+    no_detection("nanograv_low")
+    limit_at_6_nanohertz("nanograv_low")
+
+
 def nanograv():
     run("nanograv", "1800 s and 4 GB", "scan", *NANOGRAV, "--full-model")
     no_detection("nanograv")
@@ -84,7 +91,10 @@ def epta_targets():
     run("epta_targets", "600 s", "targets", *EPTA, *listed)
 
 
-RUNS = {one.__name__: one for one in (epta, nanograv_170, nanograv_3c66b, epta_targets, nanograv)}
+RUNS = {
+    one.__name__: one
+    for one in (epta, nanograv_low, nanograv_170, nanograv_3c66b, epta_targets, nanograv)
+}
 for name in sys.argv[1:] or RUNS:
     RUNS[name]()
 sys.exit(f"missed: {missed}" if missed else 0)

@@ -18,7 +18,7 @@ from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.simulation.from_priors import draw_from_priors
 
-INJECTIONS, BAND, MAXIMUM = 100, (10e-9, 13e-9), 9e-14
+INJECTIONS, BAND, MAXIMUM = 100, (10e-9, 13e-9), 4.6e-14
 array = replace(
     bn.simulate_array(6, toas=50, uneven=True, timing_model=True, seed=3),
     red_noise=bn.FreeRedNoise((-16, -14), (2, 6), modes=6),
@@ -37,8 +37,6 @@ def limit_and_truth(rng, with_binary):
 
 typical = np.median([limit_and_truth(job_rng(1, k), False)[0] for k in range(7)])
 print(f"the prior's maximum is {MAXIMUM / typical:.1f} times the limit in noise alone", flush=True)
-if "--typical" in sys.argv:
-    sys.exit()
 limits, amplitudes = np.transpose([limit_and_truth(job_rng(0, k), True) for k in range(INJECTIONS)])
 found = Coverage(0.95, int(np.sum(amplitudes < limits)), INJECTIONS)
 print(f"{found.fraction:.0%} of {INJECTIONS} are covered, in {time.process_time():.0f} s of CPU")
