@@ -122,7 +122,8 @@ def _worth_following(
 def run_band(summed: SummedModel, job: BandJob) -> Weighted:
     """One band's draws."""
     prior, effort, limit_on, rng = job
-    return band_draws(summed, prior, rng, effort, limit_on)[0]
+    # A copy has its own cache, which bands on other threads would otherwise keep emptying.
+    return band_draws(replace(summed), prior, rng, effort, limit_on)[0]
 
 
 def _run_on_threads(
