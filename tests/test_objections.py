@@ -9,6 +9,7 @@ import bilby_nullstream as bn
 from bilby_nullstream.inference import rechecks
 from bilby_nullstream.inference.noise_ensemble import noise_ensemble
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.sky.refinement import adaptive_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
@@ -119,3 +120,10 @@ def test_a_background_that_was_not_modelled_is_said_first(pulsar_term):
     assert not summary.detected
     assert summary.warnings[0].startswith("a background explains the evidence")
     assert dict(summary.rows())["Evidence"].startswith("no detection, since a background")
+
+
+def test_a_free_background_visits_the_toas_once_even_at_a_high_frequency(monkeypatch):
+    array = replace(quiet(3), background=bn.FreeBackground(modes=5))
+    monkeypatch.delattr(NoiseWeighting, "_from_toas")
+    noise = noise_ensemble(array, [9e-8], lambda spectrum: 0.0)
+    assert len(noise.grid) > 10

@@ -146,6 +146,7 @@ def test_the_command_takes_the_full_model(tmp_path):
     source = bn.Source(1.0, 0.3, 2e-8, chirp_mass=1e9, pulsar_term=True)
     bn.write_array(bn.inject(quiet(6), source, snr=20), tmp_path / "data")
     options = ["--frequency", "20nHz", "--full-model", "--outdir", str(tmp_path)]
+    options += ["--red-noise-modes", "8", "--background-modes", "3"]
     assert main(["validate", str(tmp_path / "data"), *options]) == 0
     saved = json.loads((tmp_path / "validation.json").read_text())
     assert saved["verdict"] == "binary"

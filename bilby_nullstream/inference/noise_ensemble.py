@@ -36,6 +36,7 @@ from bilby_nullstream.sky.mixing import resolved_map
 LogBayesFactor = Callable[[list[Products]], float]
 
 FEW_DRAWS = 20
+_AS_GOOD_AS_MANY = 1000  # uses of a spectrum: a background's modes make each visit dear
 _LEFT_OUT = 1e-4  # the probability in the models that are dropped
 
 
@@ -144,6 +145,8 @@ def _free_background(
 ) -> NoiseEnsemble:
     faintest = Background(free.log10_amplitude[0], modes=free.modes, correlations=free.correlations)
     shared = NoiseWeighting(replace(array, background=faintest))
+    if terms := shared.terms_for(np.asarray(frequencies), _AS_GOOD_AS_MANY):
+        shared.reduced(terms)  # or else every background would visit the TOAs
     products: dict[Background, list[Products]] = {}
 
     def weighting(background: Background) -> NoiseWeighting:

@@ -31,6 +31,7 @@ _ROUGH = Effort(draws=200, live_points=500, refits=1)
 _LEFT_OUT, _MOST_FREQUENCIES = 0.005, 24  # of a search's posterior
 _DIRECTIONS, _FIRST_DIRECTIONS = 64, 4
 _NEGLIGIBLE = 12.0  # in ln B, below the best noise model or frequency
+_OUT_OF_REACH = 1.5  # a sinusoid's frequency, over the background's highest
 _FAVOURED = 1.0  # ln B of a background alone
 # The faintest twentieth of a free background's prior is as good as none.
 _LOG_QUIET_SHARE = math.log(0.05)
@@ -134,6 +135,8 @@ class EarthTermRechecks(Rechecks):
     def _under(self, array: PulsarArray, log_bayes_factor: float) -> float:
         index = int(np.argmax(self.shares))
         frequency = self.noise.products[0][index].frequency
+        if frequency * array.span > _OUT_OF_REACH * FreeBackground().modes:
+            return log_bayes_factor
         noise = noise_ensemble(array, [frequency], self._of_spectrum)
         return log_bayes_factor + self._log_b(noise, 0) - self._log_b(self.noise, index)
 

@@ -118,14 +118,14 @@ class NoiseWeighting:
             data = data.with_red_noise(components.term_variances(law))
         return data
 
-    def terms_for(self, frequencies: Array) -> int | None:
-        """The Chebyshev terms of these sinusoids, or None if a visit to the TOAs is cheaper."""
+    def terms_for(self, frequencies: Array, uses: int = 1) -> int | None:
+        """These sinusoids' Chebyshev terms, or None if ``uses`` visits to the TOAs cost less."""
         terms = int(terms_for(np.max(frequencies, initial=0.0) * self.array.span))
         if all(one.holds(self.array, self._modes, terms) for one in self._own):
             return terms
         longest = max(len(pulsar.toas) for pulsar in self.array)
         entries = max(longest, len(self.array) * terms) * (terms + 2 * self._modes)
-        worth = max(int(terms_for(USUAL_CYCLES)), min(2 * len(frequencies), _MOST_TERMS))
+        worth = max(int(terms_for(USUAL_CYCLES)), min(2 * uses * len(frequencies), _MOST_TERMS))
         is_worth_it = self._is_reused and terms <= worth and entries < MAX_MATRIX_ENTRIES / 10
         return terms if is_worth_it else None
 
