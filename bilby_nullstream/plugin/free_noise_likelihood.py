@@ -209,7 +209,7 @@ class FreeNoiseLikelihood(ArrayLikelihood):
 
         Rows whose frequency would double before the last TOA are in no band.
         """
-        columns = {k: np.atleast_1d(v) for k, v in as_columns(complete_parameters(given)).items()}
+        columns = {k: np.atleast_1d(v) for k, v in complete_parameters(as_columns(given)).items()}
         sources = np.column_stack(np.broadcast_arrays(*self._source(columns)))
         for extreme in (sources.min(axis=0), sources.max(axis=0)):
             _check_source(list(extreme))
