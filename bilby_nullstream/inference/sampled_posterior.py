@@ -31,7 +31,7 @@ _MAP_DRAWS = 12_000
 _RECHECKED = Effort(draws=300, live_points=500, refits=1)
 _MOST_RECHECKED, _ENOUGH_WITHOUT = 4, 30
 _NEAR_THE_EDGE = 0.01  # the posterior probability allowed in the upper half of a flat prior
-_BINS = 30
+_BINS = 60
 
 
 class Part(NamedTuple):
@@ -69,7 +69,7 @@ class SampledPosterior(Posterior):
         return sum(part.mass * self.model.allowed_share(part.prior) for part in self.parts)
 
     def _against_noise(self, draws: Draws) -> Draws:
-        """With weights that sum to the Bayes factor against the same noise,."""
+        """With weights that sum to the Bayes factor against the same noise."""
         alone = self.noise.draws
         if not self.summed.noise.has_draws:
             return draws.reweighted(-alone.log_total)

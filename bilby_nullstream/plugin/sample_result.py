@@ -23,6 +23,7 @@ from bilby_nullstream.inference.earth_term_draws import (
 )
 from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.rechecks import EarthTermRechecks, Rechecks, SampledRechecks
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve import side_by_side
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.prior import COORDINATES
@@ -77,7 +78,7 @@ class SampleResult(SkyResult, TitledResult):
         skymap, self.summary = summarise_result(result, likelihood, result.priors)
         self.skymap = None
         if skymap is not None:
-            exact = getattr(likelihood, "_latest_posterior", None)
+            exact = _sampled(result, likelihood)
             self.skymap = Localisation(skymap, self.summary, likelihood.array, exact)
 
     def __copy__(self) -> TitledResult:
@@ -111,6 +112,10 @@ def save_bilby_file(result: Any, folder: PathLike) -> None:
             warnings.warn(f"bilby could not write {name}.json, so it wrote a pickle", stacklevel=2)
 
 
+def _sampled(result: Any, likelihood: ArrayLikelihood) -> SampledPosterior | None:
+    return likelihood._posterior_of(result) if isinstance(likelihood, FreeNoiseLikelihood) else None
+
+
 def varying_parameters(result: Any) -> list[str]:
     """The parameters, ours first, that the posterior holds and does not fix."""
     posterior, names = result.posterior, dict.fromkeys([*LABELS, *result.search_parameter_keys])
@@ -128,7 +133,7 @@ def summarise_result(
     doubts, array = _too_few(posterior[varying]), likelihood.array
     doubts += result.meta_data.get("sampler_warnings", [])
     weighting, explained, assumed, details = likelihood.weighting, None, [], {}
-    if isinstance(likelihood, FreeNoiseLikelihood) and (exact := likelihood._latest_posterior):
+    if exact := _sampled(result, likelihood):
         weighting, explained, details = exact.likeliest, exact.explained, exact.details
         assumed = prior_caveats(array, pulsar_term, exact.allowed_share)
         if log_b is not None:
@@ -159,7 +164,7 @@ def summarise_result(
         skymap.meta["frequency_range"] = posterior["frequency"].quantile([0.05, 0.95]).tolist()
     direction = None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"]))
     rechecks: Rechecks | None = None
-    if sampled := getattr(likelihood, "_latest_posterior", None):
+    if sampled := _sampled(result, likelihood):
         rechecks = SampledRechecks(sampled)
     elif is_binary and log_b is not None:
         rechecks = _earth_term_rechecks(likelihood, posterior["frequency"].to_numpy(), direction)

@@ -61,8 +61,8 @@ class NullStreamSampler(Sampler):
         if _behaves_as(likelihood, NullStreamLikelihood):
             self._draw_exactly = _earth_term_draws(likelihood, priors)
         elif _behaves_as(likelihood, FreeNoiseLikelihood):
-            self._prior = prior_adapter.source_prior(priors, likelihood._model.pulsar_term)
-            self._prior = replace(self._prior, background=likelihood._background)
+            self._prior = prior_adapter.source_prior(priors, likelihood._banded.model.pulsar_term)
+            self._prior = replace(self._prior, background=likelihood._banded.background)
         else:
             raise InputError(
                 f"{_NAME} needs a NullStreamLikelihood or a PulsarTermLikelihood, "
@@ -121,14 +121,12 @@ class NullStreamSampler(Sampler):
     def _posterior(
         self, prior: SourcePrior, count: int, rng: np.random.Generator
     ) -> SampledPosterior:
-        """It is left with the likelihood too, for the result's summary."""
-        model = self.likelihood._model
+        model = self.likelihood._banded.model
         is_correlated = getattr(model.array.background, "correlations", "none") == "hd"
         draws = int(np.clip(count, _FEWEST_DRAWS, _MOST_CORRELATED if is_correlated else math.inf))
         posterior = sample_posterior(
             model, prior, rng, Effort(draws), progress=self.kwargs["progress"]
         )
-        self.likelihood._latest_posterior = posterior
         return posterior
 
     def _time_likelihood(self, n_evaluations: int = 100) -> float:

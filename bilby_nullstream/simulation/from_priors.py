@@ -8,6 +8,7 @@ import numpy as np
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
@@ -32,16 +33,16 @@ def draw_from_priors(
     model: Model, prior: SourcePrior, rng: np.random.Generator, with_binary: bool = True
 ) -> Truth:
     """New residuals at the model's times. Without the binary, the source is drawn but left out."""
-    array, node = model.array, Node(draw=rng.integers(len(model.array.noise_draws) or 1))
+    array = model.array
+    node = Node(draw=int(rng.integers(len(array.noise_draws) or 1)))
     if isinstance(free := array.background, FreeBackground):
         amplitude, gamma = (
             rng.uniform(np.min(b), np.max(b)) for b in (free.log10_amplitude, free.gamma)
         )
         node = Node(amplitude, gamma)
-    red = array.red_noise
+    red = array.red_noise or FreeRedNoise()  # whose values are ignored, if it is not free
     amplitudes, gammas = (
-        rng.uniform(*bounds, len(array))
-        for bounds in ((red.log10_amplitude, red.gamma) if red else [(0, 1)] * 2)
+        rng.uniform(low, high, len(array)) for low, high in (red.log10_amplitude, red.gamma)
     )
     noise = model.weighting_at(node, (amplitudes, gammas))
     simulated, source, distances = (

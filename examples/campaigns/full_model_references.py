@@ -47,7 +47,8 @@ def dynesty():
         ]
     for one in results:
         print(
-            f"{one.settings['sampler']}: ln B = {one.log_bayes_factor:.2f} ± {one.log_bayes_factor_error:.2f}",
+            f"{one.settings['sampler']}: ln B = {one.log_bayes_factor:.2f} ± "
+            f"{one.log_bayes_factor_error:.2f}",
             end="",
         )
         print(f", areas {one.area_50:,.0f} and {one.area_90:,.0f} deg²", flush=True)
@@ -85,12 +86,11 @@ def values():
             f"{name}, {modes} modes, {correlations}: ln B = {log_b:.2f} ± {found.error:.2f}", end=""
         )
         print(
-            f" for {expected}; {skymap.credible_area(0.9):,.0f} deg² near {np.degrees(skymap.peak).round()}"
+            f" for {expected}; {skymap.credible_area(0.9):,.0f} deg² near "
+            f"{np.degrees(skymap.peak).round()}"
         )
         for marginal in found.details.get("background_posterior", {}).values():
-            print(
-                f"  with no binary, the background has log10 A = {marginal.without_binary.median:.2f}"
-            )
+            print(f"  background alone: log10 A = {marginal.without_binary.median:.2f}")
         if array is mock:
             level = skymap.crossmatch(4.066617, np.pi / 2 - 1.431170).searched_probability
             print(f"  the true position is inside the {level:.0%} region")

@@ -34,7 +34,7 @@ def narrowed(array: PulsarArray) -> PulsarArray:
         red = replace(red, log10_amplitude=_RED_AMPLITUDES)
     background = array.background or FreeBackground(modes=14, correlations="hd")
     if background.log10_amplitude == FreeBackground().log10_amplitude:
-        background = replace(background, log10_amplitude=_BACKGROUND_AMPLITUDES)  # type: ignore[arg-type]
+        background = replace(background, log10_amplitude=_BACKGROUND_AMPLITUDES)
     return replace(array, red_noise=red, background=background)
 
 
@@ -42,9 +42,8 @@ def audible_amplitudes(model: Model, frequency: float) -> AmplitudePrior:
     """A log-uniform prior from faint sources to loud ones, in the priors' middling noise."""
     array = model.array
     assert array.background and array.red_noise
-    node = Node(
-        *(float(np.mean(one)) for one in (array.background.log10_amplitude, array.background.gamma))
-    )
+    common = array.background
+    node = Node(float(np.mean(common.log10_amplitude)), float(np.mean(common.gamma)))
     amplitude, gamma = (
         np.full(len(array), np.mean(b))
         for b in (array.red_noise.log10_amplitude, array.red_noise.gamma)
