@@ -1,5 +1,7 @@
 from ._errors import InputError as InputError
 from ._errors import ResultWarning as ResultWarning
+from .analyses.analyse import analyse as analyse
+from .analyses.analyse.result import Analysis as Analysis
 from .analyses.calibrate import Calibration as Calibration
 from .analyses.calibrate import calibrate as calibrate
 from .analyses.demo import Demonstration as Demonstration

@@ -192,7 +192,7 @@ def hosts(
     skymap : SkyMap, Result, str or path
         A map, a result that has one, a HEALPix FITS file, or the folder that a result was saved in.
     catalogue : Catalogue, str or path
-        The galaxies, or a file for :func:`read_catalogue`.
+        The galaxies, a file for :func:`read_catalogue`, or a name that :func:`fetch` knows.
     draws : optional
         Posterior draws, which give the source's amplitude across the sky. By default they are the
         result's own. Without any, only positions are used.
@@ -212,9 +212,10 @@ def hosts(
     Hosts
         The ranking, and the probability that the host is not listed.
     """
-    _check_options(completeness, top, max_rows)
+    check_completeness(completeness)
+    _check_counts(top, max_rows)
     skymap, draws = _map_and_draws(skymap, draws)
-    catalogue = _as_catalogue(catalogue)
+    catalogue = as_catalogue(catalogue)
     match = skymap.crossmatch(catalogue.ra, catalogue.dec)
     if not match.density.any():
         raise InputError("the map gives no probability to any galaxy of the catalogue")
@@ -285,11 +286,15 @@ def hosts(
     )
 
 
-def _check_options(completeness: Any, top: Any, max_rows: Any) -> None:
+def check_completeness(completeness: Any) -> None:
+    """Refuse what is no probability."""
     if not (isinstance(completeness, Real) and 0 < float(completeness) <= 1):
         raise InputError(
             f"{option('completeness')} is a fraction, over 0 and at most 1, not {completeness!r}"
         )
+
+
+def _check_counts(top: Any, max_rows: Any) -> None:
     for name, count in (("top", top), ("max_rows", max_rows)):
         if not (isinstance(count, Integral) and int(count) > 0):
             raise InputError(f"{option(name)} is a whole number, 1 or more, not {count!r}")
@@ -310,11 +315,13 @@ def _map_and_draws(given: Any, draws: Draws | None) -> tuple[SkyMap, Draws | Non
     return found, draws
 
 
-def _as_catalogue(given: Any) -> Catalogue:
+def as_catalogue(given: Any) -> Catalogue:
+    """A catalogue as it is, from its file, or from a name that ``fetch`` knows."""
     if isinstance(given, str | os.PathLike):
+        from bilby_nullstream.io.public.fetch import CATALOGUES, on_disk
         from bilby_nullstream.io.tables.catalogue import read_catalogue
 
-        return read_catalogue(given)
+        return read_catalogue(on_disk(given, CATALOGUES))
     if not isinstance(given, Catalogue):
         raise InputError(f"hosts needs a Catalogue or its file, not a {type(given).__name__}")
     return given

@@ -68,6 +68,16 @@ def add_temperature(parser: ArgumentParser) -> None:
     )
 
 
+def add_completeness(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--completeness",
+        type=values.number,
+        default=0.5,
+        metavar="P",
+        help="the probability, before the map is seen, that the host is listed (default: 0.5)",
+    )
+
+
 def add_position(parser: ArgumentParser, help: str) -> None:
     parser.add_argument(
         "--position",

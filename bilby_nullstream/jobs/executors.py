@@ -67,6 +67,12 @@ def progress_bar(label: str | None, total: int, done: int = 0) -> tqdm:
     return tqdm(desc=label, total=total, initial=done, disable=label is None, mininterval=interval)
 
 
+def check_workers(workers: Workers) -> None:
+    """Refuse an impossible number of processes. A scheduler is checked by connecting to it."""
+    if isinstance(workers, Integral) and not 1 <= int(workers) <= MAX_WORKERS:
+        raise InputError(f"the number of workers must be 1 to {MAX_WORKERS}, not {workers}")
+
+
 def finished_jobs(
     function: Job[Result], items: Sequence[Any], shared: Any, workers: Workers
 ) -> Generator[tuple[int, Result], None, None]:
@@ -74,9 +80,8 @@ def finished_jobs(
     job = partial(function, shared)
     if not items:
         return
+    check_workers(workers)
     if isinstance(workers, Integral):
-        if not 1 <= int(workers) <= MAX_WORKERS:
-            raise InputError(f"the number of workers must be 1 to {MAX_WORKERS}, not {workers}")
         if workers == 1 or len(items) == 1:
             yield from ((index, run_on_one_thread(job, item)) for index, item in enumerate(items))
             return

@@ -305,14 +305,8 @@ def _evidence(summary: Summary) -> str:
     return f"{verdict}: ln B = {', '.join(values)}"
 
 
-def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
-    for name, marginal in details.get("background_posterior", {}).items():
-        symbol = "slope" if name == "gamma" else "log10 A"
-        for case, (lower, median, upper) in [
-            (f"without {signal}", marginal.without_binary),
-            (f"with {signal}", marginal.with_binary),
-        ]:
-            yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
+def evidence_rows(details: Mapping[str, Any]) -> Iterator[Row]:
+    """Each noise model's evidence, if a summary's ``details`` compare any."""
     if len(evidences := details.get("evidences", {})) > 1:
         yield "Evidences", "ln Z without the binary and with it, against pulsar noise alone:"
         for name, cases in evidences.items():
@@ -321,6 +315,17 @@ def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
                 for value, error in cases.values()
             ]
             yield "", f"{_NOISE_MODELS[name]}: {' and '.join(both)}"
+
+
+def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
+    for name, marginal in details.get("background_posterior", {}).items():
+        symbol = "slope" if name == "gamma" else "log10 A"
+        for case, (lower, median, upper) in [
+            (f"without {signal}", marginal.without_binary),
+            (f"with {signal}", marginal.with_binary),
+        ]:
+            yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
+    yield from evidence_rows(details)
     if "reweighting_efficiency" in details:
         efficiency = f"{details['reweighting_efficiency']:.0%} of those that were reweighted"
         yield "Draws", f"{details['effective_draws']:,.0f} effective, {efficiency} for correlations"

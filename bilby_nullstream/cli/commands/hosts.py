@@ -27,13 +27,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--position-only", action="store_true", help="leave masses and distances out of the ranking"
     )
-    parser.add_argument(
-        "--completeness",
-        type=values.number,
-        default=0.5,
-        metavar="P",
-        help="the probability, before the map is seen, that the host is listed (default: 0.5)",
-    )
+    options.add_completeness(parser)
     parser.add_argument(
         "--max-rows",
         type=values.count,

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from urllib.parse import quote, urlsplit
 
@@ -16,6 +17,8 @@ from bilby_nullstream.io.public.datasets import DATASETS, RemoteFile, dataset_fi
 
 VARIABLE = "BILBY_NULLSTREAM_DATA"
 SERVER = "https://raw.githubusercontent.com"
+TIMING_RELEASES = ("epta-dr2", "ng15", "ppta-dr3")
+CATALOGUES = ("2mass-galaxies", "50mpc-galaxies")
 _TIMEOUT = (10, 60)  # seconds to connect, and between bytes
 
 
@@ -71,6 +74,14 @@ def fetch(
             elif fault := _download(entry, scratch, mirror):
                 raise InputError(f"{name}: {fault}. {_by_hand(name, missing[done:], root)}")
     return root / DATASETS[name].folder
+
+
+def on_disk(given: PathLike, names: Sequence[str], progress: bool = False) -> PathLike:
+    """The path itself, unless nothing is there and it is one of these sets' names or folders."""
+    for name in names:
+        if os.fspath(given) in (name, DATASETS[name].folder) and not os.path.lexists(given):
+            return fetch(name, progress=progress)
+    return given
 
 
 def data_root(name: str, folder: PathLike | None = None) -> Path:

@@ -1,0 +1,100 @@
+"""An analysis's findings in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from bilby_nullstream._text import area_text, percent_text, position_text, sentence
+from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
+
+if TYPE_CHECKING:
+    from bilby_nullstream.analyses.analyse.result import Analysis
+    from bilby_nullstream.analyses.hosts import Hosts
+    from bilby_nullstream.analyses.scan.result import Scan
+
+
+def answer(result: Analysis) -> Iterator[str]:
+    """A few sentences, the gravest first."""
+    if result.failure:
+        yield sentence(str(result.failure))
+    if (search := result.search) is None:
+        return
+    yield from _of_the_binary(result, search)
+    if result.hosts is not None:
+        yield _of_the_hosts(result.hosts)
+    if result.comparison is not None:
+        yield from _of_the_background(result.comparison.summary.details, search)
+    if search.limits is not None and result.verdict != "binary":
+        best = search.limits.best
+        where = f"at {best['frequency'] * 1e9:.3g} nHz"
+        where += ", the most sensitive frequency" if len(search.spectrum) > 1 else ""
+        edge = ", but that only reflects the prior's edge" if best["set_by_prior"] else ""
+        yield f"The 95% upper limit on a binary's strain is {best['h_limit']:.2g} {where}{edge}."
+
+
+def _of_the_binary(result: Analysis, search: Scan) -> Iterator[str]:
+    summary, validation = search.summary, result.validation
+    low, high = (f"{bound * 1e9:.3g}" for bound in search.settings["frequency_range"])
+    band = f"at {low} nHz" if len(search.spectrum) == 1 and low == high else ""
+    evidence = f"ln B = {search.log_bayes_factor:.1f}"
+    candidate = f"at {search.frequency * 1e9:.3g} nHz ({evidence})"
+    if not summary.has_evidence:
+        yield (
+            f"No detection: there is no evidence for a binary {band or f'from {low} to {high} nHz'}"
+            f" ({evidence}, where {EVIDENCE_THRESHOLD:g} would be evidence)."
+        )
+        return
+    if result.verdict == "binary":
+        assert validation is not None
+        yield f"There is a binary {candidate}."
+        yield f"It does not rest on any one pulsar, and {validation.reason}."
+    elif result.verdict == "no detection":
+        reasons = summary.objections or [
+            validation.reason if validation else "it failed its checks"
+        ]
+        yield f"No detection: something stands out {candidate}, but {'; and '.join(reasons)}."
+        return
+    else:
+        reason = validation.reason if validation else "it was not tested against its imitators"
+        yield f"There is a candidate {candidate}, which is not confirmed: {reason}."
+    assert summary.area_90 is not None
+    peak = position_text(summary.peak_ra, summary.peak_dec, digits=1)
+    yield f"Its likeliest position is {peak}, and its 90% region is {area_text(summary.area_90)}."
+
+
+def _of_the_hosts(hosts: Hosts) -> str:
+    first = hosts.table[0]
+    return (
+        f"{sentence(hosts._unlisted_text())} If it is listed, the likeliest is {first['name']} "
+        f"({percent_text(first['probability'])})."
+    )
+
+
+def _of_the_background(details: dict, search: Scan) -> Iterator[str]:
+    """Beside the binary if there is evidence for one, which would otherwise pass for it."""
+    case = "with_binary" if search.summary.has_evidence else "without_binary"
+    log_z = {name: cases[case].value for name, cases in details["evidences"].items()}
+    if "uncorrelated_background" not in log_z:
+        return
+    alone, common = log_z["pulsar_noise"], log_z["uncorrelated_background"]
+    log_b = log_z.get("correlated_background", common) - alone
+    evidence = f"ln B = {log_b:.1f} against the pulsars' own noise"
+    if max(log_b, common - alone) < EVIDENCE_THRESHOLD:
+        yield f"There is no evidence for a background ({evidence})."
+        return
+    marginal = search.summary.details["background_posterior"]["log10_amplitude"]
+    size = "log10 A = {1:.2f} ({0:.2f} to {2:.2f}, 90%)".format(*getattr(marginal, case))
+    if "correlated_background" not in log_z:
+        yield f"There is a background, or other common red noise ({evidence}), of {size}."
+    elif (gain := alone + log_b - common) >= EVIDENCE_THRESHOLD:
+        yield (
+            f"There is a background ({evidence}), of {size}. Its Hellings-Downs correlations are "
+            f"favoured, by ln B = {gain:.1f}."
+        )
+    else:
+        yield (
+            f"There is a background, or other common red noise (ln B = {common - alone:.1f} "
+            f"against the pulsars' own noise), of {size}. Its Hellings-Downs correlations are not "
+            f"established (ln B = {gain:.1f})."
+        )

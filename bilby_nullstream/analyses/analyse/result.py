@@ -1,0 +1,278 @@
+"""What :func:`analyse` returns, prints and saves: its stages' results, side by side."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream.analyses.analyse.answer import answer
+from bilby_nullstream.analyses.fit_noise import FittedNoise
+from bilby_nullstream.analyses.hosts import Hosts
+from bilby_nullstream.analyses.inspect import Inspection
+from bilby_nullstream.analyses.scan.result import Scan
+from bilby_nullstream.analyses.validate import Validation
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.catalogue import Catalogue
+from bilby_nullstream.data.noise_model import NoiseModel
+from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.results.layout import PrintedTable, Row, Section, labelled, whole_table
+from bilby_nullstream.results.result import Result
+from bilby_nullstream.results.sky_result import Localisation
+from bilby_nullstream.results.summary import INTERVALS, Summary, evidence_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PARAMETERS = {"Frequency", "Peak", "Area", *(label for label, *_ in INTERVALS.values())}
+_OF_THE_SEARCH = {"Data", "Search", "Best limit"}
+_OF_THE_PULSARS = {"Dropout", "Null test"}
+
+
+class Failure(NamedTuple):
+    """The stage that failed, and what it raised."""
+
+    stage: str
+    error: Exception
+
+    def __str__(self) -> str:
+        kind = "" if isinstance(self.error, InputError) else f"{type(self.error).__name__}: "
+        cause = " ".join(f"{kind}{self.error}".split()).rstrip(":")
+        return f"the analysis is unfinished, since {self.stage} failed ({cause})"
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(Result):
+    """The answer for a data set: a :class:`Result`, from :func:`analyse`. It saves report.html.
+
+    A stage that was not needed, or not reached, is None.
+
+    Attributes
+    ----------
+    given : PulsarArray
+        The data as they were given.
+    catalogue : Catalogue or None
+        The galaxies that were given.
+    inspection : Inspection or None
+        How each pulsar's noise model fits, after any fit.
+    noise : FittedNoise or None
+        The noise that had to be fitted, and the outliers that were left out.
+    search : Scan or None
+        The search and its limits. Its posterior, with the frequency left free, is the candidate's.
+    comparison : Localisation or None
+        The posterior at the best frequency, whose summary has each noise model's evidence.
+    validation : Validation or None
+        The candidate against its imitators, if there is evidence for one.
+    hosts : Hosts or None
+        The galaxies, ranked, if there is a detection.
+    failure : (str, Exception) or None
+        The ``stage`` that failed, and its ``error``.
+    """
+
+    given: PulsarArray
+    settings: dict[str, Any]
+    catalogue: Catalogue | None = None
+    inspection: Inspection | None = None
+    noise: FittedNoise | None = None
+    search: Scan | None = None
+    comparison: Localisation | None = None
+    validation: Validation | None = None
+    hosts: Hosts | None = None
+    failure: Failure | None = None
+
+    _title = "Is there a binary in these data?"
+    _always_reports = True
+    # Not noise.json, which may be this run's input.
+    _stale_files = (
+        *Scan._stale_files,
+        *FittedNoise._stale_files,
+        *("summary.json", "candidates.ecsv", "spectrum.ecsv", "spectrum.png"),
+        *("validation.json", "validation.ecsv", "validation.png"),
+        *("noise.png", "noise.ecsv", "noise_parameters.ecsv", "outliers.ecsv", "sinusoids.ecsv"),
+    )
+
+    @property
+    def verdict(self) -> str:
+        """``"binary"``, an unconfirmed ``"candidate"``, ``"no detection"``, or ``"unknown"``."""
+        if self.search is None:
+            return "unknown"
+        tested = self.validation.verdict if self.validation else "cannot tell"
+        if not self.search.detected or tested in ("not a binary", "no signal"):
+            return "no detection"
+        return "binary" if tested == "binary" else "candidate"
+
+    @property
+    def answer(self) -> list[str]:
+        """The findings in a few plain sentences."""
+        return list(answer(self))
+
+    @property
+    def summary(self) -> Summary | None:
+        """The contents of summary.json."""
+        return self.search and self.search.summary
+
+    @property
+    def skymap(self) -> Localisation | None:
+        """The map, with the frequency marginalised."""
+        return self.search and self.search.skymap
+
+    @property
+    def _saved(self) -> list[Result]:
+        stages = (self.inspection, self.noise, self.search, self.validation, self.hosts)
+        return [stage for stage in stages if stage is not None]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        stages = [self.search or self.inspection, self.validation, self.hosts, self.noise]
+        doubts = [str(self.failure)] if self.failure else []
+        kinds: set[str] = set()
+        for stage in filter(None, stages):
+            # Stages repeat each other's doubts, with other numbers after the first clause.
+            own = {doubt: re.split(r" \(|:|\. ", doubt)[0] for doubt in stage.warnings}
+            doubts += [doubt for doubt, kind in own.items() if kind not in kinds]
+            kinds.update(own.values())
+        if isinstance(posterior := getattr(self.comparison, "posterior", None), SampledPosterior):
+            doubts += [f"in the comparison of noise models, {doubt}" for doubt in posterior.doubts]
+        return tuple(dict.fromkeys([*doubts, *self.given.warnings]))
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        stages = filter(None, [self.search, self.hosts])
+        return tuple(line for stage in stages for line in stage.assumptions)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        of_data = (self.search or self.noise or self.given).notes
+        return tuple(dict.fromkeys([*of_data, *(self.hosts.notes if self.hosts else ())]))
+
+    def rows(self) -> list[Row]:
+        rows = [*labelled("Answer", self.answer), ("Data", self.given.describe())]
+        return [*rows, *self._noise_rows(), *self._search_rows({"Search"}), *self._host_rows()]
+
+    def _noise_rows(self) -> Iterator[Row]:
+        if self.noise is None:
+            if self.search is not None:
+                yield "Noise", "every pulsar came with a model that fits, so none was fitted"
+            return
+        bare = {pulsar.name for pulsar in self.given if pulsar.noise == NoiseModel()}
+        for cause, names in [
+            ("which came with no model", [n for n in self.noise.fits if n in bare]),
+            ("whose given model did not fit", [n for n in self.noise.fits if n not in bare]),
+        ]:
+            if names:
+                every = len(names) == len(self.given)
+                yield (
+                    "Noise",
+                    f"fitted for {'every pulsar' if every else ', '.join(names)}, {cause}",
+                )
+        counts = {name: len(fit.outliers.rows) for name, fit in self.noise.fits.items()}
+        if left_out := [f"{count} of {name}" for name, count in counts.items() if count]:
+            yield "Outliers", f"TOAs that the fit flagged were left out: {', '.join(left_out)}"
+
+    def _host_rows(self) -> list[Row]:
+        if self.catalogue is not None and self.verdict == "no detection":
+            return [("Hosts", "none were ranked, since there is nothing to rank")]
+        return self.hosts.rows() if self.hosts else []
+
+    def _search_rows(self, labels: set[str], *, others: bool = False) -> list[Row]:
+        """The search's rows under these labels, or else under all the ``others``."""
+        rows = self.search.rows() if self.search else []
+        return [row for row in rows if row[0] and (row[0] in labels) != others]
+
+    def printed_tables(self) -> list[PrintedTable]:
+        return self.hosts.printed_tables() if self.hosts else []
+
+    def tables(self) -> dict[str, Table]:
+        return {name: one for stage in self._saved for name, one in stage.tables().items()}
+
+    def figures(self) -> dict[str, Figure]:
+        return {name: one for stage in self._saved for name, one in stage.figures().items()}
+
+    def records(self) -> dict[str, Any]:
+        own = {
+            "verdict": self.verdict,
+            "answer": self.answer,
+            "failure": self.failure and str(self.failure),
+            "fitted_pulsars": list(self.noise.fits) if self.noise else [],
+            "evidences": self.comparison and self.comparison.summary.details["evidences"],
+            **self._caveats(),
+        }
+        stages = {name: one for stage in self._saved for name, one in stage.records().items()}
+        return {**stages, "analysis": own}
+
+    def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        for stage in self._saved:
+            stage._write_other_files(folder, command_line)
+
+    def _answer(self) -> list[str]:
+        return self.answer
+
+    def _sections(self) -> list[Section]:
+        tables = self.tables()
+
+        def whole(**titles: str) -> list[PrintedTable]:
+            return [
+                whole_table(text, tables[name]) for name, text in titles.items() if name in tables
+            ]
+
+        def printed(*stages: Result | None) -> list[PrintedTable]:
+            return [table for stage in filter(None, stages) for table in stage.printed_tables()]
+
+        evidences = self._search_rows(_PARAMETERS | _OF_THE_SEARCH | _OF_THE_PULSARS, others=True)
+        if self.comparison is not None:
+            at = (
+                f"these are for a binary at {self.comparison.summary.frequency * 1e9:.4g} nHz alone"
+            )
+            evidences += [*evidence_rows(self.comparison.summary.details), ("", at)]
+        tests = self.validation.rows()[2:] if self.validation else []
+        is_found = self.verdict in ("binary", "candidate")
+        galaxies = self.hosts.table if self.hosts else self._galaxies()
+        return [
+            Section(
+                "The map" if is_found else "Where a binary could hide",
+                skymap=self.skymap,
+                galaxies=galaxies,
+            ),
+            Section(
+                "Spectrum and limits",
+                self._search_rows(_OF_THE_SEARCH),
+                ["spectrum", "limits"],
+                [*printed(self.search), *whole(limits="The 95% upper limits")],
+            ),
+            Section("Evidences", evidences, ["background"]),
+            Section("Parameters", self._search_rows(_PARAMETERS) if is_found else []),
+            Section(
+                "Dropout and null streams",
+                [*self._search_rows({"Dropout"} if tests else _OF_THE_PULSARS), *tests],
+                ["dropout", "validation"],
+                whole(dropout="Without each pulsar", validation="Each pulsar's streams"),
+            ),
+            self.hosts._sections()[-1] if self.hosts else Section("Hosts", self._host_rows()),
+            Section(
+                "Each pulsar's noise",
+                list(self._noise_rows()),
+                ["red_noise", "noise*" if self.noise else "residuals"],
+                [
+                    *printed(self.inspection),
+                    *(one._replace(title="The fitted noise") for one in printed(self.noise)),
+                    *whole(outliers="The outliers that were left out"),
+                ],
+            ),
+        ]
+
+    def _galaxies(self) -> Table | None:
+        """For pointing at a map on which none were ranked, the likeliest positions first."""
+        if self.catalogue is None or self.skymap is None:
+            return None
+        ra, dec = self.catalogue.ra, self.catalogue.dec
+        columns = {"name": self.catalogue.names, "ra": np.degrees(ra), "dec": np.degrees(dec)}
+        return Table(columns)[np.argsort(-self.skymap.density_at(ra, dec), kind="stable")]
+
+    def __repr__(self) -> str:
+        return f"<Analysis: {self.verdict}{', unfinished' if self.failure else ''}>"

@@ -1,0 +1,64 @@
+"""Say whether the data hold a binary, where it is, and what the upper limits are.
+
+It fits the noise where that is needed, searches under the full model, validates a candidate and
+ranks its hosts. DATA may be epta-dr2, ng15 or ppta-dr3, which are then fetched. Writes report.html,
+analysis.json and each stage's own files. Run it again to resume after a kill.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import writable_folder
+from bilby_nullstream.cli import data_options, executor_options, options, values
+from bilby_nullstream.cli.printing import save_and_print
+
+HELP = "from a data release to an answer and a report (start here)"
+EXAMPLE = "analyse epta_dr2 --catalogue galaxies"
+ALIASES = ["analyze"]
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_outdir(parser, always_reports=True)
+    band = parser.add_mutually_exclusive_group()
+    band.add_argument(
+        "--frequency", type=values.frequency, metavar="F", help="search only here, such as 4.5nHz"
+    )
+    options.add_frequency_range(band, "the band to search (default: 1/span to 100nHz)")
+    parser.add_argument(
+        "--catalogue",
+        metavar="FILE",
+        help="galaxies to rank as hosts: a table, 2mass-galaxies or 50mpc-galaxies",
+    )
+    options.add_completeness(parser)
+    options.add_draws(parser)
+    options.add_seed(parser)
+    data_options.add_data_options(parser)
+    executor_options.add_executor_options(parser)
+    parser.set_defaults(full_model=True)
+
+
+def run(args: Namespace) -> None:
+    if args.background not in (None, "free"):
+        raise InputError("analyse sets the background free; `scan` takes one of fixed amplitude")
+    outdir = writable_folder(args.outdir)
+
+    from bilby_nullstream.analyses.analyse import analyse, check_options
+    from bilby_nullstream.analyses.hosts import as_catalogue
+    from bilby_nullstream.io.public.fetch import TIMING_RELEASES, on_disk
+
+    given = {name: getattr(args, name) for name in ("frequency", "frequency_range", "draws")}
+    given.update(completeness=args.completeness, workers=executor_options.workers(args))
+    check_options(**given)  # before the data, which can take minutes to read
+    catalogue = None if args.catalogue is None else as_catalogue(args.catalogue)
+    args.data = [on_disk(name, TIMING_RELEASES, progress=True) for name in args.data]
+    result = analyse(
+        data_options.read_data(args),
+        catalogue=catalogue,
+        seed=args.seed,
+        journal=outdir / "journal",
+        progress=True,
+        **given,
+    )
+    save_and_print(result, args)
+    if result.failure:
+        raise InputError(f"{result.failure}; the finished stages are in {outdir}")
