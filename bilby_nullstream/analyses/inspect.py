@@ -115,7 +115,8 @@ class Inspection(Result):
 def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspection:
     """Check each pulsar against its noise model, and weigh it at one frequency.
 
-    Noise draws and a free background are set aside. A correlated background counts as uncorrelated.
+    Noise draws, free red noise and a free background are set aside. A correlated background counts
+    as uncorrelated.
 
     Parameters
     ----------
@@ -166,12 +167,14 @@ def _one_noise_model(array: PulsarArray) -> PulsarArray:
     notes, background = list(array.notes), array.background
     if array.noise_draws:
         notes.append("the base noise model was inspected, and not the noise samples")
+    if array.red_noise:
+        notes.append("each model's own red noise was inspected, and not the free red noise")
     if isinstance(background, FreeBackground):
         notes.append("a free background is left out of an inspection; give it an amplitude")
         background = None
     elif background:
         background = replace(background, correlations="none")
-    return replace(array, background=background, noise_draws=(), notes=tuple(notes))
+    return replace(array, background=background, noise_draws=(), red_noise=None, notes=tuple(notes))
 
 
 def _misfits(fits: Sequence[NoiseFit]) -> list[str]:
