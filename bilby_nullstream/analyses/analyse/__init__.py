@@ -32,7 +32,7 @@ from bilby_nullstream.results.result import emit
 from bilby_nullstream.results.summary import data_settings
 
 _BACKGROUND = FreeBackground(modes=14, correlations="hd")
-_EVIDENCE_DRAWS = 300  # enough for the evidences, which are all that is kept of them
+_EVIDENCE_DRAWS = 400  # enough for the evidences, which are all that is shown of them
 
 
 class _Plan(NamedTuple):
@@ -171,7 +171,8 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     if not search.summary.has_evidence:
         return
     yield "validating the candidate"
-    done["validation"] = validate(array, search.frequency, seed=plan.seed, **plan.running)
+    posterior = done["comparison"].posterior
+    done["validation"] = validate(array, search.frequency, posterior=posterior, **model)
     is_possible = search.detected and done["validation"].verdict in ("binary", "cannot tell")
     if plan.catalogue is not None and is_possible:
         yield "ranking the hosts"

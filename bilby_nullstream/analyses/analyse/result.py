@@ -115,12 +115,12 @@ class Analysis(Result):
     @property
     def summary(self) -> Summary | None:
         """The contents of summary.json."""
-        return self.search and self.search.summary
+        return self.search.summary if self.search else None
 
     @property
     def skymap(self) -> Localisation | None:
         """The map, with the frequency marginalised."""
-        return self.search and self.search.skymap
+        return self.search.skymap if self.search else None
 
     @property
     def _saved(self) -> list[Result]:
