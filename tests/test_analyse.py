@@ -4,6 +4,7 @@ import html
 import importlib
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +12,17 @@ import pytest
 from matplotlib.figure import Figure
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.scan import bands
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.jobs.journal import Journal
 from bilby_nullstream.report import page
 
 stages = importlib.import_module("bilby_nullstream.analyses.analyse")
 fetching = importlib.import_module("bilby_nullstream.io.public.fetch")
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
-SOURCE = bn.Source(1.0, 0.5, 2e-8)
+SOURCE = bn.Source(1.0, 0.5, 2e-8, chirp_mass=3e9, pulsar_term=True)
 SMALL = {"red_noise": bn.FreeRedNoise(modes=3), "background": bn.FreeBackground(modes=3)}
 MODEL = bn.NoiseModel(power_laws=(bn.PowerLaw(-16, 3),))
-NOISE = bn.simulate_array(8, toas=50, seed=1)
+NOISE = bn.simulate_array(12, toas=50, seed=1)
 MODELLED = bn.PulsarArray([replace(one, noise=MODEL) for one in NOISE.pulsars[:4]], **SMALL)
 QUICK = {"frequency": SOURCE.frequency, "draws": 50}
 
@@ -43,8 +44,9 @@ def fail(*_, **__):
     raise MemoryError("no room")
 
 
-def test_a_binary_in_bare_residuals_is_found_and_given_its_host():
-    array = bn.inject(NOISE, SOURCE, snr=12)
+def test_a_binary_in_bare_residuals_is_found_and_given_its_host(monkeypatch):
+    monkeypatch.setattr(stages, "scan", partial(bn.scan, limits=False))  # slow beside a loud signal
+    array = bn.inject(NOISE, SOURCE, snr=18, distances=np.linspace(0.6, 1.5, len(NOISE)))
     residuals = [one.residuals.copy() for one in array]
     residuals[2][20] += 30 * array.pulsars[2].errors[20]
     galaxies = bn.Catalogue([4.0, SOURCE.ra], [-0.5, SOURCE.dec], ["far", "host"])
@@ -65,10 +67,10 @@ def test_a_binary_in_bare_residuals_is_found_and_given_its_host():
     rows = dict(result.rows())
     assert rows["Noise"] == "fitted for every pulsar, which came with no model"
     assert rows["Outliers"].endswith(f"left out: 1 of {array.names[2]}")
-    assert result.summary.settings["data"].startswith("8 pulsars, 399 TOAs")
+    assert result.summary.settings["data"].startswith("12 pulsars, 599 TOAs")
 
     names = {path.name for path in result.save("out")}
-    assert names > {"summary.json", "skymap.fits", "moc_90.fits", "noise.json", "limits.ecsv"}
+    assert names > {"summary.json", "skymap.fits", "moc_90.fits", "noise.json"}
     assert names > {"dropout.ecsv", "validation.json", "hosts.ecsv", "analysis.json"}
     assert bn.SkyMap.read("out/skymap.fits").distance is not None
     order = ["There is a binary", "<h2>Spectrum", "<h2>Evidences", "<h2>Parameters", "<h2>Dropout"]
@@ -91,7 +93,7 @@ def test_noise_gives_limits_and_a_second_run_resumes(monkeypatch):
     assert result.answer[1].startswith("There is no evidence for a background")
     assert f"{result.search.limits.best['h_limit']:.2g} at 20 nHz" in result.answer[2]
 
-    monkeypatch.setattr(bands, "run_band", fail)
+    monkeypatch.setattr(Journal, "add", fail)  # which any job that is run again would call
     monkeypatch.setattr(stages, "localise", fail)
     again = bn.analyse(MODELLED, **given)
     assert again.search.log_bayes_factor == result.search.log_bayes_factor

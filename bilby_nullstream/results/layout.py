@@ -52,7 +52,7 @@ def whole_table(title: str, table: Any) -> PrintedTable:
     columns = {
         name: (
             name.replace("_", " ") + (f" ({column.unit})" if str(column.unit or "") else ""),
-            styles.get(column.dtype.kind, "s"),
+            ".3f" if column.unit in ("d", "deg") else styles.get(column.dtype.kind, "s"),
         )
         for name, column in table.columns.items()
     }

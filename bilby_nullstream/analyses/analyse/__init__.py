@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,15 +22,13 @@ from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_frequency, check_range, check_seed
-from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
-from bilby_nullstream.data.red_noise import FreeRedNoise
+from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.jobs.executors import Workers, check_workers
-from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.model import Model, under_full_model
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results.result import emit
 from bilby_nullstream.results.summary import data_settings
 
-_BACKGROUND = FreeBackground(modes=14, correlations="hd")
 _EVIDENCE_DRAWS = 400  # enough for the evidences, which are all that is shown of them
 
 
@@ -107,7 +104,7 @@ def analyse(
     if frequency is not None:
         band = {"frequencies": [frequency]}
     highest = frequency or grid.even_frequencies(array.span, frequency_range)[-1]
-    Model(_under_full_model(array), True).check_frequency(highest)
+    Model(under_full_model(array), True).check_frequency(highest)
 
     running = {"workers": workers, "progress": progress}
     plan = _Plan(band, galaxies, completeness, draws, folder, seed, running)
@@ -121,7 +118,7 @@ def analyse(
                     print(f"{stage.capitalize()} ...", file=sys.stderr, flush=True)
         except Exception as error:  # whatever it is, hours of other stages must not go with it
             done["failure"] = Failure(stage, error)
-    settings = {**data_settings(_under_full_model(array)), **band, "draws": draws, "seed": seed}
+    settings = {**data_settings(under_full_model(array)), **band, "draws": draws, "seed": seed}
     result = Analysis(array, settings, galaxies, **done)
     emit(result.warnings)
     return result
@@ -158,7 +155,7 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
         done["inspection"] = inspect(array)
 
     yield "searching under the full model"
-    array = _under_full_model(array)
+    array = under_full_model(array)
     model: dict[str, Any] = {"pulsar_term": True, "seed": plan.seed, **plan.running}
     # Each search has a file of its own, so a run with other data or options is not refused.
     name = fingerprint(array, plan.band, plan.draws, plan.seed, __version__)
@@ -177,16 +174,6 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     if plan.catalogue is not None and is_possible:
         yield "ranking the hosts"
         done["hosts"] = hosts(search, plan.catalogue, completeness=plan.completeness)
-
-
-def _under_full_model(array: PulsarArray) -> PulsarArray:
-    background, notes = array.background, array.notes
-    if isinstance(background, Background):
-        notes = (*notes, "the search put a free background in the place of the fixed one")
-    if not isinstance(background, FreeBackground):
-        background = _BACKGROUND
-    red_noise = array.red_noise or FreeRedNoise()
-    return replace(array, background=background, red_noise=red_noise, notes=notes)
 
 
 def _as_array(given: Any, progress: bool) -> PulsarArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._text import area_text, percent_text, position_text, sentence
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
@@ -64,14 +64,14 @@ def _of_the_binary(result: Analysis, search: Scan) -> Iterator[str]:
 
 
 def _of_the_hosts(hosts: Hosts) -> str:
-    first = hosts.table[0]
+    first, almost_one = hosts.table[0], 1 - 1e-12
     return (
         f"{sentence(hosts._unlisted_text())} If it is listed, the likeliest is {first['name']} "
-        f"({percent_text(first['probability'])})."
+        f"({percent_text(min(first['probability'], almost_one))})."
     )
 
 
-def _of_the_background(details: dict, search: Scan) -> Iterator[str]:
+def _of_the_background(details: dict[str, Any], search: Scan) -> Iterator[str]:
     """Beside the binary if there is evidence for one, which would otherwise pass for it."""
     case = "with_binary" if search.summary.has_evidence else "without_binary"
     log_z = {name: cases[case].value for name, cases in details["evidences"].items()}

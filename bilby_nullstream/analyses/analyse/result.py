@@ -22,6 +22,7 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.results.caveats import known_frequency
 from bilby_nullstream.results.layout import PrintedTable, Row, Section, labelled, whole_table
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.sky_result import Localisation
@@ -31,8 +32,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARAMETERS = {"Frequency", "Peak", "Area", *(label for label, *_ in INTERVALS.values())}
-_OF_THE_SEARCH = {"Data", "Search", "Best limit"}
+_OF_THE_BAND = {"Search", "Best limit"}
 _OF_THE_PULSARS = {"Dropout", "Null test"}
+_FITS = "Each pulsar against its own model, with any signal left in; shares of SNR² are at 10 nHz"
 
 
 class Failure(NamedTuple):
@@ -92,6 +94,7 @@ class Analysis(Result):
     _stale_files = (
         *Scan._stale_files,
         *FittedNoise._stale_files,
+        *Validation._stale_files,
         *("summary.json", "candidates.ecsv", "spectrum.ecsv", "spectrum.png"),
         *("validation.json", "validation.ecsv", "validation.png"),
         *("noise.png", "noise.ecsv", "noise_parameters.ecsv", "outliers.ecsv", "sinusoids.ecsv"),
@@ -144,7 +147,8 @@ class Analysis(Result):
     @property
     def assumptions(self) -> tuple[str, ...]:
         stages = filter(None, [self.search, self.hosts])
-        return tuple(line for stage in stages for line in stage.assumptions)
+        known = [known_frequency(f, self.given.span) for f in self.settings.get("frequencies", ())]
+        return (*known, *(line for stage in stages for line in stage.assumptions))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -153,7 +157,7 @@ class Analysis(Result):
 
     def rows(self) -> list[Row]:
         rows = [*labelled("Answer", self.answer), ("Data", self.given.describe())]
-        return [*rows, *self._noise_rows(), *self._search_rows({"Search"}), *self._host_rows()]
+        return [*rows, *self._noise_rows(), *self._search_rows(_OF_THE_BAND), *self._host_rows()]
 
     def _noise_rows(self) -> Iterator[Row]:
         if self.noise is None:
@@ -183,6 +187,8 @@ class Analysis(Result):
     def _search_rows(self, labels: set[str], *, others: bool = False) -> list[Row]:
         """The search's rows under these labels, or else under all the ``others``."""
         rows = self.search.rows() if self.search else []
+        if "frequencies" in self.settings:  # one frequency is no band
+            rows = [row for row in rows if row[0] != "Search"]
         return [row for row in rows if row[0] and (row[0] in labels) != others]
 
     def printed_tables(self) -> list[PrintedTable]:
@@ -224,13 +230,16 @@ class Analysis(Result):
         def printed(*stages: Result | None) -> list[PrintedTable]:
             return [table for stage in filter(None, stages) for table in stage.printed_tables()]
 
-        evidences = self._search_rows(_PARAMETERS | _OF_THE_SEARCH | _OF_THE_PULSARS, others=True)
+        evidences = self._search_rows(
+            {"Data", *_PARAMETERS, *_OF_THE_BAND, *_OF_THE_PULSARS}, others=True
+        )
         if self.comparison is not None:
             at = (
                 f"these are for a binary at {self.comparison.summary.frequency * 1e9:.4g} nHz alone"
             )
             evidences += [*evidence_rows(self.comparison.summary.details), ("", at)]
-        tests = self.validation.rows()[2:] if self.validation else []
+        rows = self.validation.rows() if self.validation else []
+        tests = [row for row in rows if row[0] not in ("Data", "Frequency", "Dropout")]
         is_found = self.verdict in ("binary", "candidate")
         galaxies = self.hosts.table if self.hosts else self._galaxies()
         return [
@@ -241,7 +250,7 @@ class Analysis(Result):
             ),
             Section(
                 "Spectrum and limits",
-                self._search_rows(_OF_THE_SEARCH),
+                [("Data", self.given.describe()), *self._search_rows(_OF_THE_BAND)],
                 ["spectrum", "limits"],
                 [*printed(self.search), *whole(limits="The 95% upper limits")],
             ),
@@ -259,7 +268,7 @@ class Analysis(Result):
                 list(self._noise_rows()),
                 ["red_noise", "noise*" if self.noise else "residuals"],
                 [
-                    *printed(self.inspection),
+                    *(one._replace(title=_FITS) for one in printed(self.inspection)),
                     *(one._replace(title="The fitted noise") for one in printed(self.noise)),
                     *whole(outliers="The outliers that were left out"),
                 ],

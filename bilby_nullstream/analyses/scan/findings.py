@@ -41,7 +41,7 @@ def details(alarms: Sequence[FalseAlarm | None], limits: Limits | None) -> dict[
 
 def peak_warnings(spectrum: Table, found: Table, has_evidence: bool) -> Iterator[str]:
     """Of a loudest peak at the edge of the search, or a louder one where it is blind."""
-    if has_evidence and found["note"][0] == "edge":
+    if has_evidence and found["note"][0] == "edge" and len(spectrum) > 1:
         yield (
             "the loudest peak is at the edge of what was searched, so its true frequency may lie "
             "beyond. At the lowest frequencies, suspect red noise that is not modelled"

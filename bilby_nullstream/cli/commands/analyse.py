@@ -47,7 +47,7 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.io.public.fetch import TIMING_RELEASES, on_disk
 
     given = {name: getattr(args, name) for name in ("frequency", "frequency_range", "draws")}
-    given.update(completeness=args.completeness, workers=executor_options.workers(args))
+    given.update(completeness=args.completeness, workers=executor_options.sampling_workers(args))
     check_options(**given)  # before the data, which can take minutes to read
     catalogue = None if args.catalogue is None else as_catalogue(args.catalogue)
     args.data = [on_disk(name, TIMING_RELEASES, progress=True) for name in args.data]
