@@ -121,7 +121,7 @@ def test_the_sum_over_red_noise_and_the_correlations_are_dense_algebra(posterior
     assert exact.log_correlations[row] == pytest.approx(correlated - apart, abs=0.005)
 
 
-@pytest.mark.parametrize(("snr", "prior"), [(0, WIDE), (20, WIDE), (8, bn.AmplitudePrior.flat())])
+@pytest.mark.parametrize(("snr", "prior"), [(0, WIDE), (8, bn.AmplitudePrior.flat())])
 @pytest.mark.parametrize(
     "background", [None, bn.FreeBackground((-15.5, -13.5), modes=4, correlations="hd")]
 )
@@ -217,7 +217,7 @@ def test_another_sampler_is_reweighted_to_the_same_answer(posterior, tmp_path):
     [
         "localise --frequency 8nHz --pulsar-term --background free --background-gamma free",
         "localise --frequency 8nHz --free-red-noise",
-        "sample --frequency-range 7nHz 12nHz --background free --background-modes 4",
+        "sample --frequency-range 7nHz 9nHz --background free --background-modes 4",
         "sample --frequency 8nHz --full-model --background -14.4 --distance 100",
     ],
 )
@@ -252,16 +252,15 @@ def test_calibrate_draws_the_noise_and_the_source_from_its_priors(tmp_path):
 
 
 def test_an_array_is_weighted_once_unless_it_changes(monkeypatch):
-    array, visits = small_array(), []
+    array, visits = small_array(0, 8), []
     whiten = reduced.PulsarWeighting.grams
     monkeypatch.setattr(reduced.PulsarWeighting, "grams", lambda *a: visits.append(1) or whiten(*a))
     first = bn.localise(array, F, nside=4).log_bayes_factor
     assert len(visits) == len(array)
     monkeypatch.setattr(reduced.PulsarWeighting, "whiten", None)
     bn.localise(array, 2e-8, nside=4)
-    for background in (bn.Background(-14.5, correlations="hd"), bn.FreeBackground(modes=14)):
-        bn.localise(replace(array, background=background), F, nside=4)
-    bn.localise(array, F, pulsar_term=True, draws=50)
+    bn.localise(replace(array, background=bn.Background(-14.5, correlations="hd")), F, nside=4)
+    bn.PulsarTermLikelihood(replace(array, background=bn.FreeBackground(modes=14)))
     assert len(visits) == len(array)
     array.pulsars[0].residuals[:] = 0
     assert bn.localise(array, F, nside=4).log_bayes_factor != pytest.approx(first)

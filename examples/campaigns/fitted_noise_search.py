@@ -15,8 +15,12 @@ from pathlib import Path
 import numpy as np
 
 import bilby_nullstream as bn
+from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.solve import solve
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import map_jobs
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.physics.antenna import random_directions
 from bilby_nullstream.simulation.arrays import draw_distances
 
@@ -59,7 +63,8 @@ def mapped(array, source):
     """ln B, the area of the 90% region, and the credible level at the source."""
     background = bn.FreeBackground(modes=14, correlations="hd")
     array = replace(array, red_noise=bn.FreeRedNoise(), background=background)
-    result = bn.localise(array, FREQUENCY, pulsar_term=True)
+    prior = SourcePrior.isotropic(FREQUENCY, bn.AmplitudePrior.log_uniform(), CHIRP_MASSES)
+    result = solve(Model(array, True), prior, job_rng(0), effort=Effort(300, 600)).skymap()
     level = result.crossmatch(source.ra, source.dec).searched_probability if source else np.nan
     return result.log_bayes_factor, result.credible_area(0.9), level
 
