@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.inference.sampled_posterior import Estimate
 from bilby_nullstream.jobs.journal import Journal
 from bilby_nullstream.report import page
 
@@ -92,6 +93,17 @@ def test_noise_gives_limits_and_a_second_run_resumes(monkeypatch):
     assert result.answer[0].startswith("No detection: there is no evidence for a binary at 20 nHz")
     assert result.answer[1].startswith("There is no evidence for a background")
     assert f"{result.search.limits.best['h_limit']:.2g} at 20 nHz" in result.answer[2]
+
+    evidences = result.comparison.summary.details["evidences"]
+    for common, correlated, words in [
+        (2, 2.5, "no evidence for a background (ln B = 2.5"),
+        (8, 9, "a background, or other common red noise (ln B = 8.0"),
+        (8, 1, "a background, or other common red noise (ln B = 8.0"),
+        (8, 12, "a background (ln B = 12.0"),
+    ]:
+        for name, value in [("uncorrelated", common), ("correlated", correlated)]:
+            evidences[f"{name}_background"] = {"without_binary": Estimate(value, 0.0)}
+        assert result.answer[1].startswith(f"There is {words}")
 
     monkeypatch.setattr(Journal, "add", fail)  # which any job that is run again would call
     monkeypatch.setattr(stages, "localise", fail)
