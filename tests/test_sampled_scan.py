@@ -132,8 +132,9 @@ def test_red_noise_that_the_free_one_cannot_reach_is_named():
     pulsars = [replace(NOISE.pulsars[0], noise=noise), *NOISE.pulsars[1:]]
     array, step = replace(NOISE, pulsars=pulsars, red_noise=bn.FreeRedNoise()), 1 / NOISE.span
     (warning,) = unmodelled_red_noise(array, 5 * step, 39.5 * step)
-    assert NOISE.names[0] in warning and "modes=40" in warning and NOISE.names[1] not in warning
-    assert not unmodelled_red_noise(array, 5 * step, 29 * step)
+    assert NOISE.names[0] in warning and "modes=42" in warning and NOISE.names[1] not in warning
+    assert unmodelled_red_noise(array, 5 * step, 29 * step)
+    assert not unmodelled_red_noise(array, 5 * step, 27 * step)
     assert not unmodelled_red_noise(array, 200 * step, 210 * step)
     assert not unmodelled_red_noise(replace(array, red_noise=None), 5 * step, 40 * step)
 

@@ -22,7 +22,7 @@ from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_MOST_NAMED = 5
+_MOST_NAMED, _NEARBY_MODES = 5, 2
 _NOTABLE_SHARE = 0.01  # of the prior
 _RED_NOISE = {
     "name": (None, ""),
@@ -94,6 +94,8 @@ def prior_caveats(array: PulsarArray, pulsar_term: bool, allowed_share: float = 
 
 def unmodelled_red_noise(array: PulsarArray, low: float, high: float) -> list[str]:
     """A warning, if free red noise stops short of modes in this band that a pulsar's own had."""
+    # A signal draws on the modes beside its own, and on higher ones if it drifts.
+    high += _NEARBY_MODES / (array.span or 1.0)
     if array.red_noise is None or high <= (top := array.red_noise.modes / array.span):
         return []
     lowest, reaches = max(low - 1 / array.span, top + 0.5 / array.span), {}
@@ -113,8 +115,8 @@ def unmodelled_red_noise(array: PulsarArray, low: float, high: float) -> list[st
     remedy = option("modes", modes, flag=f"--red-noise-modes {modes}")
     return [
         f"the free red noise stops at {top * 1e9:.3g} nHz, but the red noise that it replaces went "
-        f"higher in {', '.join(names[:_MOST_NAMED])}{more}. Above that, their noise can pass for a "
-        f"signal: give the free red noise {remedy}"
+        f"higher in {', '.join(names[:_MOST_NAMED])}{more}. Near and above that, their noise can "
+        f"pass for a signal: give the free red noise {remedy}"
     ]
 
 

@@ -23,7 +23,7 @@ _KEPT = {
     *("chirp_mass", "amplitude", "frequency", "cos_iota"),
     *("noise_draw", "log_tilt", "log_weights", "numbers"),
 }
-_LIVE_POINTS, _NOISE_DRAWS = 300, 2000
+_LIVE_POINTS = 300
 
 
 class Case(NamedTuple):
@@ -42,7 +42,7 @@ def survey(
     fastest = max(cases, key=lambda case: case.prior.bounds("frequency")[1]).prior
     with threadpool_limits(1):
         summed = model.summed(fastest, least_terms=max(map(_terms, cases)))
-        noise = noise_draws(summed, fastest, _NOISE_DRAWS, job_rng(seed, 0))
+        noise = noise_draws(summed, fastest, draws, job_rng(seed, 0))
     bands = [
         [band for band in case.prior.bands(model.window.span) if case.model.allowed_share(band[0])]
         for case in cases
