@@ -1,6 +1,6 @@
 """What `validate` says of each kind of signal, at SNR 15 in EPTA DR2's times and noise.
 
-Prints the table of docs/validate.md. Arguments set the number of workers, of each kind of
+Prints a table like that of docs/validate.md. Arguments set the number of workers, of each kind of
 binary, and of each other kind.
 """
 
@@ -140,7 +140,7 @@ if __name__ == "__main__":
 
     wrong = {kind: counts[kind, "not a binary"] + counts[kind, "no signal"] for kind in BINARIES}
     wrong.update({kind: counts[kind, "binary"] for kind in [*IMITATORS, *FAULTS]})
-    missed = [kind for kind, count in wrong.items() if count >= 0.1 * numbers[kind]]
+    missed = [kind for kind, count in wrong.items() if count and count >= 0.1 * numbers[kind]]
     # Never to decide would pass that test too.
     missed += [kind for kind in BINARIES if counts[kind, "binary"] < 0.5 * binaries]
     sys.exit(f"missed: {'; '.join(missed)}" if missed else 0)
