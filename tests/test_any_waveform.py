@@ -273,7 +273,7 @@ def test_a_binary_is_found_and_reconstructed_and_saved(dec, tmp_path):
     if dec > 1:
         return
     names = {path.name for path in result.save(tmp_path)}
-    assert names == {"summary.json", "skymap.fits", "skymap.png"} | {
+    assert names == {"summary.json", "skymap.fits", "skymap.png", "moc_50.fits", "moc_90.fits"} | {
         f"polarisations.{suffix}" for suffix in ("ecsv", "png")
     }
     summary = json.loads((tmp_path / "summary.json").read_text())

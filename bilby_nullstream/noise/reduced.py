@@ -93,6 +93,13 @@ class WeightedPulsar:
         self._known: _Gram | None = None
         self._lock = threading.Lock()
 
+    def __getstate__(self) -> dict[str, object]:
+        """A lock cannot go to a worker, which makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def holds(self, array: PulsarArray, modes: int, terms: int) -> bool:
         """Whether so many modes and terms are reduced already."""
         known = self._known

@@ -4,6 +4,7 @@ import math
 import os
 from typing import Any
 
+import numpy as np
 from bilby.core.prior import (
     Constraint,
     Cosine,
@@ -108,6 +109,8 @@ class BinaryPriorDict(PriorDict):
 
     def _put(self, name: str, prior: Any) -> None:
         if not isinstance(prior, Prior):
+            if np.ndim(prior) or isinstance(prior, str):
+                raise InputError(f"{name} takes a number or a bilby prior, not {prior!r}")
             if name in SIZES and not 0 < prior < math.inf:
                 raise InputError(f"{name} must be positive, not {prior}")
             prior = DeltaFunction(float(prior))
