@@ -170,10 +170,10 @@ def test_the_sampler_gives_the_prior_average_of_the_likelihood(options, tmp_path
         likelihood, priors, sampler="nullstream", outdir=tmp_path, nsamples=1000, seed=0, save=False
     )
     bilby.core.utils.random.seed(0)
-    draws = priors.sample(1_000_000)
+    draws = priors.sample(2_000_000)
     ratios = likelihood.log_likelihood_ratios(draws)
     assert 1 / np.sum(special.softmax(ratios) ** 2) > 1000, "the reference is too rough"
-    assert result.log_bayes_factor == pytest.approx(special.logsumexp(ratios, b=1e-6), abs=0.1)
+    assert result.log_bayes_factor == pytest.approx(special.logsumexp(ratios, b=5e-7), abs=0.1)
     for name in ("frequency", "chirp_mass", "cos_iota", "phase"):
         mean, found = special.softmax(ratios) @ draws[name], result.posterior[name]
         assert found.mean() == pytest.approx(mean, abs=0.15 * found.std() + 1e-20), name
