@@ -41,7 +41,8 @@ def by_quadrature(array, target, frequencies, weights):
 @pytest.mark.parametrize("error", [None, 1.5e-9])
 def test_an_earth_term_agrees_with_quadrature(error):
     array = bn.inject(NOISE, bn.Source(1.0, 0.3, 13e-9), snr=3)
-    steps, weights = np.polynomial.hermite_e.hermegauss(7 if error else 1)
+    steps = np.linspace(-3.6, 3.6, 19) if error else np.zeros(1)
+    weights = np.exp(-(steps**2) / 2)
     frequencies = NEAR.frequency + (error or 0) * steps
     log_b, limit = by_quadrature(array, NEAR, frequencies, weights / weights.sum())
     (row,) = bn.targets(array, [replace(NEAR, frequency_error=error)], **EARTH_TERM).table

@@ -40,6 +40,7 @@ from bilby_nullstream.results.layout import Row
 from bilby_nullstream.results.sampled import prior_caveats
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
 from bilby_nullstream.results.summary import INTERVALS, Summary, summarise
+from bilby_nullstream.sky.from_samples import MIN_SAMPLES
 from bilby_nullstream.sky.skymap import SkyMap
 
 if TYPE_CHECKING:
@@ -128,9 +129,13 @@ def summarise_result(
     """``priors`` include any that were marginalised. At a fixed position there is no map."""
     posterior, varying = result.posterior, varying_parameters(result)
     pulsar_term = bool(likelihood.meta_data.get("pulsar_term"))
-    skymap = SkyMap.from_result(result) if {"ra", "dec"} <= set(varying) else None
+    is_free = {"ra", "dec"} <= set(varying)
+    has_enough = is_free and posterior["ra"].nunique() >= MIN_SAMPLES
+    skymap = SkyMap.from_result(result) if has_enough else None
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
     doubts, array = _too_few(posterior[varying]), likelihood.array
+    if is_free and not has_enough:
+        doubts.append("that is too few for a map, so the position is only that of the commonest")
     doubts += result.meta_data.get("sampler_warnings", [])
     weighting, explained, assumed, details = likelihood.weighting, None, [], {}
     if exact := _sampled(result, likelihood):

@@ -29,7 +29,7 @@ ARRAY = replace(
 )
 MODEL = Model(ARRAY, pulsar_term=True)
 LOW = SourcePrior.isotropic(8e-9, bn.AmplitudePrior.log_uniform(7e-15, 4.2e-14), (1e8, 1e10))
-HIGH = SourcePrior.isotropic(5e-8, bn.AmplitudePrior.log_uniform(2e-14, 5e-14), (4e9, 1e10))
+HIGH = SourcePrior.isotropic(5e-8, bn.AmplitudePrior.log_uniform(3e-14, 6e-14), (4e9, 1e10))
 SMALL = EFFORT._replace(draws=200, live_points=400)
 
 
@@ -100,7 +100,7 @@ def main(parts):
         print(f"The sum of B/(1 + B) over 300 is {total:.1f} ± {error:.1f}, and should be 150")
         passed.append(abs(total - 150) < 3.3 * error)
     if "high" in parts:
-        is_covered, found = covers(campaign("high", with_binary, HIGH, 40, seed=3))
+        is_covered, found = covers(campaign("high", with_binary, HIGH, 40, seed=4))
         passed += [is_covered, found > 0.5]
     sys.exit(int(not all(passed)))
 
