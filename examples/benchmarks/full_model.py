@@ -34,7 +34,7 @@ def command(*words):
 
 
 def whole_points(array, rng):
-    """Values of all 110 parameters as enterprise names them, and our ratios there."""
+    """Values of all the parameters as enterprise names them, and our ratios there."""
     points, ratios = [], {"none": [], "hd": []}
     for _ in range(5):
         angles = rng.uniform([0, -1, -1, 0, 0], [6, 1, 1, 3, 6])

@@ -43,7 +43,7 @@ def dynesty():
     with tempfile.TemporaryDirectory() as folder:
         ours, theirs = results = [
             bn.sample(likelihood, priors, sampler, outdir=folder, **options).summary
-            for sampler, options in [("nullstream", {}), ("dynesty", {"nlive": 500})]
+            for sampler, options in [("nullstream", {}), ("dynesty", {"nlive": 1200, "workers": 2})]
         ]
     for one in results:
         print(
