@@ -16,7 +16,6 @@ from bilby_nullstream._text import p_value_text, sentence
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_seed
-from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference import fitted_source
 from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
 from bilby_nullstream.inference.model_comparison import (
@@ -312,7 +311,7 @@ def _assumptions(posterior: SampledPosterior) -> Iterator[str]:
     yield "the frequency was known beforehand; `scan` says whether it stands out in a search"
     yield from caveats.assumptions(array, pulsar_term=True)[1:]
     yield from prior_caveats(array, False, posterior.allowed_share)
-    if array.noise_draws or array.red_noise or isinstance(array.background, FreeBackground):
+    if not posterior.model.has_fixed_noise:
         yield "the null test and the Earth term's share in each pulsar use the most probable noise"
     if array.background is not None and array.background.correlations == "hd":
         yield "extra noise in one pulsar is weighed with the background taken as uncorrelated"

@@ -78,7 +78,7 @@ def band_draws(
         return _weighted_draws(cube, sample, count, rng)
 
     draws = _enough(more, effort.draws)
-    error = math.hypot(found.error, _error_of_mean(draws))
+    error = math.hypot(found.error, draws.error_of_mean)
     return Weighted(draws, error, found.error, found.converged, evaluations), band
 
 
@@ -117,10 +117,6 @@ def _least_size(draws: Draws) -> float:
         if "log_tilt" in draws
         else draws.effective_size
     )
-
-
-def _error_of_mean(draws: Draws) -> float:
-    return math.sqrt(max(np.sum(draws.weights**2) - 1 / len(draws), 0.0))
 
 
 def _weighted_draws(
@@ -179,7 +175,7 @@ def noise_draws(
         draws = more(wanted).reweighted(-math.log(wanted))
         return Weighted(draws, 0.0)
     draws = _enough(more, 1 if model.noise.is_fixed else wanted)
-    return Weighted(draws, _error_of_mean(draws))
+    return Weighted(draws, draws.error_of_mean)
 
 
 def _noise_columns(

@@ -1,5 +1,6 @@
 """Posterior draws: named, weighted columns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -56,6 +57,11 @@ class Draws:
         if "cos_iota" in self:
             weights = np.bincount(np.unique(self["cos_iota"], return_inverse=True)[1], weights)
         return float(1 / np.sum(weights**2))
+
+    @property
+    def error_of_mean(self) -> float:
+        """The standard error of ln of the mean weight."""
+        return math.sqrt(max(np.sum(self.weights**2) - 1 / len(self), 0.0))
 
     @classmethod
     def concatenate(cls, parts: Sequence["Draws"]) -> "Draws":

@@ -229,9 +229,7 @@ class SampledPosterior(Posterior):
         common = self.summed.noise.log_evidence - no_background.summed.noise.log_evidence
         gain = self.noise.draws.log_total
         apart = samples.reweighted(gain - samples["log_correlation"])
-        error = math.sqrt(
-            max(np.sum(apart.weights**2) - 1 / len(apart), 0) + self._sampler_error**2
-        )
+        error = math.hypot(apart.error_of_mean, self._sampler_error)
         found["uncorrelated_background"] = {
             "without_binary": Estimate(common, 0.0),
             "with_binary": Estimate(common + apart.log_total, error),

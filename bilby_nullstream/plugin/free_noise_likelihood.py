@@ -177,7 +177,7 @@ class FreeNoiseLikelihood(ArrayLikelihood):
         draws = self._banded.completed(
             _table(result.posterior), math.ceil(_COMPLETIONS / count), rng
         )
-        error = math.sqrt(max(np.sum(draws.weights**2) - 1 / len(draws), 0.0))
+        error = draws.error_of_mean
         log_b, own_error = _evidence(result)
         draws = draws.reweighted(log_b - math.log(len(draws)))
         exact = self._posterior(
