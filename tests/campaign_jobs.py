@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bilby_nullstream import InputError
 from bilby_nullstream.jobs.campaign import run_campaign
+from bilby_nullstream.jobs.executors import progress_bar
 
 
 def draw(scale, item, rng):
@@ -19,6 +20,10 @@ def gated_draw(folder, item, rng):
     while item >= 6 and not Path(folder, "go").exists():
         time.sleep(0.02)
     return draw(1.0, item, rng)
+
+
+def with_a_bar(_, item):
+    progress_bar(None, 1).close()
 
 
 def refuse(_, item):

@@ -3,6 +3,7 @@ import shutil
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
@@ -98,6 +99,15 @@ def test_the_command_prints_the_folder_progress_and_credit(small_set, tmp_path, 
     printed = capsys.readouterr()
     assert printed.out == f"{tmp_path / 'epta_dr2'}\n"
     assert "2/2" in printed.err and "European Pulsar Timing Array" in printed.err
+
+
+def test_the_command_and_its_function_agree(small_set, tmp_path, capsys):
+    assert main(["fetch", "epta-dr2", "--outdir", f"{tmp_path}/a", "--mirror", small_set.url]) == 0
+    asked, found = list(small_set.asked), Path(capsys.readouterr().out.strip())
+    folder = bn.fetch("epta-dr2", tmp_path / "b", mirror=small_set.url)
+    assert found.relative_to(tmp_path / "a") == folder.relative_to(tmp_path / "b")
+    assert contents(found) == contents(folder) == CONTENTS
+    assert small_set.asked == 2 * asked
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,16 @@ def test_progress_goes_to_standard_error(capsys):
     assert not printed.out and "drawing" in printed.err and "3/3" in printed.err
 
 
+def test_workers_that_made_a_progress_bar_leak_nothing():
+    code = (
+        "import campaign_jobs as jobs; from bilby_nullstream.jobs.executors import map_jobs; "
+        "map_jobs(jobs.with_a_bar, range(2), workers=2)"
+    )
+    folder = Path(jobs.__file__).parent
+    run = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_leaves_no_workers_and_resumes(tmp_path, how):
     run = subprocess.Popen([sys.executable, jobs.__file__, tmp_path], stderr=subprocess.DEVNULL)

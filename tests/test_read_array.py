@@ -245,3 +245,10 @@ def test_b_named_pulsars_are_at_their_catalogue_positions(data_folder, tmp_path,
         found = SkyCoord(array.pulsars[0].ra, array.pulsars[0].dec, unit="rad")
         assert found.separation(SkyCoord(CATALOGUE[name])).arcsec < 1
         assert noted(array, "pos_t was used")
+
+
+def test_a_folder_that_offers_several_formats_is_not_read_as_one_of_them(tmp_path):
+    for file in ("feather/A.feather", "partim/B.par", "partim/B.tim"):
+        (tmp_path / file).parent.mkdir(exist_ok=True)
+        (tmp_path / file).touch()
+    assert "name one of its folders: feather, partim" in refusal(tmp_path)

@@ -14,6 +14,7 @@ import pytest
 from test_noise_terms import EVERY_TERM
 
 import bilby_nullstream as bn
+from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.io.outputs.source_draws import read_draws
 from bilby_nullstream.io.outputs.summary_json import write_json
 from bilby_nullstream.jobs.journal import Journal
@@ -82,6 +83,55 @@ def test_journal(tmp_path):
     journal = Journal(shutil.copy(VERSION_1 / "journal.jsonl", tmp_path), {"seed": 3})
     journal.close()
     assert journal.results == {0: {"area": 1.5}, 2: [1, 2]}
+
+
+CAMPAIGNS = {
+    "calibrate": lambda array, **more: bn.calibrate(
+        array, 2e-8, injections=11, snr=10, nside=4, **more
+    ),
+    "forecast": lambda array, **more: bn.forecast(array, 2e-8, snr=12, nside=1, draws=1, **more),
+}
+
+
+@pytest.mark.parametrize("name", CAMPAIGNS)
+def test_a_campaign_that_the_release_began_resumes(name, tmp_path):
+    """Each journal is the release's own, for this array and call, less its last job."""
+    array, begun = bn.read_array(VERSION_1 / "array"), VERSION_1 / f"{name}.jsonl"
+    resumed = CAMPAIGNS[name](array, journal=(journal := shutil.copy(begun, tmp_path))).table
+    assert Path(journal).read_bytes().splitlines()[:-1] == begun.read_bytes().splitlines()
+    fresh = CAMPAIGNS[name](array).table
+    for column in set(fresh.colnames) - {"array"}:
+        np.testing.assert_allclose(resumed[column], fresh[column], rtol=1e-6, err_msg=column)
+
+
+def test_a_fingerprint_sees_the_later_fields_that_matter():
+    array = bn.read_array(VERSION_1 / "array")
+    first, band, by_flag = array.pulsars[0], bn.Selection(band=(0, 900)), bn.Selection("x", "B")
+    law, dip, white = first.noise.power_laws[0], first.noise.dips[0], bn.WhiteNoise(2.0)
+
+    def changed(marks="xy", drawn=None, **terms):
+        flags = {"B": np.tile(list(marks), 4)}
+        pulsars = [replace(first, noise=replace(first.noise, **terms), flags=flags)]
+        return replace(array, pulsars=pulsars, noise_draws=[[drawn]] if drawn else ())
+
+    assert fingerprint(changed()) == fingerprint(replace(array, pulsars=[first]))
+    drawn = bn.NoiseModel(selected_white={by_flag: white})
+    laws = [
+        {"selection": band},
+        {"label": "hf"},
+        {"solar_wind": True},
+        {"frequencies": (1e-9, 3e-9)},
+    ]
+    different = [
+        changed(),
+        replace(changed(), red_noise="free"),
+        changed(delays=(bn.SolarWind(1.0),)),
+        *(changed(dips=(replace(dip, **one),)) for one in [{"rise": 1e5}, {"selection": band}]),
+        *(changed(power_laws=(replace(law, **one),)) for one in [{}, *laws]),
+        *(changed(marks, selected_white={by_flag: white}) for marks in ("xy", "yx")),
+        *(changed(marks, drawn) for marks in ("xy", "yx")),
+    ]
+    assert len(set(map(fingerprint, different))) == len(different)
 
 
 def test_feather_files_with_selections_and_warnings():

@@ -85,7 +85,7 @@ CALLS = {
         data(), residuals="new", amplitude=1e-14
     ),
     "forecast data --frequency 8nHz --snr 5 --nside 1 --workers 1": lambda: bn.forecast(
-        {"data": data()}, 8 * u.nHz, snr=5, nside=1
+        {"data": data()}, 8 * u.nHz, snr=5.0, nside=1
     ),
     "forecast data --frequency 8nHz --position 30 -20 --new-rms-ns 90 --workers 1": lambda: (
         bn.place_pulsar(bn.forecast({"data": data()}, 8e-9, position=WHERE), 90 * u.ns)

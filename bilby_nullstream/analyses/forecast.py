@@ -210,7 +210,7 @@ def forecast(
         "nside": None if position else nside,
         "draws": draws,
         "temperature": temperature,
-        "data_fingerprint": fingerprint(list(named.items()), amplitude, snr and float(snr)),
+        "data_fingerprint": fingerprint(list(named.items()), amplitude, snr),
     }
     areas = run_campaign(
         _area,

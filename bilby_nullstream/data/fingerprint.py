@@ -1,4 +1,7 @@
-"""A short hash that changes whenever anything that a result depends on changes."""
+"""A short hash that changes whenever anything that a result depends on changes.
+
+Journals and saved runs hold these hashes, so the same data must keep the same one in every release.
+"""
 
 import dataclasses
 import hashlib
@@ -6,6 +9,19 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+
+from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw
+
+#: Fields that the first release lacked. They are hashed, and saved, only when they are set.
+LATER_FIELDS: dict[type, set[str]] = {
+    PowerLaw: {"selection", "label", "solar_wind", "frequencies"},
+    Dip: {"rise", "selection"},
+    NoiseModel: {"selected_white", "delays"},
+    PulsarArray: {"red_noise"},
+}
+# Notes quote file names, which say nothing about the data. Flags count only if noise goes by them.
+_NOT_HASHED = ("notes", "warnings", "flags")
 
 
 def fingerprint(*values: Any) -> str:
@@ -16,15 +32,22 @@ def fingerprint(*values: Any) -> str:
     return digest.hexdigest()[:16]
 
 
+def fields_in_use(record: Any) -> list[str]:
+    """The names of a record's fields, less the ``LATER_FIELDS`` that are not set."""
+    later = LATER_FIELDS.get(type(record), ())
+    names = (field.name for field in dataclasses.fields(record))
+    return [name for name in names if name not in later or getattr(record, name)]
+
+
 def _pieces(value: Any) -> Iterator[bytes]:
     if isinstance(value, np.ndarray) and value.dtype != object:
         yield f"{value.dtype}{value.shape}".encode()
         yield value.tobytes()
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        # Notes quote file names, which say nothing about the data.
-        fields = dataclasses.fields(value)
-        names = [field.name for field in fields if field.name not in ("notes", "warnings")]
+        names = [name for name in fields_in_use(value) if name not in _NOT_HASHED]
         yield from _pieces([type(value).__name__, {name: getattr(value, name) for name in names}])
+        if isinstance(value, PulsarArray):
+            yield from _flags_of_noise(value)
     elif isinstance(value, Mapping):
         yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
     elif isinstance(value, list | tuple | np.ndarray):
@@ -33,3 +56,10 @@ def _pieces(value: Any) -> Iterator[bytes]:
             yield from _pieces(part)
     else:
         yield f"{value.item() if isinstance(value, np.generic) else value!r};".encode()
+
+
+def _flags_of_noise(array: PulsarArray) -> Iterator[bytes]:
+    for pulsar, *draws in zip(array, *array.noise_draws, strict=True):
+        used = {choice.flag for model in (pulsar.noise, *draws) for choice in model.selections()}
+        for flag in sorted(used & pulsar.flags.keys()):
+            yield from _pieces(pulsar.flags[flag])

@@ -126,6 +126,7 @@ def _local_processes(job: Callable[[Any], Any], count: int) -> Iterator[Callable
 def _start_worker(job: Callable[[Any], Any], parent: int) -> None:
     global _worker_job
     _worker_job = job
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 

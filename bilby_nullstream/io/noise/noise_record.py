@@ -1,9 +1,10 @@
 """A noise model as plain JSON values, exactly, for our own files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
+from bilby_nullstream.data.fingerprint import LATER_FIELDS, fields_in_use
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import (
     AnnualDelay,
@@ -18,8 +19,6 @@ from bilby_nullstream.data.noise_model import (
 )
 
 _DELAYS = {"dip": Dip, "bump": Bump, "annual": AnnualDelay, "solar-wind": SolarWind}
-# The first format lacks these, and its readers refuse them. So they are written only when set.
-_LATER_FIELDS = {"selection", "label", "solar_wind", "frequencies", "rise"}
 
 
 def to_record(noise: NoiseModel) -> dict[str, Any]:
@@ -55,14 +54,14 @@ def from_record(record: Mapping[str, Any], bases: Sequence[Array] = ()) -> Noise
 
 def fits_first_format(noise: NoiseModel) -> bool:
     """Whether a reader of the first format would get the whole of this model."""
-    terms = (*noise.power_laws, *noise.dips)
-    is_plain = all(_LATER_FIELDS.isdisjoint(_values(term)) for term in terms)
-    return is_plain and not noise.selected_white and not noise.delays
+    records = (noise, *noise.power_laws, *noise.dips)
+    return all(LATER_FIELDS[type(one)].isdisjoint(fields_in_use(one)) for one in records)
 
 
 def _values(term: Any) -> dict[str, Any]:
-    unset = {one.name for one in fields(term) if not getattr(term, one.name)} & _LATER_FIELDS
-    return {name: value for name, value in asdict(term).items() if name not in unset}
+    """Readers of the first format refuse a field that they do not know."""
+    values = asdict(term)
+    return {name: values[name] for name in fields_in_use(term)}
 
 
 def _term(record: Any, values: Mapping[str, Any]) -> Any:

@@ -82,7 +82,7 @@ def _in_folder(folder: Path, notes: Notes) -> Files:
     files = _sorted_by_kind(entries)
     if not files.keys() & {"feather", "hdf5"} and not {"par", "tim"} <= files.keys():
         # Releases keep par/ beside tim/, or one folder for each pulsar.
-        inner = [x for x in entries if x.is_dir() and _is_release_folder(x.name)]
+        inner = _release_folders([path for path in entries if path.is_dir()])
         below = _sorted_by_kind(path for each in inner for path in _listing(each))
         for kind in below.keys() & {"par", "tim"}:
             files[kind] += below[kind]
@@ -103,10 +103,13 @@ def _in_folder(folder: Path, notes: Notes) -> Files:
     return files
 
 
-def _is_release_folder(name: str) -> bool:
-    return bool(re.fullmatch(r"(?i)((par|tim)s?[-_]?){1,2}(files)?", name)) or bool(
-        NAME_PATTERN.search(name)
-    )
+def _release_folders(folders: Sequence[Path]) -> list[Path]:
+    """Beside feather/ or hdf5/, a folder such as partim/ is only one of the formats on offer."""
+    has_choice = any(folder.name.lower() in ("feather", "hdf5") for folder in folders)
+    usual = "(par|tim)s?" if has_choice else "((par|tim)s?[-_]?){1,2}(files)?"
+    return [
+        x for x in folders if re.fullmatch(usual, x.name.lower()) or NAME_PATTERN.search(x.name)
+    ]
 
 
 def positions_beside(table: Path) -> Path | None:
