@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from bilby_nullstream.data.fingerprint import LATER_FIELDS, fields_in_use
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.fingerprint import LATER_FIELDS, fields_in_use
 from bilby_nullstream.data.noise_model import (
     AnnualDelay,
     BasisNoise,
