@@ -1,6 +1,6 @@
 """Binaries with pulsar terms, drawn from the prior: whose regions hold them, and who warns.
 
-Prints the tables of docs/pulsar_term.md. An argument sets the number of workers.
+Prints the pulsar terms' tables in docs/calibration.md. An argument sets the number of workers.
 """
 
 import sys
