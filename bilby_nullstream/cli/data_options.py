@@ -161,12 +161,16 @@ def _add_background_options(parser: ArgumentParser) -> None:
         help="its slope, or 'free' for 2 to 7 with a free background (default: 13/3)",
     )
     group.add_argument(
-        "--background-modes", type=values.count, metavar="N", help="its modes (default: 30)"
+        "--background-modes",
+        type=values.count,
+        metavar="N",
+        help="its number of frequencies (default: 30, or 14 in the full model)",
     )
     group.add_argument(
         "--correlations",
         choices=["none", "hd"],
-        help="its correlations between pulsars: hd is Hellings-Downs (default: none)",
+        help="its correlations between pulsars: hd is Hellings-Downs (default: none, or hd in "
+        "the full model)",
     )
 
 
@@ -189,13 +193,13 @@ def add_model_options(parser: ArgumentParser, pulsar_term: bool = True) -> None:
         "--red-noise-modes",
         type=values.count,
         metavar="N",
-        help="of the free red noise, at multiples of 1 / the array's span (default: 30)",
+        help="the free red noise's number of frequencies, at multiples of 1/span (default: 30)",
     )
     group.add_argument(
         "--full-model",
         action="store_true",
-        help="--pulsar-term --free-red-noise --background free --background-modes 14 "
-        "--correlations hd; an option given beside it wins",
+        help="the model for real data: short for --pulsar-term --free-red-noise --background free "
+        "--background-modes 14 --correlations hd. An option given beside it overrules that part",
     )
 
 

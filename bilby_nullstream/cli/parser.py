@@ -46,4 +46,19 @@ def build_parser() -> argparse.ArgumentParser:
         )
         command.configure(subparser)
         subparser.set_defaults(run=command.run)
+        subparser.usage = _short_usage(subparser)
     return parser
+
+
+def _short_usage(parser: argparse.ArgumentParser) -> str:
+    """Only what must be given. argparse's own lists every option, which fills a screen."""
+
+    def spelled(action: argparse.Action) -> str:
+        text = " ".join([*action.option_strings[:1], str(action.metavar or "")]).strip()
+        return {"+": f"{text}...", "*": f"[{text}...]"}.get(str(action.nargs), text)
+
+    words = [spelled(one) for one in parser._actions if one.required or not one.option_strings]
+    for group in parser._mutually_exclusive_groups:
+        if group.required:
+            words.append(f"({' | '.join(map(spelled, group._group_actions))})")
+    return " ".join(["%(prog)s", *words, "[options]"])

@@ -1,7 +1,8 @@
 """Map where a binary of a given frequency would be, and say whether to believe it.
 
-Writes skymap.fits, skymap.png and summary.json. With --any-waveform it maps a source of any shape,
-and writes that shape as polarisations.ecsv and polarisations.png.
+On real data, use --full-model: without it, this is a quick look at the Earth term alone. Writes
+skymap.fits, skymap.png and summary.json. With --any-waveform it maps a source of any shape, and
+writes that shape as polarisations.ecsv and polarisations.png.
 """
 
 from __future__ import annotations
@@ -14,8 +15,8 @@ from bilby_nullstream._files import writable_folder
 from bilby_nullstream.cli import data_options, executor_options, options
 from bilby_nullstream.cli.printing import save_and_print
 
-HELP = "make a sky map at one frequency (the main job)"
-EXAMPLE = "localise epta_dr2 --frequency 4.5nHz --outdir out"
+HELP = "make a sky map at one frequency"
+EXAMPLE = "localise epta_dr2 --frequency 4.6nHz --full-model"
 ALIASES = ["localize"]
 
 

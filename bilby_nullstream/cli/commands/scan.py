@@ -14,7 +14,7 @@ from bilby_nullstream.cli import data_options, executor_options, options, values
 from bilby_nullstream.cli.printing import save_and_print
 
 HELP = "search over frequency, and set upper limits"
-EXAMPLE = "scan epta_dr2 --frequency-range 2nHz 100nHz --outdir out"
+EXAMPLE = "scan epta_dr2 --frequency-range 3nHz 30nHz --full-model"
 
 
 def configure(parser: ArgumentParser) -> None:

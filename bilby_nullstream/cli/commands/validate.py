@@ -11,7 +11,7 @@ from bilby_nullstream.cli import data_options, executor_options, options
 from bilby_nullstream.cli.printing import save_and_print
 
 HELP = "test whether a candidate is a binary"
-EXAMPLE = "validate epta_dr2 --frequency 4.7nHz --outdir out"
+EXAMPLE = "validate epta_dr2 --frequency 4.6nHz --full-model"
 
 
 def configure(parser: ArgumentParser) -> None:
