@@ -37,3 +37,10 @@ def on_command_line() -> Iterator[None]:
         yield
     finally:
         os.environ.pop(_ON_COMMAND_LINE, None)
+
+
+def refuse_options(reason: str, **is_given: bool) -> None:
+    """Refuse the first of these arguments that is given, for a reason such as ``needs …``."""
+    for name, given in is_given.items():
+        if given:
+            raise InputError(f"{option(name)} {reason}")

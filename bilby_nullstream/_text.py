@@ -1,5 +1,7 @@
 """Quantities as people read them, in the terminal and in figures."""
 
+from collections.abc import Iterable
+
 
 def number_text(value: float) -> str:
     """Three figures or more, with no exponent for large values."""
@@ -31,3 +33,15 @@ def percent_text(probability: float) -> str:
 def sentence(text: str) -> str:
     """With a capital and a full stop."""
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
+
+
+def listing(items: Iterable[str], most: int = 6, separator: str = ", ") -> str:
+    """The first few by name, and the rest by number: ``a, b and 3 more``."""
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return separator.join(items[:most]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """``1 file``, or ``1,200 files``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

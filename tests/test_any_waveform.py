@@ -218,12 +218,13 @@ def test_a_free_background_of_narrow_prior_gives_the_verdict_of_a_fixed_one():
     )
     assert free.details["detected"]
     assert free.log_bayes_factor == pytest.approx(fixed.log_bayes_factor, abs=0.15)
-    assert free.details["dropout"][1] == pytest.approx(fixed.details["dropout"][1], abs=0.2)
-    rest = [pulsar for pulsar in array if pulsar.name != fixed.details["dropout"].pulsar]
+    assert free.details["dropout"] == pytest.approx(fixed.details["dropout"], abs=0.2)
+    ((name, left),) = fixed.details["dropout"].items()
+    rest = [pulsar for pulsar in array if pulsar.name != name]
     without = bn.PulsarArray(rest, bn.Background(-15))
     assert without.span == array.span
     log_b = localise(without, burst=True, prior=prior).log_bayes_factor
-    assert fixed.details["dropout"][1] == pytest.approx(log_b, abs=0.2)
+    assert left == pytest.approx(log_b, abs=0.2)
     name = "log_bayes_factor_against_red_noise"
     assert free.details[name] == pytest.approx(fixed.details[name], abs=0.2)
     assert any("too coarse" in warning for warning in free.warnings)

@@ -158,6 +158,16 @@ def test_an_array_read_again_keeps_its_background_and_draws():
     assert bn.read_array(array, background=-15).background == bn.Background(-15)
 
 
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_warning_about_the_noise_goes_only_when_every_model_is_replaced(saved, tmp_path):
+    dropped, true = "TNSQ was NOT modelled", "the timing model lacks F0 or F1"
+    array = replace(NOISE, warnings=(dropped, true))
+    given = bn.write_array(array, tmp_path) if saved else array
+    noise = {f"{name}_efac": 1.1 for name in NOISE.names}
+    assert bn.read_array(given, noise).warnings == (true,)
+    assert bn.read_array(given, {"SIM0001_efac": 1.1}).warnings == (dropped, true)
+
+
 def test_saved_notes_go_when_they_become_false(tmp_path):
     lacking = "there is NO noise model, so only the TOAs' stated errors were used: all 6 pulsars"
     true = "a simulated source of SNR 9 was added"

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from timing_files import make_psr, refusal, write_feather, write_hdf5, write_residuals
 
 import bilby_nullstream as bn
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.dialect import Dialect
 from bilby_nullstream.io.noise.par_noise import with_par_noise
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.par_file import ParFile
 from bilby_nullstream.io.timing.tim_file import TimFile
-from bilby_nullstream.io.timing.timing_data import reading
 
 PSR = make_psr(epochs=6)
 NAME = PSR.name

@@ -14,7 +14,7 @@ from bilby_nullstream.inference.solve import sample_posterior, solve
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.noise import reduced
-from bilby_nullstream.plugin.free_noise_likelihood import pulsar_term_priors
+from bilby_nullstream.plugin.priors import pulsar_term_priors
 from bilby_nullstream.simulation.arrays import signal_residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")

@@ -11,7 +11,7 @@ from bilby_nullstream.noise import components
 from bilby_nullstream.noise.outliers import backend_epochs, find_outliers, without_outliers
 from bilby_nullstream.noise.precision import Gram, Precision, TimedResiduals
 from bilby_nullstream.noise.white_stage import Whitener
-from bilby_nullstream.results.outliers import outlier_warnings
+from bilby_nullstream.results.objections import outlier_warnings
 
 
 def precision_of(pulsar):

@@ -13,7 +13,7 @@ from bilby_nullstream.model import circle_mean
 from bilby_nullstream.model.pulsar_term.waveform import PARAMETERS
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.binary import time_to_merger
-from bilby_nullstream.plugin.free_noise_likelihood import pulsar_term_priors
+from bilby_nullstream.plugin.priors import pulsar_term_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 

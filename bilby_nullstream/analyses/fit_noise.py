@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._text import counted, listing
 from bilby_nullstream.analyses.inspect import noise_terms
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.noise_model import Background, FreeBackground
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 _USUAL_EFACS = (0.2, 10.0)
 _MANY_OUTLIERS = 0.02  # of a pulsar's TOAs
-_MOST_NAMED = 10
 
 _POWER_LAW_COLUMNS = {
     f"{process}_{term}{error}": (None, f"{'the error of ' if error else ''}{kind} noise's {term}")
@@ -108,12 +108,12 @@ class FittedNoise(Result):
             ("Data", self.given.describe()),
             (
                 "Fitted",
-                f"{', '.join(self.settings['terms'])} in {_count(len(self.fits), 'pulsar')}",
+                f"{', '.join(self.settings['terms'])} in {counted(len(self.fits), 'pulsar')}",
             ),
         ]
         again = ["noise.json as their noise"]
         if counts:
-            left_out = f"{_count(sum(counts), 'TOA')} in {_count(len(counts), 'pulsar')}"
+            left_out = f"{counted(sum(counts), 'TOA')} in {counted(len(counts), 'pulsar')}"
             rows.append(("Outliers", f"{left_out}, over {OUTLIER_SIGMAS:g}σ, were left out"))
             again.append("their outliers dropped")
         if isinstance(self.given.background, Background):
@@ -248,12 +248,12 @@ def fit_noise(
     fits = {name: x for name in array.names if isinstance(x := outcomes.get(name), PulsarFit)}
     refusals = [f"{name} {x}" for name in array.names if isinstance(x := outcomes.get(name), str)]
     if refusals and not fits:
-        raise InputError(f"no noise can be fitted: {_listed(refusals)}")
+        raise InputError(f"no noise can be fitted: {listing(refusals)}")
 
     fitted = _with_fits(array, fits, keep_outliers)
     warnings = [*fitted.warnings, *_doubts(array, fits)]
     if refusals:
-        warnings.append(f"some pulsars were NOT fitted, and keep their models: {_listed(refusals)}")
+        warnings.append(f"some pulsars were NOT fitted, and keep their models: {listing(refusals)}")
     settings = {"terms": kinds, "only": list(fits), "keep_outliers": keep_outliers}
     emit(warnings)
     assumptions = tuple(_assumptions(array))
@@ -352,16 +352,7 @@ def _doubts(array: PulsarArray, fits: Mapping[str, PulsarFit]) -> list[str]:
         ],
     }
     return [
-        f"{doubt}{'' if doubt.endswith('?') else ':'} {_listed(named)}"
+        f"{doubt}{'' if doubt.endswith('?') else ':'} {listing(named)}"
         for doubt, named in found.items()
         if named
     ]
-
-
-def _listed(items: Sequence[str]) -> str:
-    more = f", and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
-    return ", ".join(items[:_MOST_NAMED]) + more
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

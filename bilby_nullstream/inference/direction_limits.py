@@ -12,7 +12,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.band_draws import completed
 from bilby_nullstream.inference.cube import Cube
 from bilby_nullstream.inference.draws import Draws
-from bilby_nullstream.inference.posterior import UpperLimit
+from bilby_nullstream.inference.posterior import NEAR_THE_EDGE, UpperLimit
 from bilby_nullstream.model.prior import Distribution, SourcePrior
 from bilby_nullstream.model.pulsar_term.band import Band
 from bilby_nullstream.model.pulsar_term.summed import SummedModel
@@ -25,7 +25,6 @@ _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _EXACT_DRAWS = 64
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
 _DEPTH = 1e-9  # the least amplitude that is sampled, as a fraction of the largest
-_NEAR_THE_EDGE = 0.01  # the posterior probability allowed in the upper half of the prior
 
 
 def direction_limits(
@@ -53,7 +52,7 @@ def direction_limits(
         _tail_error(sample, level) > _ROUGH or draws["log_correction"].std() > _LARGEST_SCATTER
         for sample, draws in zip(samples, found, strict=True)
     ]
-    return UpperLimit(limits, at_edge > _NEAR_THE_EDGE), np.array(is_rough)
+    return UpperLimit(limits, at_edge > NEAR_THE_EDGE), np.array(is_rough)
 
 
 def _importance_samples(

@@ -21,6 +21,7 @@ from bilby_nullstream.sky.refinement import adaptive_map, flat_map, rough_map
 from bilby_nullstream.sky.skymap import SkyMap
 
 EVIDENCE_THRESHOLD = 3.0  # in ln B
+NEAR_THE_EDGE = 0.01  # a limit is its flat prior's, if this much lies in that prior's upper half
 # Directions × pulsars in one chunk: its arrays stay in the processor's cache.
 _CHUNK_ENTRIES = 40_000
 

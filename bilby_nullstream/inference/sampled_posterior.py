@@ -15,7 +15,12 @@ from bilby_nullstream.inference.background_grid import BackgroundMarginal, Inter
 from bilby_nullstream.inference.band_draws import Effort, band_draws, noise_draws, signals_of
 from bilby_nullstream.inference.draws import Draws, Weighted
 from bilby_nullstream.inference.noise_ensemble import FEW_DRAWS, few_noise_draws
-from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, Posterior, UpperLimit
+from bilby_nullstream.inference.posterior import (
+    EVIDENCE_THRESHOLD,
+    NEAR_THE_EDGE,
+    Posterior,
+    UpperLimit,
+)
 from bilby_nullstream.inference.source_draws import INTERVAL, add_distances
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
@@ -30,7 +35,6 @@ _TOO_FEW = 0.3  # of the effective draws that were asked for
 _MAP_DRAWS = 12_000
 _RECHECKED = Effort(draws=300, live_points=500, refits=1)
 _MOST_RECHECKED, _ENOUGH_WITHOUT = 4, 30
-_NEAR_THE_EDGE = 0.01  # the posterior probability allowed in the upper half of a flat prior
 _BINS = 60
 
 
@@ -131,7 +135,7 @@ class SampledPosterior(Posterior):
         prior = self.prior.free[name]
         assert prior.index == 0 or "log_tilt" in self.samples
         flat = self.samples.reweighted(-(prior.index or 0) * np.log(self.samples[name]))
-        near_the_edge = flat.weights @ (flat[name] > prior.bounds[1] / 2) > _NEAR_THE_EDGE
+        near_the_edge = flat.weights @ (flat[name] > prior.bounds[1] / 2) > NEAR_THE_EDGE
         return UpperLimit(flat.quantiles(name, level), np.asarray(near_the_edge))
 
     def dropout(self, rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.posterior import SkyPosterior, UpperLimit
+from bilby_nullstream.inference.posterior import NEAR_THE_EDGE, SkyPosterior, UpperLimit
 from bilby_nullstream.model.earth_term import circular, mixture_kernel, search_kernel
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.earth_term.scale_mixture import flat_mixture
@@ -17,7 +17,6 @@ from bilby_nullstream.sky.skymap import SkyMap
 _BLOCKS, _DRAWS_PER_BLOCK = 512, 64
 _BLOCKS_PER_DIRECTION = 32
 _SLOW_DRAWS = 4
-_NEAR_THE_EDGE = 0.01  # the posterior probability allowed in the upper half of the prior
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -52,7 +51,7 @@ def _limits(
     place = order[np.arange(len(ra)), np.argmax(below >= level, axis=1)]
     near_the_edge = np.sum(weights * (amplitudes > 0.5), axis=1) / ra.shape[1]
     limits = prior.maximum * amplitudes[np.arange(len(ra)), place]
-    return UpperLimit(limits, near_the_edge > _NEAR_THE_EDGE)
+    return UpperLimit(limits, near_the_edge > NEAR_THE_EDGE)
 
 
 def _statistics(

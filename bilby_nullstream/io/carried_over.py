@@ -12,7 +12,10 @@ from bilby_nullstream.io.notes import Notes
 
 # Patterns of the notes on each subject. Those on how the data were simulated stay true.
 _OF_SAMPLES = "noise samples|sampled common process|PTMCMC"
-_OF_NOISE = "^(?!.*simulated).*(noise|EFAC|EQUAD|ECORR)"
+_OF_NOISE = (
+    "^(?!.*simulated)"
+    ".*(noise|EFAC|EQUAD|ECORR|NOT modelled|no number of modes|convention|tempo's sign)"
+)
 _OF_BACKGROUND = "^(?!.*simulated).*leaves out the common red noise"
 
 
@@ -52,7 +55,7 @@ def draws_of(
 def update_notes(
     notes: Notes, *, noise: bool, distances: bool, background: bool, draws: bool, cut: bool
 ) -> None:
-    """Drop the inherited notes that this reading has made false, and date those that it may have.
+    """Drop the inherited lines that this reading has made false, and date those that it may have.
 
     The flags say whether it gave noise or distances, whether the earlier background is gone and the
     earlier noise draws are kept, and whether any pulsars, TOAs or kinds of noise were left out.

@@ -35,10 +35,12 @@ class Notes:
         self._warnings |= other._warnings
         self._inherited |= other._inherited
 
-    def inherit(self, line: str, is_warning: bool = False) -> None:
-        """Record a line from an earlier reading, which this one may make false."""
-        (self.warn if is_warning else self.add)(line)
-        self._inherited[line] = None
+    def inherit(self, notes: Iterable[str], warnings: Iterable[str]) -> None:
+        """Record the lines of an earlier reading, which this one may make false."""
+        for record, lines in [(self.add, notes), (self.warn, warnings)]:
+            for line in lines:
+                record(line)
+                self._inherited[line] = None
 
     def mentions(self, pattern: str) -> bool:
         """Whether a remark of this reading matches."""
@@ -53,7 +55,8 @@ class Notes:
         """Say of each inherited line that lists pulsars or keys that it is from before."""
         for line in [line for line in self._inherited if ": " in line and _DATED not in line]:
             del self._inherited[line], self._subjects[line]
-            self.inherit(_DATED + line, line in self._warnings)
+            (self.warn if line in self._warnings else self.add)(_DATED + line)
+            self._inherited[_DATED + line] = None
 
     def lines(self, pulsars: Sequence[str] = ()) -> tuple[str, ...]:
         """One line a note. A long list of ``pulsars`` is given by those that it lacks."""

@@ -166,9 +166,6 @@ def read_array(
     if from_mjd is not None or to_mjd is not None:
         members = _between(members, *dates, notes)
 
-    warnings = notes.warning_lines([pulsar.name for pulsar in pulsars])
-    if common is not None:
-        warnings = tuple(line for line in warnings if not line.startswith(COMMON_LEFT_OUT))
     carried_over.update_notes(
         notes,
         noise=noise is not None,
@@ -177,6 +174,10 @@ def read_array(
         draws=samples is None and any(draws),
         cut=bool(without or include or exclude or from_mjd or to_mjd),
     )
+    names = [pulsar.name for pulsar in pulsars]
+    warnings = notes.warning_lines(names)
+    if common is not None:
+        warnings = tuple(line for line in warnings if COMMON_LEFT_OUT not in line)
 
     stored = {item.reference_time for item in data}
     if reference_time is None and len(stored) == 1:
@@ -187,7 +188,7 @@ def read_array(
         math.nan if reference_time is None else reference_time,
         noise_draws=tuple(zip(*(models for _, models in members), strict=True)),
         simulated=all(item.simulated for item in data),
-        notes=notes.lines([pulsar.name for pulsar in pulsars]),
+        notes=notes.lines(names),
         warnings=warnings,
         red_noise=red_noise or next((one.red_noise for one in earlier if one.red_noise), None),
     )

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
+from bilby_nullstream.plot.style import BLUE, RED
 
-_BLUE, _RED = "#0072b2", "#d55e00"
 _MOST_PULSARS = 30
 
 
@@ -29,9 +29,9 @@ def draw_dropout(axes: Axes, table: Table, with_all: float) -> None:
     values, places = np.asarray(table["log_bayes_factor_without"]), np.arange(len(table))
     axes.axvline(with_all, color="0.4", linewidth=1, label="with every pulsar")
     threshold = f"least evidence (ln B = {EVIDENCE_THRESHOLD:g})"
-    axes.axvline(EVIDENCE_THRESHOLD, color=_RED, linewidth=1, linestyle="--", label=threshold)
+    axes.axvline(EVIDENCE_THRESHOLD, color=RED, linewidth=1, linestyle="--", label=threshold)
     axes.hlines(places, with_all, values, color="0.75")
-    colours = [_RED if value < EVIDENCE_THRESHOLD else _BLUE for value in values]
+    colours = [RED if value < EVIDENCE_THRESHOLD else BLUE for value in values]
     axes.scatter(values, places, color=colours, zorder=3)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
     axes.set_xlabel("ln B without this pulsar")

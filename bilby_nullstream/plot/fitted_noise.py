@@ -14,12 +14,11 @@ from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise.components import term_variances
 from bilby_nullstream.noise.fitting.pulsar_fit import PulsarFit
 from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.plot.style import BLUE, GREEN, RED, draw_whitened
 
 PULSARS_PER_PAGE = 30
 
-_DATA, _FLAGGED = "#0072b2", "#d55e00"
-_LAWS = {"red": "#cc79a7", "dm": "#009e73", "background": "#e69f00"}
-_MOST_POINTS = 4000  # in one panel
+_LAWS = {"red": "#cc79a7", "dm": GREEN, "background": "#e69f00"}
 _FARTHEST = 9.0  # sigmas; outliers beyond this are drawn at the edge
 
 
@@ -50,13 +49,13 @@ def _page(fits: Sequence[tuple[Pulsar, PulsarFit]], common: Sequence[PowerLaw]) 
             if place + columns >= len(fits):
                 axes.set_xlabel(label, fontsize=8)
     key = {
-        "data": {"color": _DATA, "marker": ".", "ls": ""},
-        "outlier": {"color": _FLAGGED, "marker": "x", "ls": ""},
+        "data": {"color": BLUE, "marker": ".", "ls": ""},
+        "outlier": {"color": RED, "marker": "x", "ls": ""},
         "expected of all the noise": {"color": "k", "lw": 1},
         "red noise": {"color": _LAWS["red"], "ls": "--"},
         "DM noise at 1400 MHz": {"color": _LAWS["dm"], "ls": "--"},
         **({"background": {"color": _LAWS["background"], "ls": "--"}} if common else {}),
-        "sinusoid, not counted as noise": {"color": _FLAGGED, "ls": ":"},
+        "sinusoid, not counted as noise": {"color": RED, "ls": ":"},
     }
     handles = [Line2D([], [], label=label, **style) for label, style in key.items()]  # type: ignore[arg-type]
     across = 4 if columns == 1 else len(key)
@@ -67,17 +66,13 @@ def _page(fits: Sequence[tuple[Pulsar, PulsarFit]], common: Sequence[PowerLaw]) 
 def _residuals(axes: Axes, pulsar: Pulsar, fit: PulsarFit) -> None:
     """If the model is right they are white, and 95% lie in the band."""
     days, values, flagged = pulsar.toas / DAY, fit.whitened, fit.outliers.rows
-    # A long series is thinned, but keeps its largest residuals.
-    thinned = np.arange(0, len(values), math.ceil(len(values) / _MOST_POINTS))
-    points = np.setdiff1d(np.union1d(thinned, np.argsort(np.abs(values))[-100:]), flagged)
-    axes.axhspan(-2, 2, color="0.9", linewidth=0)
-    axes.plot(days[points], values[points], ".", color=_DATA, ms=2.5, mew=0)
+    kept = np.delete(values, flagged)
+    draw_whitened(axes, np.delete(days, flagged), kept)
     shown = np.clip(values[flagged], -_FARTHEST, _FARTHEST)
-    axes.plot(days[flagged], shown, "x", color=_FLAGGED, ms=4, mew=1)
-    reach = 1.1 * max(4.0, np.abs(values[points]).max(), np.abs(shown).max(initial=0))
+    axes.plot(days[flagged], shown, "x", color=RED, ms=4, mew=1)
+    reach = 1.1 * max(4.0, np.abs(kept).max(), np.abs(shown).max(initial=0))
     axes.set_ylim(-reach, reach)
     axes.set_ylabel("residual (σ)", fontsize=8, labelpad=1)
-    axes.locator_params(nbins=4)
     title = f"{pulsar.name}   χ²/dof {fit.chi2 / fit.dof:.2f}"
     axes.set_title(title, fontsize=9, pad=3, loc="left", parse_math=False)
 
@@ -86,7 +81,7 @@ def _spectrum(axes: Axes, fit: PulsarFit, common: Sequence[PowerLaw]) -> None:
     """The rms of the best sinusoid at each Fourier frequency, and what the noise should give."""
     frequencies, chi2, weights = fit.periodogram
     expected = 1e6 / np.sqrt(weights)
-    axes.plot(frequencies * 1e9, expected * np.sqrt(chi2 / 2), ".", color=_DATA, ms=3.5, mew=0)
+    axes.plot(frequencies * 1e9, expected * np.sqrt(chi2 / 2), ".", color=BLUE, ms=3.5, mew=0)
     axes.plot(frequencies * 1e9, expected, color="k", lw=0.8)
     own = [(law.kind, law) for law in fit.noise.power_laws if law.kind in _LAWS and law.span]
     for kind, law in [*own, *(("background", law) for law in common)]:
@@ -95,7 +90,7 @@ def _spectrum(axes: Axes, fit: PulsarFit, common: Sequence[PowerLaw]) -> None:
         variances = term_variances(law)[::2] * frequencies[0] / np.diff(modes, prepend=0)
         axes.plot(modes * 1e9, 1e6 * np.sqrt(variances), "--", color=_LAWS[kind], lw=1.2)
     for sinusoid in fit.sinusoids:
-        axes.axvline(sinusoid.frequency * 1e9, color=_FLAGGED, ls=":", lw=1.2)
+        axes.axvline(sinusoid.frequency * 1e9, color=RED, ls=":", lw=1.2)
     seen = expected[expected < 100 * np.median(expected)]  # less what the timing model absorbs
     loudest = max([1e6 * sinusoid.amplitude for sinusoid in fit.sinusoids], default=0)
     top = 3 * max(seen.max(), loudest, expected[0])

@@ -13,6 +13,7 @@ from matplotlib.patheffects import withStroke
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.plot.sky_panel import AllSky, CloseUp, SkyPanel
 from bilby_nullstream.plot.skymap import CLOSE_UP_AREA, draw_skymap, region_around_peak
+from bilby_nullstream.plot.style import BLUE
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _LEADERS, _NUMBERED = 12, 5
 _MOST_DOTS, _MOST_IN_REGION = 20_000, 1000  # any more would hide the map
 _MOST_WARNINGS = 4
-_BLUE, _RED = "#0072b2", "#b2182b"
+_DARK_RED = "#b2182b"
 
 
 def plot_hosts(hosts: Hosts) -> Figure:
@@ -49,7 +50,7 @@ def plot_hosts(hosts: Hosts) -> Figure:
     )
     if doubts:
         figure.supxlabel(
-            "\n".join(doubts), x=0.01, ha="left", size=10, color=_RED, parse_math=False
+            "\n".join(doubts), x=0.01, ha="left", size=10, color=_DARK_RED, parse_math=False
         )
     return figure
 
@@ -79,7 +80,7 @@ def _draw_galaxies(sky: SkyPanel, hosts: Hosts) -> None:
     size = 7 if isinstance(sky, CloseUp) else 1
     sky.scatter(ra, dec, s=size, color="0.25", linewidths=0, label=label)
     ra, dec = ra[:_LEADERS], dec[:_LEADERS]
-    sky.scatter(ra, dec, s=45, color=_BLUE, edgecolors="white", zorder=6, label="leaders")
+    sky.scatter(ra, dec, s=45, color=BLUE, edgecolors="white", zorder=6, label="leaders")
     halo = [withStroke(linewidth=2.5, foreground="white")]
     for rank, place in enumerate(
         zip(*sky.project(ra[:_NUMBERED], dec[:_NUMBERED]), strict=True), 1
@@ -93,7 +94,7 @@ def _draw_galaxies(sky: SkyPanel, hosts: Hosts) -> None:
 
 def _draw_probabilities(axes: Axes, leaders: Table, with_masses: bool) -> None:
     places = np.arange(len(leaders))
-    axes.barh(places, leaders["probability"], color=_BLUE)
+    axes.barh(places, leaders["probability"], color=BLUE)
     if with_masses:
         axes.plot(leaders["sky_probability"], places, "k|", markersize=12, label="position alone")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
@@ -106,8 +107,8 @@ def _draw_probabilities(axes: Axes, leaders: Table, with_masses: bool) -> None:
 def _draw_masses(axes: Axes, leaders: Table) -> None:
     places = np.arange(len(leaders))
     low, middle, high = (np.log10(leaders[f"chirp_mass{end}"]) for end in ("_low", "", "_high"))
-    axes.hlines(places, low, high, color=_BLUE)
-    axes.plot(middle, places, "o", color=_BLUE, label="chirp mass needed (90%)")
+    axes.hlines(places, low, high, color=BLUE)
+    axes.plot(middle, places, "o", color=BLUE, label="chirp mass needed (90%)")
     if "black_hole_mass" in leaders.colnames:
         masses = np.log10(leaders["black_hole_mass"])
         axes.plot(masses, places, "kx", label="black hole's total mass")

@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 from bilby_nullstream.analyses.inspect import Inspection
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.plot.sky_panel import AllSky
+from bilby_nullstream.plot.style import BLUE, RED, draw_whitened
 
 MAX_PANELS = 120
 
-_GOOD, _BAD = "#0072b2", "#d55e00"
-_MOST_POINTS = 4000  # in one panel
 _NAMED_ON_SKY = 10
 
 
@@ -30,7 +29,7 @@ def _subset(inspection: Inspection) -> str:
 def plot_array(inspection: Inspection) -> Figure:
     """The pulsars on the sky, when each was observed, and its share of the sensitivity."""
     array, shares = inspection.array, inspection.shares
-    colours = np.array([_GOOD if fit.fits else _BAD for fit in inspection.fits])
+    colours = np.array([BLUE if fit.fits else RED for fit in inspection.fits])
     shown = sorted(_shown(inspection), key=lambda index: shares[index])
     rows_height = 0.8 + 0.16 * len(shown)
     figure = Figure(figsize=(8, 4.4 + rows_height), layout="constrained")
@@ -43,7 +42,7 @@ def plot_array(inspection: Inspection) -> Figure:
         where = tuple(map(float, sky.project(pulsar.ra, pulsar.dec)))
         style = {"textcoords": "offset points", "fontsize": 7, "parse_math": False, "zorder": 5}
         sky.axes.annotate(pulsar.name, where, (7, 5), **style)  # type: ignore[arg-type]
-    misfit = "; orange: the noise model does not fit" if _BAD in colours else ""
+    misfit = "; orange: the noise model does not fit" if RED in colours else ""
     top.suptitle(f"{array.describe()}{misfit}", fontsize=11)
 
     dates, bars = bottom.subplots(1, 2, sharey=True, width_ratios=[2, 1])
@@ -75,22 +74,13 @@ def plot_whitened_residuals(inspection: Inspection) -> Figure:
     )
     for place, index in enumerate(shown):
         fit, values = inspection.fits[index], inspection.whitened_residuals[index]
-        # A long series is thinned, but keeps its largest residuals.
-        points = np.union1d(
-            np.arange(0, len(values), math.ceil(len(values) / _MOST_POINTS)),
-            np.argsort(np.abs(values))[-100:],
-        )
-        colour = _GOOD if fit.fits else _BAD
-        axes = figure.add_subplot(grid[place])
-        axes.axhspan(-2, 2, color="0.9", linewidth=0)
-        days = inspection.array.pulsars[index].toas[points] / DAY
-        axes.plot(days, values[points], ".", color=colour, ms=2.5, mew=0)
+        axes, days = figure.add_subplot(grid[place]), inspection.array.pulsars[index].toas / DAY
+        draw_whitened(axes, days, values, BLUE if fit.fits else RED)
         ratio = f"{fit.chi2 / fit.dof:.3g}" if fit.dof > 0 else "–"
         title = f"{fit.name}   χ²/dof {ratio}{'' if fit.fits else '   does not fit'}"
         axes.set_title(title, fontsize=8, pad=3, parse_math=False)
         reach, margin = max(4.5, 1.08 * np.abs(values).max()), 0.02 * (last - first) + 1
         axes.set(xlim=(first - margin, last + margin), ylim=(-reach, reach))
-        axes.locator_params(nbins=4)
         axes.tick_params(labelsize=7, labelbottom=place + columns >= len(shown))
     figure.supxlabel(f"MJD{_subset(inspection)}", fontsize=10, y=0.1 / height)
     figure.supylabel("whitened residual (σ)", fontsize=10, x=0.1 / width)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bilby_nullstream.plot.sky_panel import AllSky
+from bilby_nullstream.plot.style import BLUE, RED
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from bilby_nullstream.analyses.scan.limits import Limits
     from bilby_nullstream.analyses.scan.result import Scan
 
-_BLUE, _RED = "#0072b2", "#d55e00"
 _MARKED = 5
 _LETTER, _LINE = 0.01, 0.07  # a label's width for each letter and its height, in panels
 
@@ -31,12 +31,12 @@ def plot_spectrum(scan: Scan) -> Figure:
     table = scan.spectrum
     has_bands = _has_bands(table)
     for axes, name in [(upper, "two_fe"), (lower, "log_bayes_factor")]:
-        _curve(axes, table, name, color=_BLUE)
+        _curve(axes, table, name, color=BLUE)
         _shaded_axis(axes, table)
     shown = scan.candidates[scan.candidates["note"] != "sidelobe"][:_MARKED]
     is_sampled = "log_bayes_factor_error" in table.colnames
     ranked, height = (lower, "log_bayes_factor") if is_sampled else (upper, "two_fe")
-    ranked.plot(1e9 * shown["frequency"], shown[height], "o", color=_RED, label="candidates")
+    ranked.plot(1e9 * shown["frequency"], shown[height], "o", color=RED, label="candidates")
     if (apart := "log_bayes_factor_uncorrelated") in table.colnames:
         label = "ln B, were the background not correlated"
         _curve(lower, table, apart, color="0.45", linestyle="--", linewidth=1, label=label)
@@ -52,7 +52,7 @@ def plot_spectrum(scan: Scan) -> Figure:
         lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 3 * table["two_fe"].max())
     ranked.margins(y=0.12)
     tops = 1e9 * shown["frequency"]
-    label_points(ranked, tops, shown[height], [f"{top:.3g}" for top in tops], color=_RED)
+    label_points(ranked, tops, shown[height], [f"{top:.3g}" for top in tops], color=RED)
     upper.set_ylabel("Largest 2Fe on the sky")
     lower.axhline(0, color="0.6", linewidth=0.8)
     lower.set(
@@ -86,10 +86,10 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     nanohertz, flagged = 1e9 * np.array(table["frequency"]), np.array(table["set_by_prior"])
     axes["d"].sharex(axes["h"])
     for panel, name in [(axes["h"], "h_limit"), (axes["d"], "distance")]:
-        _curve(panel, table, name, color=_BLUE)
+        _curve(panel, table, name, color=BLUE)
         if flagged.any():
             values = np.array(table[name])[flagged]
-            panel.plot(nanohertz[flagged], values, "x", color=_RED, label="set by the prior's edge")
+            panel.plot(nanohertz[flagged], values, "x", color=RED, label="set by the prior's edge")
         if np.isfinite(table[name]).any():
             panel.set_yscale("log")
         _shaded_axis(panel, table)
@@ -110,7 +110,7 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     bar.minorticks_off()
     if (edge := limits.over_sky[limits.over_sky["set_by_prior"]]).as_array().size:
         ra, dec = (np.radians(np.array(edge[name])) for name in ("ra", "dec"))
-        sky.scatter(ra, dec, marker="x", color=_RED, s=10, linewidths=0.8)
+        sky.scatter(ra, dec, marker="x", color=RED, s=10, linewidths=0.8)
     if pulsars is not None:
         sky.pulsars(pulsars)
     axes["s"].set_title(f"For a known direction, at {limits.sky_frequency * 1e9:.3g} nHz")

@@ -24,6 +24,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.physics.antenna import sky_angles, unit_vector
+from bilby_nullstream.plot.style import BLUE
 
 Field = Callable[[Array, Array], Array] | Array
 """A function of (ra, dec), a flat HEALPix map in nested order, or what ``sample`` returned."""
@@ -93,7 +94,7 @@ class SkyPanel(ABC):
     def source(self, source: Any, **style: Any) -> PathCollection:
         """A circle around a source, which has ``ra`` and ``dec`` or is that pair."""
         ra, dec = (source.ra, source.dec) if hasattr(source, "ra") else source
-        circle = {"s": 130, "facecolors": "none", "edgecolors": "#0072b2", "linewidths": 1.6}
+        circle = {"s": 130, "facecolors": "none", "edgecolors": BLUE, "linewidths": 1.6}
         halo = [withStroke(linewidth=3, foreground="white")]
         circle = {**circle, "path_effects": halo, "label": "source", "zorder": 6}
         return self.scatter(ra, dec, **{**circle, **style})

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.plot.scan import frequency_axis, label_points
+from bilby_nullstream.plot.style import BLUE, RED
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.targets.result import TargetedSearch
 
-_BLUE, _RED = "#0072b2", "#d55e00"
 _NAMED, _LONGEST_NAME = 4, 28
 _PANELS = {
     "log_bayes_factor": "ln B",
@@ -29,17 +29,17 @@ def plot_targets(search: TargetedSearch) -> Figure:
     evidence, mass, strain = panels = figure.subplots(3, sharex=True)
     table = search.table[np.isfinite(search.table["log_bayes_factor"])]
     nanohertz, flagged = 1e9 * np.array(table["frequency"]), np.array(table["set_by_prior"])
-    evidence.plot(nanohertz, table["log_bayes_factor"], "o", color=_BLUE, markersize=4)
+    evidence.plot(nanohertz, table["log_bayes_factor"], "o", color=BLUE, markersize=4)
     label = f"needed with a trials factor of {search.trials:,}"
     needed = EVIDENCE_THRESHOLD + math.log(search.trials)
     evidence.axhline(needed, color="0.3", linestyle="--", linewidth=1, label=label)
     evidence.axhline(0, color="0.6", linewidth=0.8)
     for axes, name in [(mass, "chirp_mass_limit"), (strain, "h_limit")]:
         values = np.array(table[name])
-        axes.plot(nanohertz[~flagged], values[~flagged], "v", color=_BLUE, markersize=5)
+        axes.plot(nanohertz[~flagged], values[~flagged], "v", color=BLUE, markersize=5)
         if flagged.any():
             label = "set by the prior's bounds" if axes is mass else ""
-            axes.plot(nanohertz[flagged], values[flagged], "x", color=_RED, label=label)
+            axes.plot(nanohertz[flagged], values[flagged], "x", color=RED, label=label)
         axes.set_yscale("log")
     frequency_axis(strain, nanohertz)
     for axes, label in zip(panels, _PANELS.values(), strict=True):

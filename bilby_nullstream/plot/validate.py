@@ -14,11 +14,11 @@ from bilby_nullstream.inference.model_comparison import BINARIES, MODELS
 from bilby_nullstream.noise.weighting import sinusoids
 from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.plot.dropout import draw_dropout
+from bilby_nullstream.plot.style import BLUE, GREEN, RED
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.validate import Validation
 
-_BLUE, _RED, _GREEN = "#0072b2", "#d55e00", "#009e73"
 _MOST_PULSARS = 25
 _MOST_CYCLES = 3
 
@@ -42,7 +42,7 @@ def plot_validation(validation: Validation, span: float | None = None) -> Figure
 
 def _draw_models(axes: Axes, validation: Validation) -> None:
     values = [validation.log_bayes_factors[name] for name in MODELS]
-    colours = [_BLUE if name in BINARIES else "0.6" for name in MODELS]
+    colours = [BLUE if name in BINARIES else "0.6" for name in MODELS]
     bars = axes.barh(list(MODELS.values()), values, color=colours)
     axes.bar_label(bars, [f"{value:,.1f}" for value in values], padding=3)
     axes.invert_yaxis()
@@ -54,7 +54,7 @@ def _draw_models(axes: Axes, validation: Validation) -> None:
 
 def _draw_signal(axes: Axes, validation: Validation, times: np.ndarray) -> None:
     streams, waves = validation.streams, sinusoids(times, np.array([validation.frequency]))
-    for index, (name, colour) in enumerate([("plus", _BLUE), ("cross", _GREEN)]):
+    for index, (name, colour) in enumerate([("plus", BLUE), ("cross", GREEN)]):
         part = slice(2 * index, 2 * index + 2)
         mean = 1e9 * waves @ streams.signal[index]
         sigma = 1e9 * np.sqrt(np.sum(waves @ streams.covariance[part, part] * waves, axis=1))
@@ -71,7 +71,7 @@ def _draw_signal(axes: Axes, validation: Validation, times: np.ndarray) -> None:
 def _draw_null(axes: Axes, validation: Validation, times: np.ndarray) -> None:
     waves = sinusoids(times, np.array([validation.frequency]))
     axes.axhspan(-3, 3, color="0.9", label="99% of noise stays inside")
-    axes.plot(times / YEAR, waves @ validation.streams.null.T, color=_RED, linewidth=0.7, alpha=0.7)
+    axes.plot(times / YEAR, waves @ validation.streams.null.T, color=RED, linewidth=0.7, alpha=0.7)
     axes.legend(loc="upper right", fontsize="small")
     axes.margins(x=0, y=0.25)
     axes.set(xlabel="Years from the reference time", ylabel="Null streams (σ)")
@@ -88,8 +88,8 @@ def _draw_pulsars(shares: Axes, left_out: Axes, validation: Validation) -> None:
         weight[table["name"] == validation.dropout["name"][0]] = np.inf
     table = table[np.sort(np.argsort(-weight)[:_MOST_PULSARS])]
     places = np.arange(len(table))
-    shares.barh(places - 0.2, 100 * table["signal_share"], 0.4, color=_BLUE, label="of the signal")
-    shares.barh(places + 0.2, 100 * table["null_share"], 0.4, color=_RED, label="of the null χ²")
+    shares.barh(places - 0.2, 100 * table["signal_share"], 0.4, color=BLUE, label="of the signal")
+    shares.barh(places + 0.2, 100 * table["null_share"], 0.4, color=RED, label="of the null χ²")
     shares.set_yticks(places, [str(name)[:20] for name in table["name"]], parse_math=False)
     shares.set(xlabel="Share (%)", ylim=(len(table) - 0.4, -0.6))
     shares.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")

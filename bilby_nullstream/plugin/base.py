@@ -11,7 +11,7 @@ from bilby.core.prior import Prior
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array, Seed
 from bilby_nullstream._version import __version__
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.plugin.conversion import complete_parameters
@@ -31,11 +31,7 @@ class ArrayLikelihood(bilby.Likelihood):
         self, array: PulsarArray, priors: Parameters | None = None, **settings: Any
     ) -> None:
         super().__init__()
-        if not isinstance(array, PulsarArray):
-            raise InputError(
-                f"a likelihood takes an array, as from read_array, not a {type(array).__name__}"
-            )
-        self.array = array
+        self.array = check_array(array)
         self._log_noise = self._noise_alone()
         self.meta_data = {
             "name": type(self).__name__,

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from bilby.core.prior import LogUniform, Uniform
+from bilby.core.prior import Uniform
 from bilby.core.utils import logger
 
 from bilby_nullstream._errors import InputError, ResultWarning
@@ -23,7 +23,7 @@ from bilby_nullstream.inference.banded_likelihood import BandedLikelihood
 from bilby_nullstream.inference.draws import Draws, Weighted
 from bilby_nullstream.inference.sampled_posterior import Part, SampledPosterior
 from bilby_nullstream.model.model import Model
-from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term.waveform import PARAMETERS
 from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
 from bilby_nullstream.noise.weighting import NoiseWeighting
@@ -31,7 +31,7 @@ from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters, as_columns, generator
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.likelihood import frequency_bounds
-from bilby_nullstream.plugin.priors import BinaryPriorDict, labelled
+from bilby_nullstream.plugin.priors import labelled
 from bilby_nullstream.results.sampled import prior_caveats
 
 _REWEIGHT = (
@@ -41,13 +41,6 @@ _REWEIGHT = (
 _NOISE_DRAWS, _COMPLETIONS = 1000, 4000
 _TRIES_PER_SAMPLE = 8
 _PER_PULSAR = ("red_noise_log10_amplitude", "red_noise_gamma", "pulsar_distance", "pulsar_phase")
-
-
-def pulsar_term_priors(frequency: Any = None) -> BinaryPriorDict:
-    """Log-uniform in amplitude, and in chirp mass from 1e7 to 2e10 solar masses."""
-    return BinaryPriorDict(
-        frequency=frequency, amplitude="log-uniform", chirp_mass=LogUniform(*CHIRP_MASSES)
-    )
 
 
 class FreeNoiseLikelihood(ArrayLikelihood):

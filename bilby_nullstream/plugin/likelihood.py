@@ -1,7 +1,8 @@
 """The Earth-term likelihood of a circular binary, for any timing data."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ from bilby.core.utils import logger
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array, Seed
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency
+from bilby_nullstream.inference.draws import Weighted
+from bilby_nullstream.inference.earth_term_draws import ScaledAmplitudePrior, exact_draws
 from bilby_nullstream.inference.null_test import NullTest, fourier_streams, null_test
 from bilby_nullstream.model.earth_term import point_kernel
 from bilby_nullstream.model.earth_term.phase import log_mean_over_phase
 from bilby_nullstream.model.earth_term.tabulated import TabulatedStatistics
 from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import COORDINATES
 from bilby_nullstream.noise.frequency_table import FrequencyTable
 from bilby_nullstream.noise.products import Products
 from bilby_nullstream.physics.antenna import antenna_patterns
@@ -53,7 +57,7 @@ class NullStreamLikelihood(ArrayLikelihood):
     def __init__(
         self, array: PulsarArray, priors: Any = None, marginalise: str | Iterable[str] = ()
     ) -> None:
-        if isinstance(array, PulsarArray) and not Model(array).has_fixed_noise:
+        if not Model(check_array(array)).has_fixed_noise:
             raise InputError("this needs one fixed noise model: use FreeNoiseLikelihood")
         self.marginalisation = Marginalisation(marginalise, priors)
         bounds = frequency_bounds(priors) if priors and "frequency" in priors else None
@@ -106,6 +110,14 @@ class NullStreamLikelihood(ArrayLikelihood):
             )
         self._latest = self._tabulate(low, high)
         return self._latest
+
+    def _exact_draws(
+        self, priors: Parameters, amplitudes: ScaledAmplitudePrior
+    ) -> Callable[[int, np.random.Generator], Weighted]:
+        """A source of draws, for these priors on position and frequency. Its table is made now."""
+        coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
+        statistics = self.statistics(*frequency_bounds(priors))
+        return partial(exact_draws, statistics, self.array.span or 1.0, coordinates, amplitudes)
 
     def _at(self, parameters: Parameters) -> tuple[Array, Array]:
         frequency = parameters["frequency"]

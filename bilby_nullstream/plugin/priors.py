@@ -20,7 +20,8 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import in_unit, radians_of
 from bilby_nullstream.data.limits import check_frequency, check_range
-from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
+from bilby_nullstream.model.prior import CHIRP_MASSES
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plugin.conversion import complete_parameters
 
@@ -159,6 +160,13 @@ class BinaryPriorDict(PriorDict):
         return type(self)(dict(self), conversion_function=None if own else self.conversion_function)
 
 
+def pulsar_term_priors(frequency: Any = None) -> BinaryPriorDict:
+    """Log-uniform in amplitude, and in chirp mass from 1e7 to 2e10 solar masses."""
+    return BinaryPriorDict(
+        frequency=frequency, amplitude="log-uniform", chirp_mass=LogUniform(*CHIRP_MASSES)
+    )
+
+
 def labelled(name: str, prior: Prior) -> Prior:
     """The prior, with our name, label and unit unless it has its own."""
     if prior.latex_label in (None, name):
@@ -192,9 +200,7 @@ def _frequency_prior(frequency: Any) -> Any:
 
 def _amplitude_prior(amplitude: Any) -> Any:
     if isinstance(amplitude, str):
-        if amplitude not in ("flat", "log-uniform"):
-            raise InputError(f"the amplitude prior is 'flat' or 'log-uniform', not {amplitude!r}")
-        amplitude = AmplitudePrior.flat() if amplitude == "flat" else AmplitudePrior.log_uniform()
+        amplitude = as_amplitude_prior(amplitude)
     if not isinstance(amplitude, AmplitudePrior):
         return amplitude
     bounds = float(amplitude.minimum), float(amplitude.maximum)

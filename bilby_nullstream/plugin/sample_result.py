@@ -17,10 +17,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, staged_folder
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.draws import Weighted
-from bilby_nullstream.inference.earth_term_draws import (
-    ScaledAmplitudePrior,
-    exact_draws,
-)
+from bilby_nullstream.inference.earth_term_draws import ScaledAmplitudePrior
 from bilby_nullstream.inference.noise_ensemble import NoiseEnsemble
 from bilby_nullstream.inference.rechecks import EarthTermRechecks, Rechecks, SampledRechecks
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
@@ -31,13 +28,13 @@ from bilby_nullstream.physics.binary import SIZES, circular_binary, evolving_bin
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
 from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood
-from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
+from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
 from bilby_nullstream.plugin.prior_adapter import ANGLES
 from bilby_nullstream.plugin.priors import LABELS
 from bilby_nullstream.plugin.titles import TitledResult
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import Row
-from bilby_nullstream.results.sampled import prior_caveats
+from bilby_nullstream.results.sampled import prior_caveats, unmodelled_red_noise
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
 from bilby_nullstream.results.summary import INTERVALS, Summary, summarise
 from bilby_nullstream.sky.from_samples import MIN_SAMPLES
@@ -76,10 +73,12 @@ class SampleResult(SkyResult, TitledResult):
 
     def __init__(self, result: Any, likelihood: ArrayLikelihood) -> None:
         self.__dict__ = dict(vars(result))
-        skymap, self.summary = summarise_result(result, likelihood, result.priors)
+        exact = None
+        if isinstance(likelihood, FreeNoiseLikelihood):
+            exact = likelihood._posterior_of(result)
+        skymap, self.summary = _summarise(result, likelihood, exact)
         self.skymap = None
         if skymap is not None:
-            exact = _sampled(result, likelihood)
             self.skymap = Localisation(skymap, self.summary, likelihood.array, exact)
 
     def __copy__(self) -> TitledResult:
@@ -113,43 +112,39 @@ def save_bilby_file(result: Any, folder: PathLike) -> None:
             warnings.warn(f"bilby could not write {name}.json, so it wrote a pickle", stacklevel=2)
 
 
-def _sampled(result: Any, likelihood: ArrayLikelihood) -> SampledPosterior | None:
-    return likelihood._posterior_of(result) if isinstance(likelihood, FreeNoiseLikelihood) else None
-
-
 def varying_parameters(result: Any) -> list[str]:
     """The parameters, ours first, that the posterior holds and does not fix."""
     posterior, names = result.posterior, dict.fromkeys([*LABELS, *result.search_parameter_keys])
     return [name for name in names if name in posterior and posterior[name].nunique() > 1]
 
 
-def summarise_result(
-    result: Any, likelihood: ArrayLikelihood, priors: Any
+def _summarise(
+    result: Any, likelihood: ArrayLikelihood, exact: SampledPosterior | None
 ) -> tuple[SkyMap | None, Summary]:
-    """``priors`` include any that were marginalised. At a fixed position there is no map."""
-    posterior, varying = result.posterior, varying_parameters(result)
+    """``exact`` lies behind a ``FreeNoiseLikelihood``'s result. A fixed position has no map."""
+    posterior, priors, varying = result.posterior, result.priors, varying_parameters(result)
     pulsar_term = bool(likelihood.meta_data.get("pulsar_term"))
     is_free = {"ra", "dec"} <= set(varying)
     has_enough = is_free and posterior["ra"].nunique() >= MIN_SAMPLES
     skymap = SkyMap.from_result(result) if has_enough else None
     log_b = float(result.log_bayes_factor) if np.isfinite(result.log_bayes_factor) else None
+    error = None if log_b is None else float(result.log_evidence_err)
     doubts, array = _too_few(posterior[varying]), likelihood.array
     if is_free and not has_enough:
         doubts.append("that is too few for a map, so the position is only that of the commonest")
-    doubts += result.meta_data.get("sampler_warnings", [])
+    doubts += [*result.meta_data.get("sampler_warnings", []), *_pinned(posterior, priors)]
     weighting, explained, assumed, details = likelihood.weighting, None, [], {}
-    if exact := _sampled(result, likelihood):
-        weighting, explained, details = exact.likeliest, exact.explained, exact.details
-        assumed = prior_caveats(array, pulsar_term, exact.allowed_share)
-        if log_b is not None:
-            details["evidences"] = side_by_side(exact, np.random.default_rng(0))
     prior = None
     usual: dict[str, Any] = {}
-    if isinstance(likelihood, FreeNoiseLikelihood):
+    if exact:
+        weighting, explained, details = exact.likeliest, exact.explained, exact.details
+        assumed = prior_caveats(array, pulsar_term, exact.allowed_share)
+        doubts += unmodelled_red_noise(array, *exact.prior.bounds("frequency"))
+        if log_b is not None:
+            details["evidences"] = side_by_side(exact, np.random.default_rng(0))
         with suppress(InputError):
             own = prior_adapter.amplitude_prior(priors)
             usual = {name: log_b for name, standard in _USUAL.items() if standard == own}
-    doubts += _pinned(posterior, priors)
     is_binary = getattr(likelihood, "source_function", evolving_binary) in _BINARIES
     if isinstance(likelihood, NullStreamLikelihood):
         if "chirp_mass" in posterior:
@@ -169,8 +164,8 @@ def summarise_result(
         skymap.meta["frequency_range"] = posterior["frequency"].quantile([0.05, 0.95]).tolist()
     direction = None if skymap is not None else (_mode(posterior["ra"]), _mode(posterior["dec"]))
     rechecks: Rechecks | None = None
-    if sampled := _sampled(result, likelihood):
-        rechecks = SampledRechecks(sampled)
+    if exact:
+        rechecks = SampledRechecks(exact)
     elif is_binary and log_b is not None:
         rechecks = _earth_term_rechecks(likelihood, posterior["frequency"].to_numpy(), direction)
         if not isinstance(likelihood, NullStreamLikelihood):
@@ -189,7 +184,7 @@ def summarise_result(
         rechecks=rechecks,
         pulsar_term=pulsar_term,
         fixed_frequency="frequency" not in varying,
-        error=None if log_b is None else float(result.log_evidence_err),
+        error=error,
         warnings=doubts,
         assumptions=assumed,
         settings={"sampler": result.sampler, "priors": {k: repr(p) for k, p in priors.items()}},
@@ -197,7 +192,7 @@ def summarise_result(
             **details,
             "result_file": f"{result.label}_result.json",
             "samples": len(posterior),
-            "log_bayes_factor_error": None if log_b is None else float(result.log_evidence_err),
+            "log_bayes_factor_error": error,
             "quantiles_5_50_95": {
                 name: np.quantile(posterior[name], [0.05, 0.5, 0.95]).tolist()
                 for name in ("frequency", *SIZES)
@@ -226,9 +221,7 @@ def _exact(
 ) -> Weighted:
     """Draws under this run's priors on position and frequency, if the exact sampler takes them."""
     prior_adapter.check_independent(priors, COORDINATES, "the exact sampler")
-    coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
-    problem = likelihood.statistics(*frequency_bounds(priors)), likelihood.array.span, coordinates
-    return exact_draws(*problem, amplitudes, 1000, np.random.default_rng(0))
+    return likelihood._exact_draws(priors, amplitudes)(1000, np.random.default_rng(0))
 
 
 def _unconverged(result: Any, likelihood: NullStreamLikelihood, priors: Any) -> list[str]:

@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,15 +15,14 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.draws import Weighted
-from bilby_nullstream.inference.earth_term_draws import exact_draws
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve import sample_posterior
-from bilby_nullstream.model.prior import COORDINATES, SourcePrior
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import as_columns, generator
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood
-from bilby_nullstream.plugin.likelihood import NullStreamLikelihood, frequency_bounds
+from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
 from bilby_nullstream.plugin.prior_adapter import ANGLES
 from bilby_nullstream.plugin.priors import LABELS
 from bilby_nullstream.plugin.titles import TitledResult
@@ -43,8 +41,8 @@ class NullStreamSampler(Sampler):
 
     ra, dec and frequency are each fixed or have any prior. The amplitude, or the chirp mass at a
     fixed distance, has a Uniform, LogUniform or PowerLaw prior, and the angles are isotropic.
-    Any other prior is refused by name. For a :class:`PulsarTermLikelihood` the draws come from
-    nested and importance sampling instead.
+    Any other prior is refused by name. For a :class:`FreeNoiseLikelihood` or a
+    :class:`PulsarTermLikelihood` the draws come from nested and importance sampling instead.
     """
 
     sampler_name = "nullstream"
@@ -98,11 +96,8 @@ class NullStreamSampler(Sampler):
             evaluations, record = found.evaluations, {"sampler_warnings": []}
         else:
             posterior = self._posterior(self._prior, count, rng)
-            draws, log_b, error = (
-                posterior.samples.resampled(count, rng),
-                posterior.whole_sky(),
-                posterior.error or 0.0,
-            )
+            draws = posterior.samples.resampled(count, rng)
+            log_b, error = posterior.whole_sky(), posterior.error
             evaluations = sum(part.found.evaluations for part in posterior.parts)
             record = self.likelihood._record(posterior)
         samples = {name: values for name, values in draws.columns.items() if name in LABELS}
@@ -124,10 +119,7 @@ class NullStreamSampler(Sampler):
         model = self.likelihood._banded.model
         is_correlated = getattr(model.array.background, "correlations", "none") == "hd"
         draws = int(np.clip(count, _FEWEST_DRAWS, _MOST_CORRELATED if is_correlated else math.inf))
-        posterior = sample_posterior(
-            model, prior, rng, Effort(draws), progress=self.kwargs["progress"]
-        )
-        return posterior
+        return sample_posterior(model, prior, rng, Effort(draws), progress=self.kwargs["progress"])
 
     def _time_likelihood(self, n_evaluations: int = 100) -> float:
         """bilby's trial calls would build tables for bands that the posterior may never reach."""
@@ -153,12 +145,9 @@ def _behaves_as(likelihood: Any, kind: type) -> bool:
 def _earth_term_draws(
     likelihood: NullStreamLikelihood, priors: Any
 ) -> Callable[[int, np.random.Generator], Weighted]:
-    coordinates = {name: prior_adapter.coordinate(priors, name) for name in COORDINATES}
     marginalised = likelihood.marginalisation
     amplitudes = marginalised.amplitudes or prior_adapter.amplitude_prior(priors)
     for name in ANGLES:
         if name not in marginalised.names:
             prior_adapter.check_isotropic(name, priors.get(name))
-    # Made now, or bilby's trial calls would each compute a frequency exactly.
-    statistics = likelihood.statistics(*frequency_bounds(priors))
-    return partial(exact_draws, statistics, likelihood.array.span or 1.0, coordinates, amplitudes)
+    return likelihood._exact_draws(priors, amplitudes)

@@ -58,7 +58,7 @@ class AnyWaveformLocalisation(Localisation):
         details, log_b = self.summary.details, f"ln B = {self.summary.log_bayes_factor:.2f}"
         if not self.summary.has_evidence:
             return [("Evidence", f"no evidence for a signal: {log_b}")]
-        pulsar, left = details["dropout"]
+        ((pulsar, left),) = details["dropout"].items()
         if self.detected:
             verdict = "a source is favoured"
         elif left < EVIDENCE_THRESHOLD:

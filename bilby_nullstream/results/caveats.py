@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bilby_nullstream._text import listing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import FreeBackground
@@ -21,7 +22,6 @@ from bilby_nullstream.sky.skymap import SkyMap
 
 NULL_THRESHOLD = 1e-3
 _LOUD_TWO_FE = 30.0
-_MOST_NAMED = 6
 _FEWEST_PIXELS = 10
 _NOTABLE_SHARE = 0.05  # of a posterior
 
@@ -131,11 +131,10 @@ def noise_misfits(
     if not misfits:
         return []
     misfits.sort(key=lambda fit: -fit.chi2 / fit.dof)
-    named = ", ".join(f"{fit.name} ({fit.chi2 / fit.dof:.3g})" for fit in misfits[:_MOST_NAMED])
-    more = f" and {len(misfits) - _MOST_NAMED} more" if len(misfits) > _MOST_NAMED else ""
+    named = listing(f"{fit.name} ({fit.chi2 / fit.dof:.3g})" for fit in misfits)
     return [
         "the noise model does not fit the data, so areas and ln B cannot be trusted. "
-        f"χ² per degree of freedom should be near 1 in {named}{more}; see `inspect`"
+        f"χ² per degree of freedom should be near 1 in {named}; see `inspect`"
     ]
 
 

@@ -8,17 +8,16 @@ import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._errors import option
+from bilby_nullstream._text import counted, listing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.inference.rechecks import Rechecks
-from bilby_nullstream.noise.outliers import Outliers, find_outliers
+from bilby_nullstream.noise.outliers import OUTLIER_SIGMAS, Outliers, find_outliers
 from bilby_nullstream.noise.weighting import NoiseWeighting
-from bilby_nullstream.results.outliers import outlier_text, outlier_warnings
 from bilby_nullstream.results.tables import described_table
 
 WORST_FIT = 2.0  # χ² per degree of freedom
 _CARRIED = 0.9  # of the evidence that the pulsars add, one by one
-_MOST_NAMED = 4
 _COLUMNS = {
     "name": (None, ""),
     "log_bayes_factor_without": (None, "of the candidate, with this pulsar left out"),
@@ -74,7 +73,7 @@ def scrutinise(
         )
     carriers = [fits[p] for p in _carriers(log_bayes_factor, without)]
     if misfits := [f.name for f in carriers if ratios[f.name] > WORST_FIT and not f.fits]:
-        named = _listed([f"{ratios[name]:.3g} in {name}" for name in misfits])
+        named = listing([f"{ratios[name]:.3g} in {name}" for name in misfits])
         objections.append(
             "the model does not fit: with the signal removed, χ² per degree of freedom is "
             f"{named}, which {'carry' if misfits[1:] else 'carries'} it (see `inspect`)"
@@ -97,15 +96,28 @@ def _carriers(log_bayes_factor: float, without: Array) -> Array:
 def _rests_on(needed: Mapping[str, float], outliers: Mapping[str, Outliers]) -> str:
     each = [
         f"{value:.1f} without {name}"
-        + (f" (which has {outlier_text(outliers[name])})" if name in outliers else "")
+        + (f" (which has {_outlier_text(outliers[name])})" if name in outliers else "")
         for name, value in needed.items()
     ]
-    return f"the evidence rests on one pulsar: ln B is {_listed(each)}"
+    return f"the evidence rests on one pulsar: ln B is {listing(each)}"
 
 
-def _listed(parts: list[str]) -> str:
-    more = len(parts) - _MOST_NAMED
-    return ", ".join(parts[:_MOST_NAMED]) + (f", and likewise for {more} more" if more > 0 else "")
+def _outlier_text(outliers: Outliers) -> str:
+    """One pulsar's outliers in a few words: ``30 outlying TOAs, up to 11σ``."""
+    count, worst = len(outliers.rows), abs(outliers.sigmas).max()
+    return f"{counted(count, 'outlying TOA')}, {'at' if count == 1 else 'up to'} {worst:.0f}σ"
+
+
+def outlier_warnings(outliers: Mapping[str, Outliers]) -> list[str]:
+    """What to say beside evidence for a signal, given what ``find_outliers`` found: 0 or 1 line."""
+    if not outliers:
+        return []
+    names = sorted(outliers, key=lambda name: -abs(outliers[name].sigmas).max())
+    named = listing((f"{name} has {_outlier_text(outliers[name])}" for name in names), 8, "; ")
+    return [
+        f"TOAs over {OUTLIER_SIGMAS:g}σ from the noise model can imitate a signal ({named}); "
+        f"see whether the evidence remains with {option('drop_outliers', True)}"
+    ]
 
 
 def dropout_tables(details: Mapping[str, Any]) -> dict[str, Table]:

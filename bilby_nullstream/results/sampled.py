@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._errors import option
+from bilby_nullstream._text import listing
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.rechecks import SampledRechecks
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
@@ -22,7 +23,7 @@ from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_MOST_NAMED, _NEARBY_MODES = 5, 2
+_NEARBY_MODES = 2
 _NOTABLE_SHARE = 0.01  # of the prior
 _RED_NOISE = {
     "name": (None, ""),
@@ -110,12 +111,11 @@ def unmodelled_red_noise(array: PulsarArray, low: float, high: float) -> list[st
     if not reaches:
         return []
     names = sorted(reaches, key=reaches.__getitem__, reverse=True)
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     modes = math.ceil(min(high, max(reach for _, reach in reaches.values())) * array.span)
     remedy = option("modes", modes, flag=f"--red-noise-modes {modes}")
     return [
         f"the free red noise stops at {top * 1e9:.3g} nHz, but the red noise that it replaces went "
-        f"higher in {', '.join(names[:_MOST_NAMED])}{more}. Near and above that, their noise can "
+        f"higher in {listing(names)}. Near and above that, their noise can "
         f"pass for a signal: give the free red noise {remedy}"
     ]
 

@@ -19,7 +19,7 @@ from bilby_nullstream.inference.solve import solve
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
-from bilby_nullstream.plugin.free_noise_likelihood import pulsar_term_priors
+from bilby_nullstream.plugin.priors import pulsar_term_priors
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from plain_pulsar_term import cancelling_log_ratio, case, log_ratio

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._errors import InputError, option, refuse_options
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream.analyses.calibrate import full_model as full
-from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
 from bilby_nullstream.inference.coverage import Verdict, verdict
 from bilby_nullstream.inference.null_test import null_test
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, SkyPosterior
 from bilby_nullstream.inference.sensitivity import fixed_weighting
-from bilby_nullstream.jobs.campaign import MAX_JOBS, run_campaign
+from bilby_nullstream.jobs.campaign import MAX_JOBS, SeededJob, run_campaign
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.model.model import Model
@@ -239,33 +240,28 @@ def calibrate(
     Calibration
         Each injection's credible level, and a verdict on the coverage.
     """
+    check_range("the number of injections", injections, 1, MAX_JOBS)
+    campaign = partial(_campaign, seed=check_seed(seed), journal=journal, workers=workers)
     if full_model:
-        unusable = {"snr": snr, "chirp_mass": chirp_mass, "nside": nside}
-        unusable |= {"temperature": temperature != 1, "snr_window": tuple(snr_window) != SNR_WINDOW}
-        for name in (name for name, value in unusable.items() if value):
-            raise InputError(f"{option(name)} does not go with {option('full_model', True)}")
-        model, masses = Model(full.narrowed(array), True), chirp_mass_prior(chirp_mass_range)
-        return _under_full_model(
-            model,
-            frequency,
-            prior,
-            masses,
-            injections,
-            check_seed(seed),
-            workers,
-            journal,
-            progress,
+        refuse_options(
+            f"does not go with {option('full_model', True)}",
+            snr=snr is not None,
+            chirp_mass=chirp_mass is not None,
+            nside=nside is not None,
+            temperature=temperature != 1,
+            snr_window=tuple(snr_window) != SNR_WINDOW,
         )
+        campaign = partial(campaign, progress="injections" if progress else None)
+        return _under_full_model(array, frequency, prior, chirp_mass_range, injections, campaign)
     if chirp_mass_range is not None:
         raise InputError(f"{option('chirp_mass_range')} needs {option('full_model', True)}")
     population = Population(
         frequency, as_amplitude_prior(prior or "flat"), snr, snr_window, chirp_mass, pulsar_term
     )
-    check_range("the number of injections", injections, 1, MAX_JOBS)
     check_temperature(temperature)
     if nside is not None:
         check_nside(nside)
-    weighting, seed = fixed_weighting(array), check_seed(seed)
+    weighting = fixed_weighting(array)
     settings = {
         **asdict(population),
         "prior": str(population.prior),
@@ -277,17 +273,13 @@ def calibrate(
         "background": str(array.background),
         "data_fingerprint": fingerprint(array, population),
     }
-    results = run_campaign(
+    table = campaign(
         _run_job,
         [min(_PER_JOB, injections - done) for done in range(0, injections, _PER_JOB)],
         _Setup(weighting, population, temperature, nside),
-        seed=seed,
-        journal=journal,
-        settings=settings,
-        workers=workers,
+        settings,
         progress=f"injections, {_PER_JOB} a job" if progress else None,
     )
-    table = _table(results, {**settings, "seed": seed})
     emit(array.warnings)
     return Calibration(
         table,
@@ -299,19 +291,16 @@ def calibrate(
 
 
 def _under_full_model(
-    model: Model,
+    array: PulsarArray,
     frequency: float,
     prior: AmplitudePrior | str | None,
-    masses: float | tuple[float, float],
+    chirp_mass_range: tuple[float, float] | None,
     injections: int,
-    seed: int,
-    workers: Workers,
-    journal: PathLike | None,
-    progress: bool,
+    campaign: Callable[..., Table],
 ) -> Calibration:
-    array, frequency = model.array, check_frequency(frequency)
+    array, frequency = full.narrowed(check_array(array)), check_frequency(frequency)
     array.check_can_localise()
-    check_range("the number of injections", injections, 1, MAX_JOBS)
+    model, masses = Model(array, True), chirp_mass_prior(chirp_mass_range)
     amplitudes = as_amplitude_prior(prior or "log-uniform")
     if amplitudes == AmplitudePrior.log_uniform():
         amplitudes = full.audible_amplitudes(model, frequency)
@@ -329,17 +318,7 @@ def _under_full_model(
         "red_noise": str(array.red_noise),
         "data_fingerprint": fingerprint(array),
     }
-    results = run_campaign(
-        full.run_job,
-        range(injections),
-        (model, source),
-        seed=seed,
-        journal=journal,
-        settings=settings,
-        workers=workers,
-        progress="injections" if progress else None,
-    )
-    table = _table(results, {**settings, "seed": seed})
+    table = campaign(full.run_job, range(injections), (model, source), settings)
     assert array.red_noise is not None
     notes = [
         "each pulsar's red noise has log10 A from {:g} to {:g}".format(
@@ -355,7 +334,12 @@ def _under_full_model(
     return Calibration(table, (*notes, *array.notes), array.warnings, assumed, array.notes)
 
 
-def _table(results: list[list[dict[str, float]]], meta: dict[str, Any]) -> Table:
+def _campaign(
+    job: SeededJob, items: Sequence[int], shared: Any, settings: dict[str, Any], **running: Any
+) -> Table:
+    """A row for each injection. ``running`` is passed to ``run_campaign``."""
+    results = run_campaign(job, items, shared, settings=settings, **running)
+    meta = {**settings, "seed": running["seed"]}
     table = Table(rows=[row for rows in results for row in rows], meta=meta)
     for name, unit in {**_UNITS, "area_90": "deg2", "searched_area": "deg2"}.items():
         table[name].unit = unit

@@ -10,6 +10,7 @@ from astropy.table import Table
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream._text import listing
 from bilby_nullstream.analyses.targets import sampling
 from bilby_nullstream.analyses.targets.prior import at_epoch, target_prior
 from bilby_nullstream.analyses.targets.result import COLUMNS, TargetedSearch
@@ -36,7 +37,7 @@ from bilby_nullstream.results.tables import described_table
 
 CHIRP_MASSES = (1e7, 1e11)
 LEVEL = 0.95
-_MOST_DRAWS, _LEAST_ALLOWED, _MOST_NAMED = 100_000, 1e-3, 5
+_MOST_DRAWS, _LEAST_ALLOWED = 100_000, 1e-3
 # The prior sets a limit with this much probability in its top tenth, or this near its minimum.
 _AT_THE_TOP, _CLEAR_OF_MINIMUM = 0.01, 4
 
@@ -149,7 +150,7 @@ def _cases(
             cases.append(case)
     said = (
         f"a frequency above {highest * 1e9:.3g} nHz, or one that would double before the last TOA "
-        f"at any chirp mass of the prior, cannot be tested: {_named(untested)}"
+        f"at any chirp mass of the prior, cannot be tested: {listing(untested)}"
     )
     if not cases:
         raise InputError(said)
@@ -208,7 +209,7 @@ def _warnings(table: Table, unconverged: list[str], model: Model) -> Iterator[st
         (tested["name"][has_drifted], "a binary at the limit would drift, which is not modelled"),
     ]:
         if len(names):
-            yield f"{text}: {_named(list(names))}"
+            yield f"{text}: {listing(names)}"
     yield from unmodelled_red_noise(model.array, frequencies.min(), frequencies.max())
 
 
@@ -222,8 +223,3 @@ def _assumptions(model: Model, listed: Sequence[Target], masses: tuple[float, fl
         mjd = data_settings(model.array)["reference_mjd"]
         said.append(f"frequencies that have no epoch ({undated:,}) hold at MJD {mjd:.0f}")
     return said
-
-
-def _named(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")

@@ -108,7 +108,7 @@ def _priors(args: Namespace) -> Any:
     from bilby.core.prior import Constraint
 
     from bilby_nullstream.io.prior_file import read_priors
-    from bilby_nullstream.plugin.priors import LABELS, BinaryPriorDict, labelled
+    from bilby_nullstream.plugin.priors import LABELS, BinaryPriorDict, labelled, pulsar_term_priors
 
     given = read_priors(args.prior_file, LABELS) if args.prior_file else {}
     frequency = args.frequency or args.frequency_range or given.get("frequency")
@@ -116,16 +116,11 @@ def _priors(args: Namespace) -> Any:
         raise InputError(f"{args.prior_file}: has no frequency; add one, or give --frequency")
     if args.frequency_range and not frequency[0] < frequency[1]:
         raise InputError("--frequency-range takes the lower frequency first")
-    if data_options.has_pulsar_term(args):
-        from bilby_nullstream.plugin.free_noise_likelihood import pulsar_term_priors
-
-        priors = dict(pulsar_term_priors(frequency))
-    else:
-        priors = dict(BinaryPriorDict())
-
-    bounded = args.amplitude_min is not None or args.amplitude_max is not None
+    has_pulsar_term = data_options.has_pulsar_term(args)
+    priors = dict(pulsar_term_priors(frequency) if has_pulsar_term else BinaryPriorDict())
     amplitude = None
-    if bounded or not isinstance(args.amplitude_prior, options.Default):
+    if options.has_amplitude_prior(args):
+        # Bounds alone have always meant a flat prior here, even with --pulsar-term.
         amplitude = options.amplitude_prior(args, args.full_model)
     sizes = {name for name, prior in given.items() if not isinstance(prior, Constraint)}
     distance = args.distance or (

@@ -16,9 +16,9 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import BasisNoise, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.white_terms import Epoch, with_white_noise
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing.timing_data import reading
 
 _UNBOUNDED = 1e30  # enterprise marginalises a timing parameter by giving it a variance of 1e40
 

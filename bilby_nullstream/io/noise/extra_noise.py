@@ -16,10 +16,9 @@ from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import BasisNoise
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading, refuse_pickle
 from bilby_nullstream.io.noise.noise_dictionary import sort_keys
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.pickles import refuse_pickle
-from bilby_nullstream.io.timing.timing_data import reading
 
 _UNUSED = "the extra noise also holds pulsars that are not used"
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.data.names import NAME_PATTERN, canonical_name, is_catalogue_name
+from bilby_nullstream.io.faults import refuse_pickle
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.pickles import refuse_pickle
 from bilby_nullstream.io.text_file import read_text
 
 MAX_DICTIONARY_BYTES = 20_000_000

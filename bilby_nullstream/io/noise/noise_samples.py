@@ -12,13 +12,13 @@ import numpy as np
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.noise_model import TEMPONEST_DM_OFFSET, Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.dialect import Dialect, finite_number
 from bilby_nullstream.io.noise.named_selections import NamedSelections
 from bilby_nullstream.io.noise.noise_dictionary import TWO_VALUES, sort_files, warn_of_unowned
 from bilby_nullstream.io.noise.noise_keys import apply_keys
 from bilby_nullstream.io.noise.sample_files import Columns, read_samples, sample_files
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing.timing_data import reading
 
 MAX_NOISE_DRAWS = 10_000
 

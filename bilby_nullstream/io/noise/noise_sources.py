@@ -10,6 +10,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.dialect import Dialect, is_eptas
 from bilby_nullstream.io.noise.enterprise_pta import is_pta, pta_models
 from bilby_nullstream.io.noise.named_selections import NamedSelections
@@ -21,7 +22,7 @@ from bilby_nullstream.io.noise.noise_dictionary import (
 )
 from bilby_nullstream.io.noise.noise_keys import apply_keys
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing.timing_data import TimingData, reading
+from bilby_nullstream.io.timing.timing_data import TimingData
 
 
 def assign_noise(

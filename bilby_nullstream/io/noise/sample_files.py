@@ -12,11 +12,10 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
+from bilby_nullstream.io.faults import reading, refuse_pickle
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.pickles import refuse_pickle
 from bilby_nullstream.io.tables.text_table import read_text_table
 from bilby_nullstream.io.text_file import read_text
-from bilby_nullstream.io.timing.timing_data import reading
 
 BURN_IN = 0.25
 MAX_RESULT_BYTES = 500_000_000

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, atomic_path, writable_folder
+from bilby_nullstream._text import counted
 from bilby_nullstream.io.network import announce_download
 from bilby_nullstream.io.public.datasets import DATASETS, RemoteFile, dataset_files
 
@@ -62,7 +63,7 @@ def fetch(
     local = _named_folder()
     remote = [entry for entry in missing if local is None or not _is_present(entry, local)]
     if remote:
-        what = f"{len(remote)} file{'s' * (len(remote) > 1)} of {name}"
+        what = f"{counted(len(remote), 'file')} of {name}"
         host = urlsplit(mirror or SERVER).netloc or mirror
         announce_download(f"{what} from {host}", instead=_by_hand(name, remote, root))
     for done, entry in enumerate(

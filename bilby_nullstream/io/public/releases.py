@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bilby_nullstream._errors import option
+from bilby_nullstream._text import listing
 from bilby_nullstream.data.noise_model import Background, FreeBackground
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.public.datasets import DATASETS, dataset_files
@@ -82,8 +83,7 @@ def with_release(given: Reading, notes: Notes) -> Reading:
         notes.warn(
             f"{folder} lacks {len(missing)} of the release's files, so results are not the whole "
             f"release's (fetch {name} completes it)",
-            *[place.name for place in missing[:8]],
-            *["…"] * (len(missing) > 8),
+            listing(place.name for place in missing),
         )
     return given._replace(**filled)
 

@@ -172,8 +172,7 @@ def _toas(table: TextTable, span: Array, notes: list[str]) -> Array:
             count = np.round(count * span / YEAR)
         table.require(column, count % 1 == 0, "is not a whole number of TOAs")
     elif "cadence" not in table:
-        found = ", ".join(heading.text for heading in table.headings)[:200]
-        raise InputError(f"{table.source}: needs a column of TOAs or cadence, but has {found}")
+        raise table.lacks("a column of TOAs or cadence")
     elif table.unit("cadence") == "1/yr":
         column, count = "cadence", np.round(table.numbers("cadence") * span / YEAR)
     else:

@@ -12,6 +12,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._quantities import in_unit
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.pulsar import Distance, Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.noise_dictionary import parse_json
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.tables.table_cells import known_names, read_heading
@@ -20,7 +21,6 @@ from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 from bilby_nullstream.io.tables.typed_table import is_fits
 from bilby_nullstream.io.tables.units import KILOPARSECS, unit_name
 from bilby_nullstream.io.text_file import read_text
-from bilby_nullstream.io.timing.timing_data import reading
 
 DEFAULT_ERROR = 0.2
 """The fractional error of a distance that comes with none: NANOGrav's for those from the DM."""

@@ -134,9 +134,7 @@ def _distances(table: TextTable, names: Array, notes: list[str]) -> tuple[Array,
     """Each row's luminosity distance and redshift. Either follows from the other."""
     distance, given = galaxy_columns.galaxy_distances(table, notes)
     if np.isnan(distance).all():
-        raise _lacks(
-            table, "a redshift (over 0.001) or a distance, such as 'z' or 'distance (Mpc)'"
-        )
+        raise table.lacks("a redshift (over 0.001) or a distance, such as 'z' or 'distance (Mpc)'")
     implied = galaxies.redshift(distance)
     # Peculiar motions move a redshift by up to 0.003, and other cosmologies by up to a tenth.
     differs = np.abs(given - implied) > 0.003 + 0.1 * implied
@@ -146,11 +144,6 @@ def _distances(table: TextTable, names: Array, notes: list[str]) -> tuple[Array,
             f"comoving?), and both were used as given: {', '.join(names[differs])}"
         )
     return distance, np.where(given > 0, given, implied)
-
-
-def _lacks(table: TextTable, what: str) -> InputError:
-    found = ", ".join(heading.text for heading in table.headings)[:200]
-    return InputError(f"{table.source}: needs {what}, but its columns are {found}")
 
 
 def _frequencies(
@@ -163,7 +156,7 @@ def _frequencies(
     keys = [heading.key or "" for heading in table.headings]
     places = [at for at, key in enumerate(keys) if f"{key} error" in _TIMING_COLUMNS]
     if not places:
-        raise _lacks(table, "a column such as 'GW frequency (nHz)' or 'orbital period (yr)'")
+        raise table.lacks("a column such as 'GW frequency (nHz)' or 'orbital period (yr)'")
     owned = [place for place in places if not keys[place].startswith("unstated")]
     if owned and frequency_of is None:
         for place in set(places) - set(owned):

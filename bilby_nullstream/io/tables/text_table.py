@@ -109,9 +109,16 @@ class TextTable:
             return places[0]
         if places:
             raise self.conflict(column)
+        raise InputError(f"{self.source}: has no column named {column}; {self._columns_text}")
+
+    def lacks(self, what: str) -> InputError:
+        """The error for a table that has none of the columns that could give ``what``."""
+        return InputError(f"{self.source}: needs {what}, but {self._columns_text}")
+
+    @property
+    def _columns_text(self) -> str:
         found = ", ".join(heading.text for heading in self.headings)[:200]
-        has = f"its columns are {found}" if found else "it has no header that names its columns"
-        raise InputError(f"{self.source}: has no column named {column}; {has}")
+        return f"its columns are {found}" if found else "it has no header that names its columns"
 
     def _agree(self, first: int, second: int) -> bool:
         if self.unit(first) != self.unit(second):

@@ -8,6 +8,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Distance, Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.timing_data import (
     TimingData,
@@ -15,7 +16,6 @@ from bilby_nullstream.io.timing.timing_data import (
     check_units,
     known_distance,
     least_design,
-    reading,
     sky_position,
 )
 from bilby_nullstream.physics.antenna import unit_vector

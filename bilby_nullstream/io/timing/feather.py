@@ -22,15 +22,12 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.noise_keys import enterprise_keys
 from bilby_nullstream.io.noise.noise_record import fits_first_format, from_record, to_record
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.enterprise_pulsar import NOISE_FLAGS, read_enterprise_pulsar
-from bilby_nullstream.io.timing.timing_data import (
-    BACKEND_FLAGS,
-    TimingData,
-    reading,
-)
+from bilby_nullstream.io.timing.timing_data import BACKEND_FLAGS, TimingData
 from bilby_nullstream.physics.antenna import unit_vector
 
 FORMAT_VERSION = 2
@@ -44,11 +41,6 @@ _FIELDS = {
     "freqs": "radio_frequencies",
     "backend_flags": "backends",
 }
-# Saved remarks on the noise model, which become false if another model replaces it.
-_ABOUT_NOISE = re.compile(
-    r"NOT modelled|NO noise model|no white noise|no number of modes|convention|tempo's sign"
-    r"|noise dictionary|kinds of noise"
-)
 _WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+|flag)_\d+")
 
 
@@ -163,11 +155,7 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         distance=record["distance"],
         flags={flag: _text(table[f"flag_{place}"]) for place, flag in flags},
     )
-    noise_notes = Notes()
-    for warning in map(str, record.get("warnings", ())):
-        (noise_notes if _ABOUT_NOISE.search(warning) else notes).inherit(warning, is_warning=True)
-    for note in map(str, record["notes"]):
-        (noise_notes if _ABOUT_NOISE.search(note) else notes).inherit(note)
+    notes.inherit(map(str, record["notes"]), map(str, record.get("warnings", ())))
     simulated = bool(record["simulated"])
     return TimingData(
         pulsar,
@@ -175,7 +163,6 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         has_noise_model=simulated or noise != NoiseModel(),
         simulated=simulated,
         reference_time=float(record["reference_time"]),
-        noise_notes=noise_notes,
     )
 
 

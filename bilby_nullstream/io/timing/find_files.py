@@ -7,11 +7,10 @@ from pathlib import Path
 
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream.data.names import NAME_PATTERN, canonical_name
+from bilby_nullstream.io.faults import PICKLE_SUFFIXES, reading, refuse_pickle
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.pickles import PICKLE_SUFFIXES, refuse_pickle
 from bilby_nullstream.io.timing.par_file import ParFile
 from bilby_nullstream.io.timing.tim_file import included_files
-from bilby_nullstream.io.timing.timing_data import reading
 
 CONVERT_PICKLE = (
     "if you trust it, convert it where enterprise is installed: "

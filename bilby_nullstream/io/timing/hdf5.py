@@ -11,6 +11,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.tables import units
 from bilby_nullstream.io.timing.enterprise_pulsar import NOISE_FLAGS
@@ -21,7 +22,6 @@ from bilby_nullstream.io.timing.timing_data import (
     check_units,
     known_distance,
     least_design,
-    reading,
     sky_position,
 )
 from bilby_nullstream.physics.antenna import unit_vector

@@ -15,8 +15,8 @@ from bilby_nullstream.data.names import canonical_name, degrees_from_name
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.selection import PulsarChoice
+from bilby_nullstream.io.noise.dialect import Dialect
 from bilby_nullstream.io.noise.enterprise_pta import is_pta
-from bilby_nullstream.io.noise.noise_keys import Dialect
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing import find_files
 from bilby_nullstream.io.timing.enterprise_pulsar import (
@@ -162,10 +162,7 @@ def _one(read: Callable[[Path, Notes], TimingData], path: Path, notes: Notes) ->
 
 def _from_memory(thing: Any, notes: Notes) -> list[TimingData]:
     if isinstance(thing, PulsarArray):
-        for note in thing.notes:
-            notes.inherit(note)
-        for warning in thing.warnings:
-            notes.inherit(warning, is_warning=True)
+        notes.inherit(thing.notes, thing.warnings)
         shared: Any = {"simulated": thing.simulated, "reference_time": thing.reference_time}
         return [TimingData(one, "an array", has_noise_model=True, **shared) for one in thing]
     if isinstance(thing, Pulsar):

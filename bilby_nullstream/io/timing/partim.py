@@ -11,6 +11,7 @@ from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.dialect import Dialect
 from bilby_nullstream.io.noise.par_noise import is_noise_line, with_par_noise
 from bilby_nullstream.io.notes import Notes
@@ -24,7 +25,6 @@ from bilby_nullstream.io.timing.timing_data import (
     TimingData,
     backends_from_flags,
     check_units,
-    reading,
 )
 from bilby_nullstream.io.timing.timing_packages import Job, run_packages
 

@@ -11,11 +11,12 @@ from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.names import NAME_PATTERN, canonical_name, degrees_from_name
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.tables.table_positions import NAME_COLUMN, POSITION_COLUMNS, positions
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 from bilby_nullstream.io.tables.units import MEGAHERTZ, SECONDS, unit_name
-from bilby_nullstream.io.timing.timing_data import TimingData, check_units, least_design, reading
+from bilby_nullstream.io.timing.timing_data import TimingData, check_units, least_design
 from bilby_nullstream.physics.constants import DAY, JD_AT_MJD_ZERO
 
 _COLUMNS = {

@@ -1,7 +1,6 @@
 """What every reader of timing data returns, and the rules that they share."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,26 +38,6 @@ class TimingData:
     reference_time: float | None = None
     bare: Pulsar | None = None
     noise_notes: Notes = field(default_factory=Notes)
-
-
-@contextmanager
-def reading(source: object, kind: str, *faults: type[Exception]) -> Iterator[None]:
-    """Turn whatever a damaged file raises into one line that names it."""
-    damage = (OSError, ValueError, TypeError, LookupError, ArithmeticError)
-    expected: tuple[type[Exception], ...] = damage + faults
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(str(source)):
-            raise
-        raise InputError(f"{source}: {error}") from error
-    except MemoryError as error:
-        raise InputError(f"{source}: there is not enough memory to read it") from error
-    except expected as error:
-        if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
-            raise InputError(f"{source}: cannot be read: {error.strerror or error}") from error
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{source}: is truncated, damaged or not {kind} ({cause})") from error
 
 
 def sky_position(name: str, fixed: Any, moving: Array | None, notes: Notes) -> tuple[float, float]:

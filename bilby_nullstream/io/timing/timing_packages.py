@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bilby_nullstream._threads import thread_count, thread_map
+from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.network import announce_download, is_offline
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.package_cache import (
@@ -20,7 +21,6 @@ from bilby_nullstream.io.timing.package_cache import (
 from bilby_nullstream.io.timing.pint_package import downloads, pint_installation, run_pint
 from bilby_nullstream.io.timing.tempo2_package import run_tempo2
 from bilby_nullstream.io.timing.tempo2_runtime import tempo2_installation
-from bilby_nullstream.io.timing.timing_data import reading
 
 _WORTH_A_PROCESS = 200_000  # characters of TOAs, for which PINT takes longer to run than to load
 

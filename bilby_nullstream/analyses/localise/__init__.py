@@ -1,8 +1,8 @@
 """The main job: a sky map at one frequency."""
 
-from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._errors import InputError, option, refuse_options
 from bilby_nullstream._quantities import takes_quantities
-from bilby_nullstream.analyses.any_waveform import localise_any_waveform
+from bilby_nullstream.analyses.localise.any_waveform import localise_any_waveform
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
 from bilby_nullstream.inference.band_draws import Effort
@@ -94,13 +94,15 @@ def localise(
         With ``any_waveform`` it is an :class:`AnyWaveformLocalisation`.
     """
     if any_waveform:
-        _refuse(
+        refuse_options(
             f"does not go with {option('any_waveform', True)}",
             frequency=frequency is not None,
             chirp_mass_range=chirp_mass_range is not None,
             temperature=temperature != 1,
         )
-        _refuse(f"does not go with {option('burst', True)}", pulsar_term=pulsar_term and burst)
+        refuse_options(
+            f"does not go with {option('burst', True)}", pulsar_term=pulsar_term and burst
+        )
         return localise_any_waveform(
             array,
             frequency_range=frequency_range,
@@ -110,7 +112,7 @@ def localise(
             progress=progress,
         )
     needs = f"needs {option('any_waveform', True)}"
-    _refuse(needs, frequency_range=frequency_range is not None, burst=burst)
+    refuse_options(needs, frequency_range=frequency_range is not None, burst=burst)
     if isinstance(prior, SpectrumPrior):
         raise InputError(f"a SpectrumPrior {needs}")
     if frequency is None:
@@ -155,12 +157,6 @@ def localise(
         details={"evidences": side_by_side(posterior, rng)},
     )
     return Localisation(skymap, summary, array, posterior)
-
-
-def _refuse(reason: str, **is_given: bool) -> None:
-    for name, given in is_given.items():
-        if given:
-            raise InputError(f"{option(name)} {reason}")
 
 
 def _in_closed_form(

@@ -26,7 +26,7 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.any_waveform import AnyWaveformLocalisation
-from bilby_nullstream.results.outliers import outlier_warnings
+from bilby_nullstream.results.objections import outlier_warnings
 from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.refinement import check_nside
@@ -154,7 +154,7 @@ def _evidence(posterior: AnyWaveformPosterior, test: NullTest) -> tuple[dict[str
         )
     details = {
         "detected": not doubts,
-        "dropout": dropout,
+        "dropout": {dropout.pulsar: dropout.log_bayes_factor},
         "log_bayes_factor_against_red_noise": against,
     }
     if posterior.pulsar_term:
