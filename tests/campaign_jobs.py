@@ -1,6 +1,7 @@
 """Jobs for the tests of campaigns. Run as a script, it is a campaign that a test can kill."""
 
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -53,6 +54,7 @@ def blas_threads(_, item):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts deaf to it
     try:
         run_campaign(gated_draw, range(12), folder, journal=folder / "journal.jsonl", workers=2)
     except KeyboardInterrupt:

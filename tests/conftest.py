@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,16 @@ def temporary_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BILBY_NULLSTREAM_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def quick_bilby(monkeypatch):
+    """bilby runs `pip list` for each result's records, which takes longer than our sampling."""
+    if "bilby" in sys.modules:
+        import pandas
+
+        packages = pandas.DataFrame([{"name": "bilby"}])
+        monkeypatch.setattr("bilby.core.sampler.env_package_list", lambda **_: packages)
 
 
 @pytest.fixture(scope="session")

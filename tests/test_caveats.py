@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from bilby.core.prior import Gaussian, LogUniform, Uniform
-from bilby_fixtures import quick_bilby  # noqa: F401
 
 import bilby_nullstream as bn
 from bilby_nullstream.plugin.function_fingerprint import function_fingerprint
@@ -16,7 +15,6 @@ from bilby_nullstream.plugin.prior_adapter import describe
 from bilby_nullstream.results.caveats import Bounds, frequency_drifts, pinned_at_bounds
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_bilby"),
     pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning"),
 ]
 NOISE = bn.simulate_array(6, toas=60)

@@ -1,10 +1,13 @@
 """The example scripts, at small size: today's, and each release's where those differ."""
 
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
 ROOT = Path(__file__).parents[1]
 NAMES = ["run_dynesty", "compare_samplers", "burst", "limit_3c66b", "any_waveform"]
@@ -15,8 +18,13 @@ SCRIPTS += [script for script in RELEASED if script.read_bytes() not in TODAYS]
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: str(script.relative_to(ROOT)))
-def test_an_example_runs_and_draws(script, tmp_path, request):
+def test_an_example_runs_and_draws(script, tmp_path, request, monkeypatch):
     if script.stem == "limit_3c66b":
         request.getfixturevalue("data_folder")
-    subprocess.run([sys.executable, script, "--small"], cwd=tmp_path, check=True)
+    monkeypatch.chdir(tmp_path)
+    if script == SCRIPTS[0]:  # one runs as a user's does, and the others save loading the libraries
+        subprocess.run([sys.executable, script, "--small"], check=True)
+    else:
+        monkeypatch.setattr(sys, "argv", [str(script), "--small"])
+        runpy.run_path(str(script), run_name="__main__")
     assert list(tmp_path.rglob("*.png"))

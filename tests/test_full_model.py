@@ -297,3 +297,10 @@ def test_the_epta_candidate(epta):
     assert found == pytest.approx(expected, abs=0.4)
     alone = summary.details["background_posterior"]["log10_amplitude"].without_binary
     assert alone.median == pytest.approx(-14.62, abs=0.05)
+
+
+def test_validate_and_sample_say_when_the_free_red_noise_stops_short(tmp_path):
+    array = replace(small_array(0, 3), red_noise=replace(RED, modes=2))
+    priors = bn.BinaryPriorDict(frequency=F, amplitude=PRIOR)
+    for result in (bn.validate(array, F), bn.sample(array, priors, outdir=tmp_path, nsamples=50)):
+        assert any("the free red noise stops at" in warning for warning in result.warnings)

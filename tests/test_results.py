@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from bilby_fixtures import quick_bilby  # noqa: F401
 from matplotlib.figure import Figure
 from mocpy import MOC
 
@@ -24,7 +23,6 @@ from bilby_nullstream.cli.main import main
 from bilby_nullstream.report import page
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_bilby"),
     pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning"),
 ]
 NOISE = bn.simulate_array(4, toas=40)

@@ -6,15 +6,12 @@ import sys
 import bilby
 import numpy as np
 import pytest
-from bilby_fixtures import quick_bilby  # noqa: F401
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.physics.binary import binary_chirp_mass
-from bilby_nullstream.plugin.sample_result import summarise_result
 from bilby_nullstream.simulation.arrays import with_snr
 
-pytestmark = pytest.mark.usefixtures("quick_bilby")
 NOISE = bn.simulate_array(8, toas=60)
 SOURCE = with_snr(NOISE, bn.Source(1.2, 0.4, 2e-8, cos_iota=0.4), 12)
 ARRAY = bn.inject(NOISE, SOURCE)
@@ -88,14 +85,13 @@ def test_mistakes_end_in_one_line(sample, options, cause, capsys):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:emcee")
 @pytest.mark.filterwarnings("ignore::bilby_nullstream._errors.ResultWarning")
 def test_a_chain_with_stuck_walkers_is_flagged(tmp_path):
-    priors = bn.BinaryPriorDict(frequency=2e-8)
-    sky = priors.copy()
+    sky = bn.BinaryPriorDict(frequency=2e-8)
     likelihood = bn.NullStreamLikelihood(ARRAY, sky, "amplitudes")
     options = {"nwalkers": 8, "iterations": 160, "nburn": 50}
     result = bn.sample(likelihood, sky, "emcee", outdir=tmp_path, **options)
 
     def doubts():
-        return " ".join(summarise_result(result, likelihood, priors)[1].warnings)
+        return " ".join(bn.SampleResult(result, likelihood).warnings)
 
     assert "not converged" not in doubts()
     result.posterior.loc[:110, "ra"] += 2

@@ -10,7 +10,6 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from bilby.core import prior as bp
-from bilby_fixtures import quick_bilby  # noqa: F401
 from scipy import special, stats
 from test_likelihood import HD, SOURCE, realistic
 
@@ -19,7 +18,6 @@ from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.plugin.run import quickest_likelihood
 from bilby_nullstream.sampling.rejection import draw_from_cube
 
-pytestmark = pytest.mark.usefixtures("quick_bilby")
 SMALL = bp.Uniform(0, 1e-14)
 
 
