@@ -17,9 +17,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def temporary_cache(tmp_path_factory):
-    """No test reads or fills the user's own cache of par and tim files."""
+    """No test reads or fills the user's own cache of par and tim files. Workers share one."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("BILBY_NULLSTREAM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("BILBY_NULLSTREAM_CACHE", str(folder / "cache"))
         yield
 
 
