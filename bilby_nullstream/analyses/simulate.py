@@ -1,6 +1,7 @@
 """Simulated data with a source in them, and the truth beside them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,19 @@ from bilby_nullstream._quantities import radians_of, takes_quantities
 from bilby_nullstream._text import position_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray, check_array
-from bilby_nullstream.data.limits import check_seed
+from bilby_nullstream.data.limits import check_range, check_seed
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.noise.components import dip_residuals
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.antenna import random_directions
 from bilby_nullstream.physics.constants import DAY
-from bilby_nullstream.results.layout import Row
+from bilby_nullstream.results.layout import Row, labelled
 from bilby_nullstream.results.result import Result, emit
 from bilby_nullstream.simulation import arrays
 
 DEFAULT_SNR = 10.0
+Each = float | Sequence[float]
+"""One value for all the sources, or one for each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +38,13 @@ class Simulation(Result):
     array : PulsarArray
         The data, which ``save`` writes as feather files.
     source : Source
-        The source, with the amplitude that was used.
+        The source, or the first of several, with the amplitude that was used.
     snr : float
         Its optimal signal-to-noise ratio.
     distances : numpy.ndarray
         The pulsars' true distances, in kpc, which set any pulsar terms.
+    sources, snrs : tuple of Source, tuple of float
+        Every source, and each one's own optimal signal-to-noise ratio.
     """
 
     array: PulsarArray
@@ -48,6 +53,8 @@ class Simulation(Result):
     distances: Array
     settings: dict[str, Any]
     assumptions: tuple[str, ...] = ()
+    sources: tuple[Source, ...] = ()
+    snrs: tuple[float, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -58,12 +65,16 @@ class Simulation(Result):
         return self.array.notes
 
     def rows(self) -> list[Row]:
-        return [("Data", self.array.describe()), ("Source", source_text(self.source, self.snr))]
+        each = map(source_text, self.sources, self.snrs)
+        label = "Sources" if self.sources[1:] else "Source"
+        return [("Data", self.array.describe()), *labelled(label, each)]
 
     def records(self) -> dict[str, Any]:
         truth = {
             "source": self.source,
             "snr": self.snr,
+            "sources": self.sources,
+            "snrs": self.snrs,
             "reference_mjd": self.array.reference_time / DAY,
             "distances_kpc": dict(zip(self.array.names, self.distances, strict=True)),
             "background": self.array.background,
@@ -88,15 +99,15 @@ class Simulation(Result):
 @takes_quantities(frequency="Hz", psi="rad", phase="rad", chirp_mass="solMass", reference_time="s")
 def simulate(
     array: PulsarArray | None = None,
-    frequency: float = 2e-8,
+    frequency: Each = 2e-8,
     *,
     position: Any = None,
-    snr: float | None = None,
-    amplitude: float | None = None,
-    cos_iota: float = 1.0,
-    psi: float = 0.0,
-    phase: float = 0.0,
-    chirp_mass: float | None = None,
+    snr: Each | None = None,
+    amplitude: Each | None = None,
+    cos_iota: Each = 1.0,
+    psi: Each = 0.0,
+    phase: Each = 0.0,
+    chirp_mass: Each | None = None,
     pulsar_term: bool = False,
     residuals: str | None = None,
     reference_time: float | None = None,
@@ -105,11 +116,14 @@ def simulate(
 ) -> Simulation:
     """Add a source to real or simulated noise, and keep the truth with the data.
 
+    A list of frequencies gives a source at each. Every argument from ``position`` to ``chirp_mass``
+    is then one value for them all, or a list with one for each.
+
     Parameters
     ----------
     array : PulsarArray, optional
         The pulsars, their times and their noise model. By default the array is random.
-    frequency : float or Quantity
+    frequency : float, list or Quantity
         The gravitational wave's frequency, in Hz.
     position : (float, float) or SkyCoord, optional
         The source's ICRS (ra, dec), in radians. By default it is random.
@@ -150,9 +164,20 @@ def simulate(
     if amplitude is not None and snr is not None:
         raise InputError("give the source's amplitude or its SNR, not both")
     array_rng, noise_rng, source_rng = np.random.default_rng(seed).spawn(3)
-    source = placed_source(position, frequency, source_rng)
-    source = replace(source, cos_iota=cos_iota, psi=psi, phase=phase)
-    source = replace(source, chirp_mass=chirp_mass, pulsar_term=pulsar_term)
+    count = int(np.size(frequency))
+    check_range("the number of sources", count, 1, arrays.MAX_SOURCES)
+    frequencies = arrays.for_each_source("frequency", frequency, count)
+    places = arrays.for_each_source("position", _positions(position), count)
+    sources = [placed_source(*pair, source_rng) for pair in zip(places, frequencies, strict=True)]
+    fields = {"cos_iota": cos_iota, "psi": psi, "phase": phase, "chirp_mass": chirp_mass}
+    fields |= {
+        "pulsar_term": pulsar_term,
+        **({} if amplitude is None else {"amplitude": amplitude}),
+    }
+    for name, given in fields.items():
+        pairs = zip(sources, arrays.for_each_source(name, given, count), strict=True)
+        sources = [replace(source, **{name: value}) for source, value in pairs]
+    snrs = arrays.for_each_source("snr", DEFAULT_SNR if snr is None else snr, count)
     if array is None:
         array = arrays.simulate_array(**array_options, noise=False, seed=array_rng)
     if reference_time is not None:
@@ -161,12 +186,13 @@ def simulate(
     weighting = NoiseWeighting(check_array(array))
     distances = arrays.draw_distances(array, source_rng)
     if amplitude is None:
-        source = arrays.with_snr(weighting, source, DEFAULT_SNR if snr is None else snr, distances)
-    else:
-        source = replace(source, amplitude=amplitude)
-    snr = arrays.optimal_snr(weighting, source, distances)
+        pairs = zip(sources, snrs, strict=True)
+        sources = [arrays.with_snr(weighting, *pair, distances) for pair in pairs]
+    snrs = [arrays.optimal_snr(weighting, source, distances) for source in sources]
 
-    notes = [f"a simulated source of SNR {snr:.3g} was added"] if snr else []
+    notes = [f"a simulated source of SNR {snrs[0]:.3g} was added"] if snrs[0] else []
+    if snrs[1:]:
+        notes = [f"{count} simulated sources were added, of SNR up to {max(snrs):.3g}"]
     if residuals == "new":
         array = arrays.with_new_noise(array, noise_rng)
         if array.background:
@@ -174,10 +200,24 @@ def simulate(
     elif residuals == "zero":
         array = replace(array.with_residuals([dip_residuals(p) for p in array]), simulated=True)
         notes.append("no noise was simulated")
-    array = arrays.inject(array, source, distances=distances)
+    array = arrays.inject(array, sources, distances=distances)
     array = replace(array, notes=(*array.notes, *notes))
     emit(array.warnings)
-    return Simulation(array, source, snr, distances, {"residuals": residuals, "seed": seed})
+    settings = {"residuals": residuals, "seed": seed}
+    return Simulation(array, sources[0], snrs[0], distances, settings, (), (*sources,), (*snrs,))
+
+
+def _positions(given: Any) -> list[Any]:
+    """Each position, whether one was given or several."""
+    if hasattr(given, "icrs"):
+        return [given] if given.isscalar else list(given)
+    is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 2
+    return list(given) if is_list and not any(map(_is_angle, given)) else [given]
+
+
+def _is_angle(given: Any) -> bool:
+    is_position = given is None or isinstance(given, list | tuple) or hasattr(given, "icrs")
+    return not (is_position or np.ndim(given))
 
 
 def placed_source(position: Any, frequency: float, rng: np.random.Generator) -> Source:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
 from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._errors import InputError
@@ -189,17 +189,21 @@ def add_model_options(parser: ArgumentParser, pulsar_term: bool = True) -> None:
         action="store_true",
         help="marginalise each pulsar's red noise, in place of its model's own",
     )
-    group.add_argument(
-        "--red-noise-modes",
-        type=values.count,
-        metavar="N",
-        help="the free red noise's number of frequencies, at multiples of 1/span (default: 30)",
-    )
+    add_red_noise_modes(group)
     group.add_argument(
         "--full-model",
         action="store_true",
         help="the model for real data: short for --pulsar-term --free-red-noise --background free "
         "--background-modes 14 --correlations hd. An option given beside it overrules that part",
+    )
+
+
+def add_red_noise_modes(parser: _ActionsContainer) -> None:
+    parser.add_argument(
+        "--red-noise-modes",
+        type=values.count,
+        metavar="N",
+        help="the free red noise's number of frequencies, at multiples of 1/span (default: 30)",
     )
 
 

@@ -127,6 +127,17 @@ def add_draws(parser: ArgumentParser, default: int = 1000) -> None:
     )
 
 
+def add_sources(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--sources",
+        type=values.count,
+        choices=[1, 2],
+        default=1,
+        help="with 2, also solve for two binaries at once, into source_1/ and source_2/ "
+        "(default: 1)",
+    )
+
+
 def add_amplitude_prior(parser: ArgumentParser, default: str = "flat") -> None:
     parser.add_argument(
         "--amplitude-prior",

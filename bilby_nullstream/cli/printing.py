@@ -21,6 +21,8 @@ def save_and_print(result: Result, args: Namespace) -> None:
     written = result.save(args.outdir, command_line=args.command_line, report=args.report)
     print_notes(result._side_notes())
     print(result._findings(), end="\n\n" if result.printed_tables() else "\n")
+    folders = sorted({path.parent for path in written} - {Path(args.outdir)})
+    written = [path for path in written if path.parent not in folders]
     counts = Counter(path.suffix for path in written)
     names = [path.name for path in written if counts[path.suffix] <= _MOST_NAMED]
     names += [
@@ -28,7 +30,7 @@ def save_and_print(result: Result, args: Namespace) -> None:
         for suffix, n in counts.items()
         if n > _MOST_NAMED
     ]
-    print_written(Path(args.outdir), names)
+    print_written(Path(args.outdir), [*names, *(f"{folder.name}/" for folder in folders)])
 
 
 def print_notes(notes: Iterable[str]) -> None:

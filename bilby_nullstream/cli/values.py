@@ -3,6 +3,7 @@
 import math
 import re
 from argparse import ArgumentTypeError
+from collections.abc import Callable
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream.data.limits import check_frequency
@@ -51,6 +52,11 @@ def frequency(text: str) -> float:
         return check_frequency(float(f"{number(match[1]) / _HERTZ[match[2]]:.15g}"))
     except InputError as error:
         raise ArgumentTypeError(str(error)) from error
+
+
+def several(kind: Callable[[str], object]) -> Callable[[str], list[object]]:
+    """The type of an option that takes values of this kind, with commas between them."""
+    return lambda text: [kind(part) for part in text.split(",")]
 
 
 def nside(text: str) -> int:

@@ -149,7 +149,7 @@ def completed(
     corrections = found.log_corrections + (found.log_ratios - grouped).sum(axis=1)
     columns = {
         **columns,
-        **_noise_columns(model, nodes, found.exact, prior.background, rng),
+        **noise_columns(model, nodes, found.exact, prior.background, rng),
         "log_correction": corrections,
         "pulsar_share": grouped + model.noise.log_shares[nodes],
     }
@@ -167,7 +167,7 @@ def noise_draws(
     def more(count: int) -> Draws:
         chosen = nodes.resampled(count, rng)
         exact = model.exact(chosen, None, rng)
-        columns = _noise_columns(model, chosen, exact, prior.background, rng)
+        columns = noise_columns(model, chosen, exact, prior.background, rng)
         return Draws(columns, exact.log_correlations)
 
     if model.noise.has_draws:  # each needs its own
@@ -178,7 +178,7 @@ def noise_draws(
     return Weighted(draws, draws.error_of_mean)
 
 
-def _noise_columns(
+def noise_columns(
     model: SummedModel,
     nodes: Array,
     exact: Exact,

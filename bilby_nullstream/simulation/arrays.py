@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers, Seed
 from bilby_nullstream.data.array import PulsarArray, as_background
@@ -21,6 +22,7 @@ from bilby_nullstream.physics.binary import circular_binary, evolving_binary
 from bilby_nullstream.physics.constants import DAY, KILOPARSEC
 from bilby_nullstream.simulation.noise_draws import draw_noise
 
+MAX_SOURCES = 1000
 _START = 53000 * DAY
 
 
@@ -190,21 +192,22 @@ def with_snr(
 @takes_quantities(distances="kpc")
 def inject(
     array: PulsarArray,
-    source: Source,
+    source: Source | Sequence[Source],
     *,
-    snr: float | None = None,
+    snr: float | Sequence[float] | None = None,
     distances: Array | None = None,
 ) -> PulsarArray:
-    """Add a source to the residuals of a real or simulated array.
+    """Add a source, or several, to the residuals of a real or simulated array.
 
     Parameters
     ----------
     array : PulsarArray
         The data.
-    source : Source
-        The binary.
-    snr : float, optional
-        Set the amplitude so that the optimal signal-to-noise ratio is this.
+    source : Source or list of Source
+        The binary, or the binaries.
+    snr : float or list of float, optional
+        Set the amplitude so that the optimal signal-to-noise ratio is this: for every source
+        alike, or for each in turn.
     distances : array or Quantity, optional
         The pulsars' true distances in kpc, for the pulsar terms. By default each is the median of
         what is known.
@@ -214,7 +217,25 @@ def inject(
     PulsarArray
         A copy.
     """
-    if snr is not None:
-        source = with_snr(array, source, snr, distances)
-    pairs = zip(array, signal_residuals(array, source, distances), strict=True)
-    return array.with_residuals([pulsar.residuals + signal for pulsar, signal in pairs])
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    for one in sources:
+        if not isinstance(one, Source):
+            raise InputError(f"give a Source or a list of them, not a {type(one).__name__}")
+    check_range("the number of sources", len(sources), 0, MAX_SOURCES)
+    residuals = [pulsar.residuals for pulsar in array]
+    for one, wanted in zip(sources, for_each_source("snr", snr, len(sources)), strict=True):
+        scaled = one if wanted is None else with_snr(array, one, wanted, distances)
+        pairs = zip(residuals, signal_residuals(array, scaled, distances), strict=True)
+        residuals = [before + signal for before, signal in pairs]
+    return array.with_residuals(residuals)
+
+
+def for_each_source(name: str, given: Any, count: int) -> list[Any]:
+    """An argument that is one value for all the sources, or else one for each."""
+    values = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+    if len(values) not in (1, count):
+        raise InputError(
+            f"{option(name)} has {len(values)} values for {count} source{'s' * (count != 1)}: "
+            "give one for all, or one for each"
+        )
+    return values * (count if len(values) == 1 else 1)

@@ -16,7 +16,7 @@ from bilby_nullstream.analyses.fit_noise import fit_noise
 from bilby_nullstream.analyses.hosts import as_catalogue, check_completeness, hosts
 from bilby_nullstream.analyses.inspect import inspect
 from bilby_nullstream.analyses.localise import MAX_DRAWS, localise
-from bilby_nullstream.analyses.scan import grid, scan
+from bilby_nullstream.analyses.scan import check_sources, grid, scan
 from bilby_nullstream.analyses.validate import validate
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.catalogue import Catalogue
@@ -38,6 +38,7 @@ class _Plan(NamedTuple):
     band: dict[str, Any]
     catalogue: Catalogue | None
     completeness: float
+    sources: int
     draws: int
     journal: Path | None
     seed: int
@@ -52,6 +53,7 @@ def analyse(
     frequency_range: tuple[float, float] | None = None,
     catalogue: Catalogue | PathLike | None = None,
     completeness: float = 0.5,
+    sources: int = 1,
     draws: int = 1000,
     seed: int | None = 0,
     journal: PathLike | None = None,
@@ -62,7 +64,8 @@ def analyse(
 
     The noise of any pulsar with no model, or with one that does not fit, is fitted first. The
     search is under the full model: pulsar terms, free red noise in every pulsar, and a free
-    Hellings-Downs background. A candidate is validated, and its hosts are ranked.
+    Hellings-Downs background. A candidate is validated, and its hosts are ranked. What it leaves
+    is searched for a second binary.
 
     Parameters
     ----------
@@ -77,6 +80,8 @@ def analyse(
         Galaxies to rank as hosts: a record, a file, or a name that :func:`fetch` knows.
     completeness : float
         The probability, before the map is seen, that the host is in the catalogue.
+    sources : {1, 2}
+        With 2, also solve for two binaries at once. Hosts are then ranked for the louder.
     draws : int
         The effective number of posterior draws.
     seed : int or None
@@ -95,7 +100,7 @@ def analyse(
         that fails later does not raise: it is the result's ``failure``, and the first warning.
     """
     frequency = None if frequency is None else check_frequency(frequency)
-    check_options(frequency, frequency_range, completeness, draws, workers)
+    check_options(frequency, frequency_range, completeness, sources, draws, workers)
     seed, folder = check_seed(seed), None if journal is None else writable_folder(journal)
     galaxies = None if catalogue is None else as_catalogue(catalogue)
     array = _as_array(array, progress)
@@ -107,7 +112,7 @@ def analyse(
     Model(under_full_model(array), True).check_frequency(highest)
 
     running = {"workers": workers, "progress": progress}
-    plan = _Plan(band, galaxies, completeness, draws, folder, seed, running)
+    plan = _Plan(band, galaxies, completeness, sources, draws, folder, seed, running)
     done: dict[str, Any] = {}
     stage = "reading the data"
     with warnings.catch_warnings():
@@ -118,7 +123,8 @@ def analyse(
                     print(f"{stage.capitalize()} ...", file=sys.stderr, flush=True)
         except Exception as error:  # whatever it is, hours of other stages must not go with it
             done["failure"] = Failure(stage, error)
-    settings = {**data_settings(under_full_model(array)), **band, "draws": draws, "seed": seed}
+    settings = {**data_settings(under_full_model(array)), **band}
+    settings.update(sources=sources, draws=draws, seed=seed)
     result = Analysis(array, settings, galaxies, **done)
     emit(result.warnings)
     return result
@@ -128,6 +134,7 @@ def check_options(
     frequency: float | None,
     frequency_range: tuple[float, float] | None,
     completeness: float,
+    sources: int,
     draws: int,
     workers: Workers,
 ) -> None:
@@ -140,6 +147,7 @@ def check_options(
         grid.even_frequencies(DAY, frequency_range)
     check_range("the number of draws", draws, 50, MAX_DRAWS)
     check_completeness(completeness)
+    check_sources(sources)
     check_workers(workers)
 
 
@@ -160,7 +168,8 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     # Each search has a file of its own, so a run with other data or options is not refused.
     name = fingerprint(array, plan.band, plan.draws, plan.seed, __version__)
     journal = plan.journal and plan.journal / f"search-{name}.jsonl"
-    search = done["search"] = scan(array, **plan.band, draws=plan.draws, journal=journal, **model)
+    asked = {**plan.band, "sources": plan.sources, "draws": plan.draws, "journal": journal}
+    search = done["search"] = scan(array, **asked, **model)
 
     yield "comparing the noise models"
     draws = min(plan.draws, _EVIDENCE_DRAWS)
@@ -173,7 +182,8 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     is_possible = search.detected and done["validation"].verdict in ("binary", "cannot tell")
     if plan.catalogue is not None and is_possible:
         yield "ranking the hosts"
-        done["hosts"] = hosts(search, plan.catalogue, completeness=plan.completeness)
+        located = search.sources[0] if search._has_two else search
+        done["hosts"] = hosts(located, plan.catalogue, completeness=plan.completeness)
 
 
 def _as_array(given: Any, progress: bool) -> PulsarArray:

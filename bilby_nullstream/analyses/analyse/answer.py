@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from bilby_nullstream._errors import option
 from bilby_nullstream._text import area_text, percent_text, position_text, sentence
+from bilby_nullstream.analyses.scan.result import Scan, source_line
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.analyse.result import Analysis
     from bilby_nullstream.analyses.hosts import Hosts
-    from bilby_nullstream.analyses.scan.result import Scan
 
 
 def answer(result: Analysis) -> Iterator[str]:
@@ -21,8 +22,9 @@ def answer(result: Analysis) -> Iterator[str]:
     if (search := result.search) is None:
         return
     yield from _of_the_binary(result, search)
+    yield from _of_the_second(search)
     if result.hosts is not None:
-        yield _of_the_hosts(result.hosts)
+        yield ("For source 1: " if search._has_two else "") + _of_the_hosts(result.hosts)
     if result.comparison is not None:
         yield from _of_the_background(result.comparison.summary.details, search)
     if search.limits is not None and result.verdict != "binary":
@@ -58,9 +60,25 @@ def _of_the_binary(result: Analysis, search: Scan) -> Iterator[str]:
     else:
         reason = validation.reason if validation else "it was not tested against its imitators"
         yield f"There is a candidate {candidate}, which is not confirmed: {reason}."
+    if search._has_two:
+        return
     assert summary.area_90 is not None
     peak = position_text(summary.peak_ra, summary.peak_dec, digits=1)
     yield f"Its likeliest position is {peak}, and its 90% region is {area_text(summary.area_90)}."
+
+
+def _of_the_second(search: Scan) -> Iterator[str]:
+    if (second := search.second) is None:
+        return
+    if search._has_two:
+        yield f"{sentence(second.text)} It was not tested against its imitators."
+        for number, source in enumerate(search.sources, 1):
+            yield f"Source {number}: {source_line(source)}."
+    elif second.has_evidence:
+        again = f"run again with {option('sources', 2)}"
+        yield f"But {second.text}, so that region may be wrong: {again}."
+    else:
+        yield sentence(second.text)
 
 
 def _of_the_hosts(hosts: Hosts) -> str:

@@ -126,6 +126,11 @@ class Analysis(Result):
         return self.search.skymap if self.search else None
 
     @property
+    def sources(self) -> tuple[Localisation, ...]:
+        """With ``sources=2``: each binary with the other marginalised, the louder first."""
+        return self.search.sources if self.search else ()
+
+    @property
     def _saved(self) -> list[Result]:
         stages = (self.inspection, self.noise, self.search, self.validation, self.hosts)
         return [stage for stage in stages if stage is not None]
@@ -242,9 +247,14 @@ class Analysis(Result):
         tests = [row for row in rows if row[0] not in ("Data", "Frequency", "Dropout")]
         is_found = self.verdict in ("binary", "candidate")
         galaxies = self.hosts.table if self.hosts else self._galaxies()
+        both, title = [], "The map" if is_found else "Where a binary could hide"
+        if self.search and self.search._has_two:
+            both = [one._replace(galaxies=galaxies) for one in self.search._source_sections()]
+            title = "The map, were there only one binary"
         return [
+            *both,
             Section(
-                "The map" if is_found else "Where a binary could hide",
+                title,
                 skymap=self.skymap,
                 galaxies=galaxies,
             ),

@@ -1,6 +1,7 @@
 """A search over frequency and sky, with its significance and its upper limits."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
@@ -41,6 +42,7 @@ def scan(
     prior: AmplitudePrior | str | None = None,
     pulsar_term: bool = False,
     chirp_mass_range: tuple[float, float] | None = None,
+    sources: int = 1,
     draws: int = 1000,
     simulations: int = _SIMULATIONS,
     scrambles: int = _SCRAMBLES,
@@ -57,8 +59,9 @@ def scan(
 
     Whatever is free in the array's noise is marginalised in the Bayes factors, the map and the
     limits. 2Fe and the false alarms use the most probable noise model. The Earth term alone is a
-    closed form, unless the red noise is free. Every other model is sampled, in bands of about a
-    Fourier bin.
+    closed form, unless the red noise is free or there are two sources. Every other model is
+    sampled, in bands of about a Fourier bin. After a detection, what the binary leaves is searched
+    for a second one.
 
     Parameters
     ----------
@@ -77,6 +80,8 @@ def scan(
     chirp_mass_range : (float, float) or Quantity, optional
         With pulsar terms: the bounds of the chirp mass's log-uniform prior, in solar masses.
         The default is 1e7 to 2e10.
+    sources : {1, 2}
+        With 2, also solve for two binaries at once, each with this search's prior.
     draws : int
         The effective number of posterior draws, if the model is sampled.
     simulations, scrambles : int
@@ -122,9 +127,11 @@ def scan(
     if all_sky_limits and not limits:
         raise InputError(f"{option('all_sky_limits')} makes no sense with the limits turned off")
     check_range("the number of draws", draws, 50, _MOST_DRAWS)
+    check_sources(sources)
 
     model = Model(array, pulsar_term)
-    if not model.has_closed_form:
+    is_sampled = sources == 2 or not model.has_closed_form
+    if is_sampled:
         simulations, scrambles = (
             0 if isinstance(n, Unasked) else n for n in (simulations, scrambles)
         )
@@ -146,11 +153,17 @@ def scan(
         chirp_mass=chirp_mass,
         limit_frequency=limit_frequency,
         seed=seed,
+        sources=int(sources),
     )
     running = Running(journal, workers, progress)
-    if model.has_closed_form:
+    if not is_sampled:
         return closed_form.search(array, request, running)
     return sampled.search(model, request, running)
+
+
+def check_sources(sources: int) -> None:
+    if not (isinstance(sources, Integral) and sources in (1, 2)):
+        raise InputError(f"{option('sources')} is 1 or 2, not {sources!r}")
 
 
 def _check_sizes(array: PulsarArray, count: int, nside: int | None, *trials: int) -> None:

@@ -109,18 +109,24 @@ def _table(
     return described_table(columns, _COLUMNS)
 
 
+def without_sinusoid(fixed: FixedSpectrum, frequency: float) -> list[Array]:
+    """Each pulsar's residuals, less its own best sinusoid of this frequency."""
+    weighting, at = fixed.weighting, np.array([frequency])
+    array = weighting.array
+    fits = zip(array, weighting.residuals, fixed.products(at)[0].coefficients(), strict=True)
+    return [
+        residuals - sinusoids(pulsar.toas - array.reference_time, at) @ fit
+        for pulsar, residuals, fit in fits
+    ]
+
+
 def _sidelobes(frequencies: Array, fixed: FixedSpectrum) -> Array:
     """The peaks that lose most of their 2Fe when each pulsar's fit to the loudest is removed."""
     weighting, found = fixed.weighting, fixed.maxima(frequencies)
     array, loudest = weighting.array, int(found.two_fe.argmax())
     if found.two_fe[loudest] < _STANDS_OUT:
         return np.zeros(len(frequencies), bool)
-    frequency = frequencies[[loudest]]
-    fits = zip(array, weighting.residuals, fixed.products(frequency)[0].coefficients(), strict=True)
-    cleaned = [
-        residuals - sinusoids(pulsar.toas - array.reference_time, frequency) @ fit
-        for pulsar, residuals, fit in fits
-    ]
+    cleaned = without_sinusoid(fixed, frequencies[loudest])
     left = [
         SkyPosterior(products, array.positions).two_fe(ra, dec)
         for products, ra, dec in zip(

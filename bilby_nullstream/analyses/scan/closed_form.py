@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilby_nullstream.analyses.scan import candidates, evidence, findings, grid
+from bilby_nullstream.analyses.scan import candidates, evidence, findings, grid, second_look
 from bilby_nullstream.analyses.scan.limits import upper_limits
 from bilby_nullstream.analyses.scan.request import Request, Running
 from bilby_nullstream.analyses.scan.result import Scan
@@ -103,4 +103,10 @@ def search(array: PulsarArray, request: Request, running: Running) -> Scan:
     located = Localisation(skymap, summary, array, MixturePosterior(parts, log_weights[seen]))
     shares, rng = np.array(spectrum["probability"]), job_rng(request.seed, 2)
     located.draws = evidence.draw_over_frequencies(noise, maps, shares, prior, rng)
-    return Scan(located, spectrum, found, *alarms, bounds)
+    second = None
+    if summary.detected:
+        peak = summary.frequency, float(found["log_bayes_factor"][0])
+        second = second_look.look_in_closed_form(fixed, made.trial_frequencies, *peak, request)
+    if second is not None:
+        second_look.note_second(located, second)
+    return Scan(located, spectrum, found, *alarms, bounds, second)

@@ -83,11 +83,16 @@ class SearchEvidence:
 
     def __call__(self, spectrum: list[Products]) -> float:
         searched = np.flatnonzero(np.isfinite(self.log_weights))
-        posteriors = [SkyPosterior(spectrum[i], self.positions, self.prior) for i in searched]
+        log_b = self.by_frequency([spectrum[i] for i in searched])
+        return float(special.logsumexp(log_b + self.log_weights[searched]))
+
+    def by_frequency(self, spectrum: list[Products]) -> Array:
+        """ln B at each frequency."""
+        posteriors = [SkyPosterior(one, self.positions, self.prior) for one in spectrum]
         maps = [posterior.skymap(4) for posterior in posteriors]
         log_b = np.array([skymap.log_bayes_factor for skymap in maps])
         # Coarse pixels lose a part of a narrow peak's ln B, but only a part.
         for index in np.flatnonzero(log_b > 0.8 * log_b.max() - 8):
             if not is_resolved(maps[index]) and log_b[index] > 1:
                 log_b[index] = posteriors[index].whole_sky()
-        return float(special.logsumexp(log_b + self.log_weights[searched]))
+        return log_b

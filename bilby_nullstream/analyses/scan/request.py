@@ -29,6 +29,7 @@ class Request:
     chirp_mass: float
     limit_frequency: float | None
     seed: int
+    sources: int
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from astropy.table import Table
 
+from bilby_nullstream._text import area_text, position_text, sentence
 from bilby_nullstream.analyses.scan.limits import Limits
+from bilby_nullstream.analyses.scan.second_look import Second
 from bilby_nullstream.analyses.scan.significance import FalseAlarm
-from bilby_nullstream.results.layout import PrintedTable, Row
+from bilby_nullstream.results.layout import PrintedTable, Row, Section
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
 from bilby_nullstream.results.summary import Summary
 
@@ -45,6 +48,13 @@ class Scan(SkyResult):
         How often simulated noise, or the data with their pulsars shuffled, are as loud.
     limits : Limits or None
         The upper limits. Like the two above, None if they were not asked for.
+    second : object or None
+        The ``log_bayes_factor`` of two binaries against one, whether that ``has_evidence``, and the
+        second's ``frequency`` in Hz. Its ``error`` is None unless ``sources=2`` was given, since it
+        is then a quick estimate. With one source, this is None if nothing was detected.
+    sources : tuple of Localisation
+        With ``sources=2``: each binary with the other marginalised, the louder first. They are
+        saved in source_1/ and source_2/. All else here is for a model of one binary.
     """
 
     skymap: Localisation
@@ -53,6 +63,8 @@ class Scan(SkyResult):
     simulations: FalseAlarm | None
     scrambles: FalseAlarm | None
     limits: Limits | None
+    second: Second | None = None
+    sources: tuple[Localisation, ...] = ()
 
     _stale_files = (
         *SkyResult._stale_files,
@@ -60,6 +72,7 @@ class Scan(SkyResult):
         "sky_limits.ecsv",
         "all_sky_limits.ecsv",
         "limits.png",
+        *(f"source_[12]/{name}" for name in ("summary.json", *SkyResult._stale_files)),
     )
 
     @property
@@ -86,8 +99,30 @@ class Scan(SkyResult):
         """
         return bool(self.summary.details["detected"])
 
+    @property
+    def _has_two(self) -> bool:
+        """Whether there is evidence for two binaries, whose own maps then supersede this one."""
+        return bool(self.sources and self.second and self.second.has_evidence)
+
     def rows(self) -> list[Row]:
-        return [*super().rows(), *_rows(self)]
+        return [*super().rows(), *_rows(self), *_source_rows(self)]
+
+    def _answer(self) -> list[str]:
+        return [*super()._answer(), *([sentence(self.second.text)] if self.second else [])]
+
+    def _sections(self) -> list[Section]:
+        return [*(self._source_sections() if self._has_two else []), *super()._sections()]
+
+    def _source_sections(self) -> list[Section]:
+        return [
+            Section(f"Source {number} of two", source.rows(), skymap=source)
+            for number, source in enumerate(self.sources, 1)
+        ]
+
+    def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        super()._write_other_files(folder, command_line)
+        for number, source in enumerate(self.sources, 1):
+            source.save(folder / f"source_{number}", command_line=command_line)
 
     def printed_tables(self) -> list[PrintedTable]:
         shown = self.candidates[self.candidates["note"] != "sidelobe"][:_PRINTED_ROWS]
@@ -115,6 +150,26 @@ class Scan(SkyResult):
         return (
             f"<Scan: {len(self.spectrum)} frequencies, {loudest}, ln B {self.log_bayes_factor:.1f}>"
         )
+
+
+def source_line(source: Localisation) -> str:
+    """Where one of two binaries is, or why it is no detection."""
+    summary = source.summary
+    where = f"{summary.frequency * 1e9:.4g} nHz"
+    if not summary.has_evidence:
+        return "no evidence, so its map shows only where one could hide"
+    if not summary.detected:
+        return f"no detection at {where}, since {'; and '.join(summary.objections)}"
+    assert summary.area_90 is not None
+    peak = position_text(summary.peak_ra, summary.peak_dec, digits=1)
+    return f"{where}, likeliest at {peak}, in a 90% region of {area_text(summary.area_90)}"
+
+
+def _source_rows(result: Scan) -> Iterator[Row]:
+    if result.second:
+        yield "Second", result.second.text
+    for number, source in enumerate(result.sources, 1):
+        yield f"Source {number}", source_line(source)
 
 
 def _rows(result: Scan) -> Iterator[Row]:

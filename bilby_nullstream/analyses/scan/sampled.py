@@ -1,4 +1,4 @@
-"""The search with pulsar terms or free red noise, which is sampled band by band."""
+"""The search with pulsar terms, free red noise or two sources, which is sampled band by band."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,14 +14,18 @@ from bilby_nullstream.analyses.scan.bands import SearchBand
 from bilby_nullstream.analyses.scan.request import Request, Running
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.sampled_limits import rough_limits, sampled_limits
+from bilby_nullstream.analyses.scan.second_look import Second, note_second
 from bilby_nullstream.analyses.scan.spectrum import false_alarms, largest_two_fe, spectrum_table
+from bilby_nullstream.analyses.scan.two_sources import Sources, located_sources
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.band_jobs import run_bands
+from bilby_nullstream.inference.leftover import look_again
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.inference.sampled_posterior import Part, SampledPosterior
 from bilby_nullstream.inference.sky_search import SkyMaximum
 from bilby_nullstream.inference.solve import SURVEY, sample_posterior
+from bilby_nullstream.inference.two_sources import solve_two
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages, open_stages
 from bilby_nullstream.model.model import Model
@@ -35,27 +39,48 @@ _MOST_NAMED = 6
 
 
 def search(model: Model, request: Request, running: Running) -> Scan:
-    array, frequencies = model.array, request.frequencies
-    low, high = frequencies[[0, -1]].tolist()
-    model.check_frequency(high)
-    prior = SourcePrior.isotropic(
-        (low, high) if high > low else low, request.prior, request.chirp_masses
-    )
+    model.check_frequency(float(request.frequencies[-1]))
     with open_stages(
         running.journal, _identity(model, request), running.workers, running.progress
     ) as stages:
+        found = _search_for_one(model, request, stages)
+        if request.sources == 1 and not found.detected:
+            return found
         with threadpool_limits(1):
-            model.summed(prior)  # first, so that the TOAs are visited only once
-        is_blind = grid.blind_frequencies(model.plain_weighting(), frequencies)
-        if request.is_range:
-            searched = bands.across_range(prior, frequencies, is_blind, array.span)
-        else:
-            searched = bands.at_frequencies(prior, frequencies, is_blind)
-        posterior, by_band, blind = _posteriors(model, prior, searched, request, stages)
-        edges = np.array([one.prior.bounds("frequency") for one in by_band]).T
-        rows = {"frequency": np.sqrt(edges[0] * edges[1]), "blind": blind}
-        rows.update(frequency_low=edges[0], frequency_high=edges[1])
-        bounds = sampled_limits(by_band, rows, request, stages) if request.limits else None
+            return _with_second(found, request, stages)
+
+
+def _with_second(found: Scan, request: Request, stages: Stages) -> Scan:
+    """After a second look, and with both binaries solved for if that was asked."""
+    one, run = found.skymap.posterior, partial(run_bands, stages)
+    assert isinstance(one, SampledPosterior)
+    look = look_again(one, run, job_rng(request.seed, 5))
+    both = Sources((), Second.of_look(look), [])
+    if request.sources == 2:
+        two = solve_two(one, look, run, job_rng(request.seed, 6))
+        both = located_sources(two, request, found.summary)
+    note_second(found.skymap, both.second, both.doubts)
+    return replace(found, second=both.second, sources=both.located)
+
+
+def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
+    array, frequencies = model.array, request.frequencies
+    low, high = frequencies[[0, -1]].tolist()
+    prior = SourcePrior.isotropic(
+        (low, high) if high > low else low, request.prior, request.chirp_masses
+    )
+    with threadpool_limits(1):
+        model.summed(prior)  # first, so that the TOAs are visited only once
+    is_blind = grid.blind_frequencies(model.plain_weighting(), frequencies)
+    if request.is_range:
+        searched = bands.across_range(prior, frequencies, is_blind, array.span)
+    else:
+        searched = bands.at_frequencies(prior, frequencies, is_blind)
+    posterior, by_band, blind = _posteriors(model, prior, searched, request, stages)
+    edges = np.array([one.prior.bounds("frequency") for one in by_band]).T
+    rows = {"frequency": np.sqrt(edges[0] * edges[1]), "blind": blind}
+    rows.update(frequency_low=edges[0], frequency_high=edges[1])
+    bounds = sampled_limits(by_band, rows, request, stages) if request.limits else None
 
     fixed = largest_two_fe(posterior.likeliest, request.nside)
     spectrum = _spectrum(posterior, by_band, rows, fixed, request)
@@ -64,9 +89,7 @@ def search(model: Model, request: Request, running: Running) -> Scan:
     tops = np.array([_top(posterior, edges, place, request.is_range) for place, _ in peaks])
     found = candidates.peaks_of_evidence(spectrum, peaks, tops, fixed)
     stretches = [np.array([edges[0, part][0], edges[1, part][-1]]) for _, part in peaks]
-    alarms = false_alarms(
-        fixed, frequencies[~is_blind], request, stretches, found, running.progress
-    )
+    alarms = false_alarms(fixed, frequencies[~is_blind], request, stretches, found, stages.progress)
 
     resolved = posterior.skymap()
     skymap = resolved if request.nside is None else posterior.skymap(request.nside)
@@ -88,6 +111,7 @@ def search(model: Model, request: Request, running: Running) -> Scan:
             **findings.settings(request, spectrum),
             "chirp_mass_range": request.chirp_masses,
             "draws": request.draws,
+            "sources": request.sources,
         },
         details={"detected": detected, **findings.details(alarms, bounds)},
     )

@@ -30,6 +30,8 @@ def configure(parser: ArgumentParser) -> None:
         help="galaxies to rank as hosts: a table, 2mass-galaxies or 50mpc-galaxies",
     )
     options.add_completeness(parser)
+    options.add_sources(parser)
+    data_options.add_red_noise_modes(parser)
     options.add_draws(parser)
     options.add_seed(parser)
     data_options.add_data_options(parser)
@@ -46,7 +48,9 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.hosts import as_catalogue
     from bilby_nullstream.io.public.fetch import TIMING_RELEASES, on_disk
 
-    given = {name: getattr(args, name) for name in ("frequency", "frequency_range", "draws")}
+    given = {
+        name: getattr(args, name) for name in ("frequency", "frequency_range", "draws", "sources")
+    }
     given.update(completeness=args.completeness, workers=executor_options.sampling_workers(args))
     check_options(**given)  # before the data, which can take minutes to read
     catalogue = None if args.catalogue is None else as_catalogue(args.catalogue)

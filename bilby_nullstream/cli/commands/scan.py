@@ -24,6 +24,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_amplitude_prior(parser, "log-uniform")
     data_options.add_model_options(parser)
     options.add_chirp_mass_range(parser)
+    options.add_sources(parser)
     options.add_draws(parser)
     group = parser.add_argument_group("false-alarm probabilities")
     for name, default, what in [
@@ -66,7 +67,7 @@ def run(args: Namespace) -> None:
 
     from bilby_nullstream.analyses.scan import scan
 
-    is_sampled = pulsar_term or array.red_noise is not None
+    is_sampled = pulsar_term or args.sources == 2 or array.red_noise is not None
     workers = executor_options.workers(args) if array.noise_draws else 1
     result = scan(
         array,
@@ -75,6 +76,7 @@ def run(args: Namespace) -> None:
         prior=prior,
         pulsar_term=pulsar_term,
         chirp_mass_range=args.chirp_mass_range,
+        sources=args.sources,
         draws=args.draws,
         simulations=args.simulations,
         scrambles=args.scrambles,

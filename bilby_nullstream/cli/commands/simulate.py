@@ -2,21 +2,23 @@
 
 With no DATA the array is random. With DATA the source is added to their residuals, or with
 --residuals new, to a fresh draw of their noise.
+
+For several sources, give a frequency for each, with commas: --frequency 8nHz,20nHz --snr 20,10.
+Their other options then take one value for all, or one for each: --position 60,200 30,-45.
 """
 
 from argparse import ArgumentParser, Namespace
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import writable_folder
-from bilby_nullstream.cli import data_options, options, simulation_options
+from bilby_nullstream.cli import data_options, options, simulation_options, values
 from bilby_nullstream.cli.printing import save_and_print
 
 HELP = "write a simulated array, or real data with a source added"
 EXAMPLE = "simulate --pulsars 20 --uneven --frequency 20nHz --snr 15 --outdir simulated"
 
-_PASSED_ON = (
-    *("frequency", "snr", "amplitude", "cos_iota", "psi", "phase", "chirp_mass", "pulsar_term"),
-    *("residuals", "seed"),
-)
+_OF_EACH_SOURCE = ("frequency", "snr", "amplitude", "cos_iota", "psi", "phase", "chirp_mass")
+_PASSED_ON = (*_OF_EACH_SOURCE, "pulsar_term", "residuals", "seed")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,6 +37,18 @@ def configure(parser: ArgumentParser) -> None:
     simulation_options.add_pulsar_term_options(parser)
     simulation_options.add_array_options(parser)
     data_options.add_data_options(parser, required=False)
+    for action in parser._actions:
+        if action.dest in _OF_EACH_SOURCE and callable(action.type):
+            action.type = values.several(action.type)
+
+
+def _positions(args: Namespace) -> list[tuple[float, float] | None]:
+    if args.position is None:
+        return [None]
+    ras, decs = (text.split(",") for text in args.position)
+    if len(ras) != len(decs):
+        raise InputError(f"--position {' '.join(args.position)}: give as many RAs as Decs")
+    return [options.position(Namespace(position=pair)) for pair in zip(ras, decs, strict=True)]
 
 
 def run(args: Namespace) -> None:
@@ -42,7 +56,7 @@ def run(args: Namespace) -> None:
 
     writable_folder(args.outdir)
     given = {name: getattr(args, name) for name in _PASSED_ON}
-    given.update(position=options.position(args), reference_time=data_options.reference_time(args))
+    given.update(position=_positions(args), reference_time=data_options.reference_time(args))
     if args.data:
         given["array"] = simulation_options.given_or_random_array(args)
     else:
