@@ -13,6 +13,7 @@ from test_noise_input import NAME, TEMPONEST, model, read
 from timing_files import DAY, make_psr, make_psrs, noted, refusal, warned, write_feather
 
 import bilby_nullstream as bn
+from bilby_nullstream.data.noise_model import selections_of
 from bilby_nullstream.io.noise.noise_keys import noise_dictionary
 
 OTHER = "J0030+0451"
@@ -108,7 +109,7 @@ def test_noise_by_backend_flag_and_band():
     psr = make_psr(flags={"B": np.tile(["40CM", "20CM", "20CM"], 20)})
     keys = {**law("red_noise_A_1"), **law("red_noise_40CM"), **law("dm_gp_Band.3")}
     (pulsar,) = bn.read_array(psr, {NAME: {**keys, "20CM_log10_ecorr": -6}})
-    rows = [pulsar.selected(choice) for choice in pulsar.noise.selections()]
+    rows = [pulsar.selected(choice) for choice in selections_of(pulsar.noise)]
     expected = [psr.freqs > 1000, psr.backend_flags == "A_1", psr.freqs < 1000, psr.freqs > 2000]
     np.testing.assert_array_equal(rows, expected)
     assert "red" not in [law.kind for law in pulsar.noise.power_laws]

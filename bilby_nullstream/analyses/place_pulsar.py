@@ -21,6 +21,7 @@ from bilby_nullstream.physics.antenna import antenna_patterns, unit_vector
 from bilby_nullstream.physics.constants import DAY, YEAR
 from bilby_nullstream.results.layout import Row
 from bilby_nullstream.results.result import Result
+from bilby_nullstream.sampling.weighted_points import evenly_chosen
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -223,7 +224,7 @@ def _areas(scan: _Scan, index: int) -> Array:
 def _representative_points(skymap: SkyMap, count: int) -> tuple[Array, Array, Array]:
     """Pixel centres at even steps of the ranked probability, and the area that each stands for."""
     ranked = np.argsort(-skymap.density, kind="stable")
-    steps = np.searchsorted(np.cumsum(skymap.probability[ranked]), (np.arange(count) + 0.5) / count)
+    steps = evenly_chosen(skymap.probability[ranked], count)
     chosen, repeats = np.unique(ranked[steps], return_counts=True)
     return *pixels.centres(skymap.uniq[chosen]), repeats / count / skymap.density[chosen]
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw
+from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw, selections_of
 
 #: Fields that the first release lacked. They are hashed, and saved, only when they are set.
 LATER_FIELDS: dict[type, set[str]] = {
@@ -60,6 +60,6 @@ def _pieces(value: Any) -> Iterator[bytes]:
 
 def _flags_of_noise(array: PulsarArray) -> Iterator[bytes]:
     for pulsar, *draws in zip(array, *array.noise_draws, strict=True):
-        used = {choice.flag for model in (pulsar.noise, *draws) for choice in model.selections()}
+        used = {choice.flag for one in (pulsar.noise, *draws) for choice in selections_of(one)}
         for flag in sorted(used & pulsar.flags.keys()):
             yield from _pieces(pulsar.flags[flag])

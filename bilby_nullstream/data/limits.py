@@ -14,6 +14,7 @@ MAX_TOAS = 5_000_000  # for one pulsar
 MAX_COLUMNS = 10_000  # timing parameters, or basis functions of one noise process
 MAX_MATRIX_ENTRIES = 500_000_000  # TOAs × columns, for one pulsar: 4 GB
 MAX_CORRELATED_COLUMNS = 20_000  # pulsars × 2 × modes of a correlated background: 3 GB
+MAX_DRAWS = 100_000
 
 MIN_FREQUENCY = 1e-11
 MAX_FREQUENCY = 1e-4
@@ -47,6 +48,11 @@ def check_size(name: str, toas: int, columns: int) -> None:
             f"{name}: {toas:,} TOAs × {columns:,} columns is past the limit of "
             f"{MAX_MATRIX_ENTRIES:,} entries"
         )
+
+
+def check_draws(draws: int) -> None:
+    """Refuse a number of effective posterior draws that is of no use."""
+    check_range("the number of draws", draws, 50, MAX_DRAWS)
 
 
 def check_temperature(temperature: float) -> None:

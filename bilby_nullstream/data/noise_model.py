@@ -333,19 +333,20 @@ class NoiseModel:
     selected_white: Mapping[Selection, WhiteNoise] = field(default_factory=dict)
     delays: tuple[Delay, ...] = ()
 
-    def selections(self) -> list[Selection]:
-        """Every choice of TOAs that a term makes."""
-        terms: list[PowerLaw | Delay] = [*self.power_laws, *self.dips, *self.delays]
-        return [*self.selected_white, *(term.selection for term in terms if term.selection)]
 
-    @property
-    def is_chromatic(self) -> bool:
-        """Whether any delay scales with the radio frequency."""
-        terms: list[PowerLaw | Delay] = [*self.power_laws, *self.dips, *self.delays]
-        return any(
-            isinstance(term, SolarWind) or getattr(term, "solar_wind", 0) or term.chromatic_index
-            for term in terms
-        )
+def selections_of(model: NoiseModel) -> list[Selection]:
+    """Every choice of TOAs that a term makes."""
+    terms: list[PowerLaw | Delay] = [*model.power_laws, *model.dips, *model.delays]
+    return [*model.selected_white, *(term.selection for term in terms if term.selection)]
+
+
+def is_chromatic(model: NoiseModel) -> bool:
+    """Whether any delay scales with the radio frequency."""
+    terms: list[PowerLaw | Delay] = [*model.power_laws, *model.dips, *model.delays]
+    return any(
+        isinstance(term, SolarWind) or getattr(term, "solar_wind", 0) or term.chromatic_index
+        for term in terms
+    )
 
 
 def _check_correlations(correlations: str) -> None:
@@ -413,3 +414,6 @@ class FreeBackground:
             for gamma in np.atleast_1d(self.gamma):
                 _check_power_law("background", log10_amplitude, gamma, self.modes)
         _check_correlations(self.correlations)
+
+
+FULL_MODEL_BACKGROUND = FreeBackground(modes=14, correlations="hd")

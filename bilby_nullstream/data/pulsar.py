@@ -9,7 +9,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_range, check_size
-from bilby_nullstream.data.noise_model import NoiseModel, Selection
+from bilby_nullstream.data.noise_model import NoiseModel, Selection, is_chromatic, selections_of
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ
 
 
@@ -108,7 +108,7 @@ class Pulsar:
                 raise InputError(
                     f"{self.name}: flag {flag} has shape {values.shape}, for {len(self.toas)} TOAs"
                 )
-        for selection in self.noise.selections():
+        for selection in selections_of(self.noise):
             if selection.flag is not None and selection.flag not in flags:
                 raise InputError(
                     f"{self.name}: its noise goes by the flag {selection.flag}, which it lacks"
@@ -126,7 +126,7 @@ class Pulsar:
             ),
             "a design matrix row that is not finite": ~np.isfinite(self.design_matrix).all(axis=1),
         }
-        if self.noise.is_chromatic or self.noise.dips:
+        if is_chromatic(self.noise) or self.noise.dips:
             faults["a radio frequency that is not positive"] = ~(self.radio_frequencies > 0)
         for fault, rows in faults.items():
             if rows.any():

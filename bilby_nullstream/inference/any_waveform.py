@@ -34,6 +34,7 @@ from bilby_nullstream.model.any_waveform import PolarisationModel, SpectrumPrior
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.reduced import ReducedData, reduce, weighted
 from bilby_nullstream.physics.antenna import antenna_patterns, unit_vector
+from bilby_nullstream.sampling.weighted_points import evenly_chosen
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.refinement import adaptive_map
 from bilby_nullstream.sky.skymap import SkyMap
@@ -164,17 +165,11 @@ class Pilots(NamedTuple):
     log_weights: Array
 
 
-def _evenly_chosen(probabilities: Array, count: int) -> Array:
-    """Indices in proportion to their probabilities, with less scatter than random ones."""
-    total = np.cumsum(probabilities)
-    return np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
-
-
 def _draw_pilots(skymap: SkyMap, rng: np.random.Generator) -> Pilots:
     density = (1 - _ISOTROPIC_SHARE) * 4 * np.pi * skymap.density + _ISOTROPIC_SHARE
     along_the_curve = np.argsort(pixels.finest_ranges(skymap.uniq)[0])
     masses = (density * skymap.pixel_areas)[along_the_curve]
-    chosen = along_the_curve[_evenly_chosen(masses, _PILOTS)]
+    chosen = along_the_curve[evenly_chosen(masses, _PILOTS)]
     ra, dec = pixels.random_points(skymap.uniq[chosen], rng)
     return Pilots(ra, dec, -np.log(_PILOTS * density[chosen]))
 
@@ -265,7 +260,7 @@ class AnyWaveformPosterior:
         """
         spectra, peak = self.spectra, self.skymap.peak
         means, covariance = [], np.zeros(())
-        for draw in _evenly_chosen(spectra.posterior.T.ravel(), _DRAWS):
+        for draw in evenly_chosen(spectra.posterior.T.ravel(), _DRAWS):
             pilot, row = divmod(int(draw), len(spectra.points))
             point = spectra.points[row]
             place = spectra.pilots.ra[pilot], spectra.pilots.dec[pilot]

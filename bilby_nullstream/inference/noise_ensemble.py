@@ -19,7 +19,6 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground
 from bilby_nullstream.inference.background_grid import BackgroundGrid
 from bilby_nullstream.inference.posterior import (
-    ClosedFormPosterior,
     MixturePosterior,
     SkyPosterior,
     UpperLimit,
@@ -67,13 +66,9 @@ class NoiseEnsemble:
 
     def posterior(
         self, prior: AmplitudePrior, temperature: float = 1.0, frequency_index: int = 0
-    ) -> ClosedFormPosterior:
+    ) -> "EarthTermPosterior":
         """The sky posterior at one of the frequencies, with the noise marginalised."""
-        models = [
-            SkyPosterior(products[frequency_index], self.array.positions, prior, temperature)
-            for products in self.products
-        ]
-        return models[0] if len(models) == 1 else MixturePosterior(models, self.log_weights)
+        return EarthTermPosterior(self, prior, temperature, frequency_index)
 
 
 class EarthTermPosterior(MixturePosterior):

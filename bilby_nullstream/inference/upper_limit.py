@@ -11,6 +11,7 @@ from bilby_nullstream.inference.posterior import NEAR_THE_EDGE, SkyPosterior, Up
 from bilby_nullstream.model.earth_term import circular, mixture_kernel, search_kernel
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.earth_term.scale_mixture import flat_mixture
+from bilby_nullstream.sampling.weighted_points import evenly_chosen
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -24,9 +25,7 @@ def whole_sky_limit(
     models: Sequence[SkyPosterior], log_weights: Array, skymap: SkyMap, level: float
 ) -> UpperLimit:
     """The limit with the direction marginalised. ``skymap`` is that of the models' mixture."""
-    levels = (np.arange(_BLOCKS) + 0.5) / _BLOCKS
-    chosen = np.searchsorted(np.cumsum(skymap.probability), levels)
-    ra, dec = pixels.centres(skymap.uniq[chosen])
+    ra, dec = pixels.centres(skymap.uniq[evenly_chosen(skymap.probability, _BLOCKS)])
     return _limits(models, log_weights, ra[None], dec[None], level)
 
 

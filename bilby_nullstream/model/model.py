@@ -9,7 +9,12 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
+from bilby_nullstream.data.noise_model import (
+    FULL_MODEL_BACKGROUND,
+    Background,
+    FreeBackground,
+    PowerLaw,
+)
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term import distances, waveform
@@ -29,7 +34,7 @@ def under_full_model(array: PulsarArray) -> PulsarArray:
     if isinstance(background, Background):
         notes = (*notes, "the search put a free background in the place of the fixed one")
     if not isinstance(background, FreeBackground):
-        background = FreeBackground(modes=14, correlations="hd")
+        background = FULL_MODEL_BACKGROUND
     red_noise = array.red_noise or FreeRedNoise()
     return replace(array, background=background, red_noise=red_noise, notes=notes)
 

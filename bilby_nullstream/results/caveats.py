@@ -43,17 +43,11 @@ def assumptions(array: PulsarArray, pulsar_term: bool) -> list[str]:
         else "the Earth term alone. Pulsar terms can move a real source outside this region, "
         "even when the null test passes"
     )
-    noise = (
-        f"pulsar noise averaged over {len(array.noise_draws)} draws"
-        if array.noise_draws
-        else "each pulsar's noise is as its model says"
-    )
+    draws = len(array.noise_draws)
+    averaged = f"pulsar noise averaged over {draws} draws" if draws else None
+    noise = averaged or "each pulsar's noise is as its model says"
     if free := array.red_noise:
-        rest = (
-            noise.replace("each pulsar's noise", "its other noise")
-            if not array.noise_draws
-            else noise
-        )
+        rest = averaged or "its other noise is as its model says"
         noise = (
             f"each pulsar's red noise is a power law of {free.modes} modes, marginalised; {rest}. "
             "The solar-system ephemeris and the clock are taken as true"

@@ -188,7 +188,7 @@ def summarise(
     if skymap is not None and skymap.meta.get("unresolved"):
         doubts.append(UNRESOLVED)
     if skymap is not None and skymap.distance is not None:
-        details = {**(details or {}), "distance_from_prior": skymap.meta["distance_from_prior"]}
+        details["distance_from_prior"] = skymap.meta["distance_from_prior"]
         assumed += [DISTANCE_FROM_PRIOR] if details["distance_from_prior"] else []
     summary = Summary(
         frequency=frequency,

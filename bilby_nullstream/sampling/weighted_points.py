@@ -32,3 +32,9 @@ class WeightedPoints(NamedTuple):
         levels = (np.arange(count) + rng.random()) / count
         chosen = np.searchsorted(np.cumsum(special.softmax(self.log_weights))[:-1], levels)
         return self.points[rng.permutation(chosen)]
+
+
+def evenly_chosen(weights: Array, count: int) -> Array:
+    """Indices in proportion to their weights, at even steps, so with no scatter."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])

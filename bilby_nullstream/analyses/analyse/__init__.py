@@ -15,13 +15,13 @@ from bilby_nullstream.analyses.analyse.result import Analysis, Failure
 from bilby_nullstream.analyses.fit_noise import fit_noise
 from bilby_nullstream.analyses.hosts import as_catalogue, check_completeness, hosts
 from bilby_nullstream.analyses.inspect import inspect
-from bilby_nullstream.analyses.localise import MAX_DRAWS, localise
+from bilby_nullstream.analyses.localise import localise
 from bilby_nullstream.analyses.scan import check_sources, grid, scan
 from bilby_nullstream.analyses.validate import validate
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.data.fingerprint import fingerprint
-from bilby_nullstream.data.limits import check_frequency, check_range, check_seed
+from bilby_nullstream.data.limits import check_draws, check_frequency, check_seed
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.jobs.executors import Workers, check_workers
 from bilby_nullstream.model.model import Model, under_full_model
@@ -145,7 +145,7 @@ def check_options(
         check_frequency(frequency)
     if frequency_range is not None:
         grid.even_frequencies(DAY, frequency_range)
-    check_range("the number of draws", draws, 50, MAX_DRAWS)
+    check_draws(draws)
     check_completeness(completeness)
     check_sources(sources)
     check_workers(workers)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.data.noise_model import FULL_MODEL_BACKGROUND, FreeBackground
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.solve import sample_posterior
@@ -32,7 +32,7 @@ def narrowed(array: PulsarArray) -> PulsarArray:
     red = array.red_noise or FreeRedNoise()
     if red.log10_amplitude == FreeRedNoise().log10_amplitude:
         red = replace(red, log10_amplitude=_RED_AMPLITUDES)
-    background = array.background or FreeBackground(modes=14, correlations="hd")
+    background = array.background or FULL_MODEL_BACKGROUND
     if background.log10_amplitude == FreeBackground().log10_amplitude:
         background = replace(background, log10_amplitude=_BACKGROUND_AMPLITUDES)
     return replace(array, red_noise=red, background=background)

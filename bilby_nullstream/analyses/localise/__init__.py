@@ -4,7 +4,7 @@ from bilby_nullstream._errors import InputError, option, refuse_options
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream.analyses.localise.any_waveform import localise_any_waveform
 from bilby_nullstream.data.array import PulsarArray, check_array
-from bilby_nullstream.data.limits import check_frequency, check_range, check_seed, check_temperature
+from bilby_nullstream.data.limits import check_draws, check_frequency, check_seed, check_temperature
 from bilby_nullstream.inference.band_draws import Effort
 from bilby_nullstream.inference.noise_ensemble import EarthTermPosterior
 from bilby_nullstream.inference.rechecks import EarthTermRechecks
@@ -22,7 +22,6 @@ from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.refinement import check_nside
 
-MAX_DRAWS = 100_000
 # A flat map whose probability is spread this thinly needs no adaptive one to check it.
 _MOST_IN_A_FINE_PIXEL = 0.005
 
@@ -121,7 +120,7 @@ def localise(
     frequency, rng = check_frequency(frequency), job_rng(seed := check_seed(seed))
     check_array(array).check_can_localise()
     check_temperature(temperature)
-    check_range("the number of draws", draws, 50, MAX_DRAWS)
+    check_draws(draws)
     if nside is not None:
         check_nside(nside)
     if chirp_mass_range is not None and not pulsar_term:

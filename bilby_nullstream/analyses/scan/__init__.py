@@ -14,7 +14,7 @@ from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.significance import MAX_TRIALS
 from bilby_nullstream.analyses.scan.spectrum import TRIALS_NSIDE
 from bilby_nullstream.data.array import PulsarArray, check_array
-from bilby_nullstream.data.limits import check_range, check_seed
+from bilby_nullstream.data.limits import check_draws, check_range, check_seed
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as_amplitude_prior
 from bilby_nullstream.model.model import Model
@@ -22,7 +22,7 @@ from bilby_nullstream.model.prior import chirp_mass_prior
 from bilby_nullstream.sky.refinement import check_nside
 
 _SIMULATIONS, _SCRAMBLES = Unasked(200), Unasked(100)
-_MOST_DRAWS, _MOST_SAMPLED_FREQUENCIES = 100_000, 1000
+_MOST_SAMPLED_FREQUENCIES = 1000
 MAX_GRID_POINTS = 100_000_000  # pixels × the larger of frequencies and pulsars
 
 
@@ -126,7 +126,7 @@ def scan(
         raise InputError(f"{option('chirp_mass_range')} needs {option('pulsar_term')}")
     if all_sky_limits and not limits:
         raise InputError(f"{option('all_sky_limits')} makes no sense with the limits turned off")
-    check_range("the number of draws", draws, 50, _MOST_DRAWS)
+    check_draws(draws)
     check_sources(sources)
 
     model = Model(array, pulsar_term)

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 from threadpoolctl import threadpool_limits
 
+from bilby_nullstream._text import listing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.scan import bands, candidates, findings, grid
 from bilby_nullstream.analyses.scan.bands import SearchBand
@@ -35,7 +36,6 @@ from bilby_nullstream.results.sampled import summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 
 _PEAK_SHARE = 0.3  # of the posterior near a peak, whose shortest interval has the top in its middle
-_MOST_NAMED = 6
 
 
 def search(model: Model, request: Request, running: Running) -> Scan:
@@ -210,11 +210,8 @@ def _top(posterior: SampledPosterior, edges: Array, place: int, is_range: bool) 
 def _unconverged(by_band: list[SampledPosterior]) -> Iterator[str]:
     bounds = [one.prior.bounds("frequency") for one in by_band if not one.parts[0].found.converged]
     if bounds and len(by_band) > 1:
-        named = ", ".join(f"{1e9 * np.sqrt(low * high):.3g}" for low, high in bounds[:_MOST_NAMED])
-        more = (
-            f" and in {len(bounds) - _MOST_NAMED} more bands" if len(bounds) > _MOST_NAMED else ""
-        )
+        named = listing(f"{1e9 * np.sqrt(low * high):.3g} nHz" for low, high in bounds)
         yield (
-            f"the sampler has not converged at {named} nHz{more}: compare ln B and the limits "
+            f"the sampler has not converged at {named}: compare ln B and the limits "
             "there with those of another seed"
         )

@@ -17,7 +17,7 @@ from bilby_nullstream.analyses.targets.result import COLUMNS, TargetedSearch
 from bilby_nullstream.analyses.targets.sampling import Case
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
-from bilby_nullstream.data.limits import check_range, check_seed
+from bilby_nullstream.data.limits import check_draws, check_range, check_seed
 from bilby_nullstream.data.target import MAX_TARGETS, Target
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.inference.rechecks import SampledRechecks
@@ -37,7 +37,7 @@ from bilby_nullstream.results.tables import described_table
 
 CHIRP_MASSES = (1e7, 1e11)
 LEVEL = 0.95
-_MOST_DRAWS, _LEAST_ALLOWED = 100_000, 1e-3
+_LEAST_ALLOWED = 1e-3
 # The prior sets a limit with this much probability in its top tenth, or this near its minimum.
 _AT_THE_TOP, _CLEAR_OF_MINIMUM = 0.01, 4
 
@@ -91,7 +91,7 @@ def targets(
         The table of candidates, with the list's trials factor.
     """
     listed, seed = _checked(candidates), check_seed(seed)
-    check_range("the number of draws", draws, 50, _MOST_DRAWS)
+    check_draws(draws)
     masses = CHIRP_MASSES if chirp_mass_range is None else chirp_mass_prior(chirp_mass_range)
     if not isinstance(masses, tuple):
         raise InputError(f"a limit needs two different bounds in {option('chirp_mass_range')}")

@@ -16,6 +16,7 @@ from bilby_nullstream.io.faults import reading, refuse_pickle
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.tables.text_table import read_text_table
 from bilby_nullstream.io.text_file import read_text
+from bilby_nullstream.sampling.weighted_points import evenly_chosen
 
 BURN_IN = 0.25
 MAX_RESULT_BYTES = 500_000_000
@@ -89,7 +90,7 @@ def _by_weight(weights: Array, count: int, path: Path, notes: Notes) -> Array:
     if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
         raise InputError("its weights are not finite and positive")
     notes.add("weighted noise samples were drawn in proportion to their weights", str(path))
-    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+    return evenly_chosen(weights, count)
 
 
 def _chosen(posterior: Mapping[str, Any], count: int, path: Path, notes: Notes) -> Columns:
