@@ -56,13 +56,14 @@ def test_a_spike_on_a_plateau():
 
 
 def test_samplers_that_disagree_are_reported(monkeypatch):
-    nested_points, periodic = importance.nested_points, np.zeros(3, bool)
+    climb, periodic = importance.climb, np.zeros(3, bool)
 
     def too_high(*arguments):
-        found = nested_points(*arguments)
-        return found._replace(log_weights=found.log_weights + 3)
+        pool = climb(*arguments)
+        pool.values += 3
+        return pool
 
-    monkeypatch.setattr(importance, "nested_points", too_high)
+    monkeypatch.setattr(importance, "climb", too_high)
     density = gaussians([0.5], [0.05], [1], periodic)
     found = cube_posterior(density, periodic, 500, 400, np.random.default_rng(0))
     assert not found.converged and found.error > 2

@@ -62,19 +62,30 @@ class Cube:
         known = self.prior.values(levels, count)
         frequency = np.clip(known["frequency"], band.low, band.high)
         v, gram = band.earth_term(known["ra"], known["dec"], frequency)
-        right, left = (np.angle((v @ circular.C).view(complex)) + 2 * np.pi * points[:, 1:3]).T
         cos_iota = 2 * points[:, 0] - 1
-        unit = circular.unit_amplitude(cos_iota, right, left) @ circular.C.T
-        gain = np.maximum(np.sum((gram @ unit[:, :, None])[:, :, 0] * unit, axis=1), 1e-300)
-        if self._amplitude_range < math.inf:
-            levels["amplitude"] = (
-                levels["amplitude"] - np.log(gain) / 2 / self._amplitude_range
-            ) % 1
+        matches, gram = (v @ circular.C).view(complex), circular.C.T @ gram @ circular.C
+        sizes = ((1 + cos_iota[:, None] * [1, -1]) / 2) ** 2
 
-        log_jacobian, heaviest = np.zeros(count), band.model.window.heaviest(frequency)
+        def amplitude_level(gain: Array) -> Array:
+            return (levels["amplitude"] - np.log(gain + 1e-300) / 2 / self._amplitude_range) % 1
+
+        amplitude = known["amplitude"]
+        if tracks_snr := self._amplitude_range < math.inf:
+            mean_gain = np.einsum("ni,nii->n", sizes.repeat(2, axis=1) ** 2, gram) / 2
+            amplitude = self.prior.free["amplitude"].quantile(amplitude_level(mean_gain))
+        turns = np.where(cos_iota[:, None] > 0, points[:, 1:3], points[:, 2:0:-1]) if SWAP else points[:,1:3]
+        offsets, log_jacobian = _crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
+        right, left = (np.angle(matches) + offsets).T
+        unit = circular.unit_amplitude(cos_iota, right, left)
+        gain = np.maximum(np.einsum("ni,nij,nj->n", unit, gram, unit), 1e-300)
+        if tracks_snr:
+            levels["amplitude"] = amplitude_level(gain)
+
+        heaviest = band.model.window.heaviest(frequency)
         if band.model.pulsar_term and (mass := self.prior.free.get("chirp_mass")):
             share = np.clip(mass.cdf(np.asarray(heaviest)), 1e-300, 1)
-            levels["chirp_mass"], log_jacobian = levels["chirp_mass"] * share, np.log(share)
+            levels["chirp_mass"] = levels["chirp_mass"] * share
+            log_jacobian += np.log(share)
         known = self.prior.values(levels, count)
         if band.model.pulsar_term:
             log_jacobian[known["chirp_mass"] > heaviest * (1 + 1e-9)] = _LEFT_OUT
@@ -127,6 +138,15 @@ class Cube:
         # Nested sampling cannot climb a plateau, so what is left out slopes towards the rest.
         values[~allowed] *= np.log(columns["chirp_mass"][~allowed]) if not allowed.all() else 1
         return values + self.log_tilt(columns)
+
+
+SWAP,CROWD,NARROW=True,1.0,0.2
+def _crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:
+    """Angles that crowd towards zero, by the wrapped Cauchy law, and ln of their Jacobian."""
+    widths = np.sqrt(NARROW**2 + (1 - NARROW**2) / (1 + CROWD * concentrations))
+    sin, cos = np.sin(np.pi * turns), np.cos(np.pi * turns)
+    slopes = widths / (cos**2 + (widths * sin) ** 2)
+    return 2 * np.arctan2(widths * sin, cos), np.log(slopes.prod(axis=1))
 
 
 def source_rows(columns: dict[str, Array], evolves: bool) -> Array:

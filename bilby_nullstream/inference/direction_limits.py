@@ -84,7 +84,7 @@ def _importance_samples(
         for index in left:
             rest = proposal.draw(_POINTS, rng)
             both = zip(
-                samples[index], weighted(index, rest, proposal.log_density(rest)), strict=True
+                samples[index], weighted(index, rest, np.log(proposal.density(rest))), strict=True
             )
             samples[index] = WeightedPoints(*map(np.concatenate, both))
         left = [index for index in left if _tail_error(samples[index], level) > _GOOD_ENOUGH]

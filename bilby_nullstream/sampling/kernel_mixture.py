@@ -6,21 +6,24 @@ axis, each kernel first turns the cube so that its own centre is in the middle.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bilby_nullstream._compiled import fast_exp, fast_log, inline, kernel
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 
 _DOF = 8.0
-_SCALE = 0.9  # of the points' covariance. The kernel's own is 4/3 of its scale, so a little wider
+_SCALE = 1.05  # of the points' covariance. The kernel's own is 4/3 of its scale, so it is wider
+_CORRELATIONS = 0.7  # the part of them that is kept, since a few points give chance ones
 _DEFENCE = 0.05  # the share of draws from the prior, which bounds every weight
-_INERTIA = 12.0  # a kernel's old shape counts as so many points, so a few cannot collapse it
-_SPREAD = 0.15  # this much is shared equally among the kernels, so a minor mode is still tried
+_INERTIA = 4.0  # a kernel's old shape counts as so many points, so a few cannot collapse it
+_SPREAD = 0.4  # this much is shared equally among the kernels, so a minor mode is still tried
 _EDGE = 1e-15
-_BLOCK = 256
+_BLOCK, _PAIRS_PER_CALL = 256, 100_000
 
 
 def apart(first: Array, second: Array, periodic: Array) -> Array:
@@ -59,10 +62,31 @@ class KernelMixture(NamedTuple):
         turns, means, roots = _fitted(points, members, periodic, empty, empty, floor, 0.1)
         return cls(turns, means, roots, np.full(kernels, 1 / kernels), periodic)
 
-    def refitted(self, points: Array, weights: Array) -> "KernelMixture":
-        """One step of expectation-maximisation. A weight of 1 is one independent point."""
+    @classmethod
+    def joined(cls, mixtures: Sequence["KernelMixture"], counts: Sequence[int]) -> "KernelMixture":
+        """The mixture of so many draws from each."""
+        parts = [
+            (one.turns, one.means, one.roots, one.shares * count / sum(counts))
+            for one, count in zip(mixtures, counts, strict=True)
+        ]
+        turns, means, roots, shares = map(np.concatenate, zip(*parts, strict=True))
+        return cls(turns, means, roots, shares, mixtures[0].periodic)
+
+    def refitted(
+        self, points: Array, weights: Array, log_targets: Array | None = None
+    ) -> "KernelMixture":
+        """One step of expectation-maximisation. A weight of 1 is one independent point.
+
+        With ``log_targets``, a point counts more by the root of its target over its density.
+        """
         densities = self._densities(points)
-        members = densities * (weights / (densities.sum(axis=0) + _DEFENCE))
+        density = densities.sum(axis=0) + _DEFENCE
+        if log_targets is not None:
+            lack = log_targets - np.log(density)
+            lack = np.minimum(lack - np.sort(lack)[-1 - len(lack) // 200], 0)
+            leaning = weights * np.exp(lack / 2)
+            weights = leaning * weights.sum() / leaning.sum()
+        members = densities * (weights / density)
         totals = members.sum(axis=1) + 1e-12
         shares = (1 - _SPREAD) * totals / totals.sum() + _SPREAD / len(totals)
         turns, means, roots = _fitted(
@@ -80,8 +104,12 @@ class KernelMixture(NamedTuple):
         points[from_prior] = rng.random((from_prior.sum(), size))
         return points % 1
 
-    def log_density(self, points: Array) -> Array:
-        return np.log(_DEFENCE + (1 - _DEFENCE) * self._densities(points).sum(axis=0))
+    def density(self, points: Array) -> Array:
+        def of_part(part: Array) -> Array:
+            return self._densities(part).sum(axis=0)
+
+        parts = np.array_split(points, 1 + len(points) * len(self.shares) // _PAIRS_PER_CALL)
+        return _DEFENCE + (1 - _DEFENCE) * np.concatenate(thread_map(of_part, parts))
 
     def _densities(self, points: Array) -> Array:
         """Each kernel's share of the density, as kernels × points."""
@@ -158,6 +186,7 @@ def _fitted(
         2 * np.pi
     )
     means, scatters = _moments(points, members, 1e-3 * members.max(axis=1), turns)
+    scatters *= _CORRELATIONS + (1 - _CORRELATIONS) * np.eye(len(periodic))
     scales = _SCALE * scatters + inertia * old_roots @ old_roots.transpose(0, 2, 1)
     scales *= (1 + 1e-9 * np.eye(len(periodic))) / (totals + inertia)[:, None, None]
     turns[is_empty], means[is_empty] = old_turns[is_empty], old_means[is_empty]
