@@ -32,8 +32,9 @@ from bilby_nullstream.physics.constants import KILOPARSEC
 NODES_PER_CYCLE = 24
 MARGIN = 3  # nodes beyond each end of a table, for six-point interpolation
 NODES_PER_CEILING = 8
-_TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.02  # in one pulsar's ln L
+_TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.07  # in one pulsar's ln L
 _ROUNDING = 1e-15
+_ROUNDED_SHARPNESS = 8.0  # per cycle: about an SNR of 4, at which rounding moves a sixth of a peak's width
 
 # The rows of the scratch table that has a column for each group and distance.
 _COS, _SIN, _COS_2, _SIN_2, _LEVEL, _ERROR, _WEIGHT, _PEAK, _FACTOR = range(9)
@@ -299,7 +300,7 @@ def log_ratios(
     A source is ra, dec, frequency, amplitude, cos ι, ψ, phase and chirp mass. With no distance
     ``priors`` there are no pulsar terms.
 
-    If ``rough``, each pulsar is good to about 0.02, or worse where it is hopeless. With
+    If ``rough``, each pulsar is good to about 0.05, or worse where it is hopeless. With
     ``give_up``, once a source is hopeless its other pulsars get zero.
 
     Given ``random`` (sources × pulsars × 4), the second result has a draw of each distance and
@@ -314,7 +315,8 @@ def log_ratios(
     drawn = np.zeros((len(random), len(positions), 3))
     most_groups, most_nodes = tables.most_groups, distances.MOST_NODES
     earth, left, groups = np.empty(basis), np.empty(width), np.empty((most_groups, 3))
-    nodes, weights = np.empty((most_nodes, 5)), np.empty((most_nodes, 6))
+    nodes, weights = np.empty((most_nodes, 4)), np.empty((most_nodes, 6))
+    starts, is_rounded = np.empty(most_nodes, np.int64), np.empty(most_nodes, np.bool_)
     waves, terms = np.empty((most_nodes, width)), np.empty((9, most_groups * most_nodes + 8))
     tolerance, negligible = (_ROUGH_TOLERANCE, 5.0) if rough else (_TOLERANCE / 5, 9.0)
     to_come = 0.0
@@ -397,31 +399,40 @@ def log_ratios(
                 legendre,
                 p,
                 inverse_reach,
-                math.sqrt(bending) * (0.6 if rough else 1.0),
+                math.sqrt(bending) * (0.45 if rough else 1.0),
                 (match * match / 4 + power / 2) / tolerance,
                 tolerance,
                 limit,
                 random[k, p, 0] if len(random) else -1.0,
                 nodes,
             )
+            # A rough sum of many faint terms can take each at the nearest frequency of the tables.
+            may_round = rough and node_count > 2 and bending < (_ROUNDED_SHARPNESS * highest) ** 2
             for j in range(node_count):
                 slowing = nodes[j, 2]
-                start = _lagrange(
-                    cycles * NODES_PER_CYCLE / (slowing * slowing * slowing), weights, j
-                )
-                nodes[j, 3], nodes[j, 4] = size * slowing, start
+                place = cycles * NODES_PER_CYCLE / (slowing * slowing * slowing)
+                nodes[j, 3], is_rounded[j] = size * slowing, may_round and place > NODES_PER_CYCLE
+                if is_rounded[j]:
+                    starts[j] = int(place + 0.5) + MARGIN
+                    continue
+                starts[j] = _lagrange(place, weights, j)
                 for m in range(0, length, 4):
-                    wave = _between(all_waves, start * width + m, width, weights, j)
+                    wave = _between(all_waves, starts[j] * width + m, width, weights, j)
                     store(waves, j * width + m, wave)
 
             for g in range(kept):
                 one, level = int(groups[g, 0]), groups[g, 1]
                 _subtract_earth_term(data, crosses, one, earth, count, left, length)
                 for j in range(node_count):
-                    t, rho = g * node_count + j, nodes[j, 3]
-                    even, odd = _by_parity(left, 0, waves, j * width, length)
-                    start = 4 * (one * powers.shape[1] + int(nodes[j, 4]))
-                    cc, sc, ss, error = lanes(_between(powers, start, 4, weights, j))
+                    t, rho, start = g * node_count + j, nodes[j, 3], starts[j]
+                    row = 4 * (one * powers.shape[1] + start)
+                    if is_rounded[j]:
+                        even, odd = _by_parity(left, 0, all_waves, start * width, lengths[start])
+                        cc, sc, ss, _ = lanes(load(powers, row))
+                        error = 0.0
+                    else:
+                        even, odd = _by_parity(left, 0, waves, j * width, length)
+                        cc, sc, ss, error = lanes(_between(powers, row, 4, weights, j))
                     _put_powers(terms, t, level, rho, cc, sc, ss)
                     terms[_COS, t], terms[_SIN, t] = rho * even, rho * odd
                     terms[_ERROR, t], terms[_WEIGHT, t] = rho * rho * abs(error), nodes[j, 1]
