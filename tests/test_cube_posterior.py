@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bilby_nullstream.sampling import importance
-from bilby_nullstream.sampling.importance import cube_posterior
+from bilby_nullstream.sampling.importance import refined
 from bilby_nullstream.sampling.kernel_mixture import apart
+from bilby_nullstream.sampling.nested import climb
 
 
 def gaussians(centres, widths, masses, periodic):
@@ -22,7 +22,7 @@ def gaussians(centres, widths, masses, periodic):
 
 def check(log_likelihood, periodic, seed, log_evidence, in_second_mode, share):
     rng = np.random.default_rng(seed)
-    found = cube_posterior(log_likelihood, periodic, 2000, 1000, rng)
+    found = refined(climb(log_likelihood, periodic, 1000, rng), 2000, rng)
     assert found.converged and found.error < 0.03
     assert found.sample.log_evidence == pytest.approx(log_evidence, abs=3.3 * found.error)
     assert np.mean(in_second_mode(found.sample.resampled(2000, rng))) == pytest.approx(
@@ -55,15 +55,9 @@ def test_a_spike_on_a_plateau():
     check(lambda points: np.logaddexp(spike(points), 0), periodic, 0, np.log(4), outside, plateau)
 
 
-def test_samplers_that_disagree_are_reported(monkeypatch):
-    climb, periodic = importance.climb, np.zeros(3, bool)
-
-    def too_high(*arguments):
-        pool = climb(*arguments)
-        pool.values += 3
-        return pool
-
-    monkeypatch.setattr(importance, "climb", too_high)
-    density = gaussians([0.5], [0.05], [1], periodic)
-    found = cube_posterior(density, periodic, 500, 400, np.random.default_rng(0))
+def test_samplers_that_disagree_are_reported():
+    periodic, rng = np.zeros(3, bool), np.random.default_rng(0)
+    pool = climb(gaussians([0.5], [0.05], [1], periodic), periodic, 400, rng)
+    pool.values += 3
+    found = refined(pool, 500, rng)
     assert not found.converged and found.error > 2

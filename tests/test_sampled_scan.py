@@ -17,9 +17,10 @@ from bilby_nullstream.inference import band_jobs
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import limits_by_direction
 from bilby_nullstream.jobs.stages import open_stages
+from bilby_nullstream.model.model import Model
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
-from bilby_nullstream.results.sampled import unmodelled_red_noise
+from bilby_nullstream.simulation.arrays import with_new_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -127,16 +128,38 @@ def test_stages_are_alike_on_any_workers_and_name_a_damaged_job(tmp_path):
         run(1, journal)
 
 
-def test_red_noise_that_the_free_one_cannot_reach_is_named():
-    noise = bn.NoiseModel(power_laws=(bn.PowerLaw(-13, 1, modes=60),))
-    pulsars = [replace(NOISE.pulsars[0], noise=noise), *NOISE.pulsars[1:]]
-    array, step = replace(NOISE, pulsars=pulsars, red_noise=bn.FreeRedNoise()), 1 / NOISE.span
-    (warning,) = unmodelled_red_noise(array, 5 * step, 39.5 * step)
-    assert NOISE.names[0] in warning and "modes=42" in warning and NOISE.names[1] not in warning
-    assert unmodelled_red_noise(array, 5 * step, 29 * step)
-    assert not unmodelled_red_noise(array, 5 * step, 27 * step)
-    assert not unmodelled_red_noise(array, 200 * step, 210 * step)
-    assert not unmodelled_red_noise(replace(array, red_noise=None), 5 * step, 40 * step)
+def test_red_noise_above_the_free_modes_is_kept_and_does_not_pass_for_a_signal():
+    noise = bn.NoiseModel(power_laws=(bn.PowerLaw(-12.3, 1, modes=12),))
+    pulsars = [replace(pulsar, noise=noise) for pulsar in NOISE]
+    noisy = with_new_noise(replace(NOISE, pulsars=pulsars), np.random.default_rng(0))
+    array, step = replace(noisy, red_noise=bn.FreeRedNoise(modes=4)), 1 / NOISE.span
+    result = bn.localise(array, 9 * step, prior="log-uniform", draws=100)
+    assert result.log_bayes_factor < 1 and "5 of the pulsars' own models" in result.notes[-1]
+    lost, kept = Model(array).plain_weighting(), result.posterior.model.plain_weighting()
+    assert SkyPosterior(lost.products(9 * step), array.positions).whole_sky() > 5
+
+    # With the slow modes put back, it is the pulsars' own noise.
+    slow = [bn.PowerLaw(-12.3, 1, int(4.5 * step * pulsar.span)) for pulsar in array]
+    pairs = zip(kept.array, slow, strict=True)
+    whole = [replace(p, noise=replace(p.noise, power_laws=(law,))) for p, law in pairs]
+    assert NoiseWeighting(bn.PulsarArray(whole)).chi2 == pytest.approx(NoiseWeighting(noisy).chi2)
+    assert Model(array).reaching(1.5 * step).array is array
+
+
+def test_a_search_s_dropout_pays_for_the_whole_band():
+    alone = replace(NOISE, red_noise=INAUDIBLE)
+    wave = 5e-7 * np.sin(2 * np.pi * 2e-8 * NOISE.pulsars[0].toas)
+    array = alone.with_residuals(
+        [p.residuals + (wave if k == 0 else 0) for k, p in enumerate(alone)]
+    )
+    options = {"frequency_range": (1.3e-8, 2.4e-8), "draws": 100, "limits": False}
+    found = bn.scan(array, **options)
+    rest = bn.scan(replace(array, pulsars=array.pulsars[1:]), **options)
+    assert found.summary.has_evidence and not found.detected
+    share = rest.spectrum["probability"][found.spectrum["probability"].argmax()]
+    assert found.summary.details["dropout"][NOISE.names[0]] == pytest.approx(
+        rest.log_bayes_factor + np.log(share), abs=0.5
+    )
 
 
 @pytest.mark.parametrize(

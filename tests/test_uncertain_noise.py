@@ -9,7 +9,8 @@ from scipy import special
 
 import bilby_nullstream as bn
 from bilby_nullstream.inference.background_grid import BackgroundGrid
-from bilby_nullstream.sampling.importance import cube_posterior
+from bilby_nullstream.sampling.importance import refined
+from bilby_nullstream.sampling.nested import climb
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -18,7 +19,7 @@ def test_a_free_background_matches_joint_draws_of_source_and_noise():
     model = JointModel(common=True)
     periodic = np.array([True, False, False, False, True, True, False])
     rng = np.random.default_rng(0)
-    joint = cube_posterior(model.log_likelihood, periodic, 6000, 2000, rng)
+    joint = refined(climb(model.log_likelihood, periodic, 2000, rng), 6000, rng)
     cube, skymap = joint.sample.resampled(6000, rng), model.localise()
     expected, allowed = joint.sample.log_evidence - model.noise_alone()[2], 3.3 * joint.error
     assert allowed < 0.05

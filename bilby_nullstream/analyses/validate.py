@@ -15,6 +15,7 @@ from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._text import p_value_text, sentence
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_frequency, check_seed
 from bilby_nullstream.inference import fitted_source
 from bilby_nullstream.inference.fitted_source import FittedNullTest, FittedStreams
@@ -250,7 +251,7 @@ def validate(
         streams=streams,
         warnings=tuple(doubts),
         assumptions=tuple(_assumptions(posterior)),
-        notes=array.notes,
+        notes=posterior.model.array.notes,
         settings={**data_settings(array), "amplitude_prior": prior, **settings},
         errors=comparison.errors,
         objections=tuple(objections),
@@ -262,8 +263,9 @@ def _is_of(posterior: object, array: PulsarArray, source: SourcePrior) -> bool:
     if not (isinstance(posterior, SampledPosterior) and posterior.model.pulsar_term):
         return False
     given, names = posterior.prior, ("frequency", "amplitude", "chirp_mass")
+    own, array = posterior.model.array, Model(array).reaching(source.bounds("frequency")[1]).array
     return (
-        posterior.model.array is array
+        (own is array or fingerprint(own) == fingerprint(array))
         and given.free.keys() == source.free.keys()
         and all(given.bounds(name) == source.bounds(name) for name in (*names, "ra", "dec"))
         and given.free["amplitude"].index == source.free["amplitude"].index

@@ -18,10 +18,11 @@ from bilby_nullstream.model.prior import Distribution, SourcePrior
 from bilby_nullstream.model.pulsar_term.band import Band
 from bilby_nullstream.model.pulsar_term.summed import Exact, SummedModel
 from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
-from bilby_nullstream.sampling.importance import cube_posterior
+from bilby_nullstream.sampling.importance import refined
+from bilby_nullstream.sampling.nested import climb
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
-_TRIAL_DRAWS, _FITTED_SIGNALS = 200, 30
+_TRIAL_DRAWS, _FITTED_SIGNALS = 150, 30
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 0.4, 1.0
 _MOST_TRIES = 15  # for each effective draw that is wanted
 _SAMPLER_MARGIN = 3
@@ -55,21 +56,22 @@ def band_draws(
     )
     for attempt in range(effort.refits + 1):
         cube = Cube(band, prior, limit_on)
-        wanted = max(_SAMPLER_MARGIN * effort.draws, _FEWEST_FOR_A_LIMIT if limit_on else 0)
-        found = cube_posterior(cube.log_likelihood, cube.periodic, wanted, effort.live_points, rng)
-        evaluations += found.evaluations
-        is_left = found.sample.log_evidence > effort.refit_below
+        pool = climb(cube.log_likelihood, cube.periodic, effort.live_points, rng)
+        is_left = pool.weighted.log_evidence > effort.refit_below
         if model.noise.is_fixed or attempt == effort.refits or is_left:
             break
-        trial = _weighted_draws(cube, found.sample, _TRIAL_DRAWS, rng, correlate=False)
+        trial = _weighted_draws(cube, pool.weighted, _TRIAL_DRAWS, rng, correlate=False)
         if _is_faithful(band, trial):
             break
+        evaluations += len(pool.points)
         chosen = Draws(trial.columns, np.log(trial.weights + 1e-300) / 2).resampled(
             _FITTED_SIGNALS, rng
         )
         band = band.refitted(signals_of(band.model, chosen, band.extent.terms))
 
-    sample = found.sample
+    wanted = max(_SAMPLER_MARGIN * effort.draws, _FEWEST_FOR_A_LIMIT if limit_on else 0)
+    found = refined(pool, wanted, rng)
+    sample, evaluations = found.sample, evaluations + found.evaluations
     if limit_on:  # resampling is systematic, so in this order it adds little noise to the limit
         order = np.argsort(cube.columns(sample.points)[limit_on])
         sample = WeightedPoints(sample.points[order], sample.log_weights[order])

@@ -47,7 +47,8 @@ class BandedLikelihood:
         frequencies: tuple[float, float] | None,
         background: Mapping[str, Distribution],
     ) -> None:
-        self.model, self.prior, self.background = model, prior, background
+        self.model = model = model.reaching(frequencies[1]) if frequencies else model
+        self.prior, self.background = prior, background
         self._fixed = frequencies[0] if frequencies and frequencies[0] == frequencies[1] else None
         self._heaviest = (prior.heaviest if prior else CHIRP_MASSES[1]) * model.pulsar_term
         self._bands: dict[float, Band] = {}

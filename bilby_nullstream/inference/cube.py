@@ -17,14 +17,16 @@ _EVEN_SHARE = 0.3  # of the noise's axis, since a binary can move the background
 _LEFT_OUT = -1e30
 _TYPICAL_POINTS = 512
 _TILTED_SNR = 0.7
+_NARROWEST = 0.2  # of the phases' crowding, since pulsar terms move a loud source's best phases
 
 
 @dataclass(frozen=True, eq=False)
 class Cube:
     """Its axes are cos ι, two phases, the prior's free parameters, and the band's leading nodes.
 
-    The phases count from those that the Earth term favours, and a log-uniform amplitude's axis
-    tracks the SNR. Each is a rotation of a periodic axis, so the prior stays as it is.
+    The phases are those of the stronger circular polarisation and of the weaker, so that the two
+    signs of cos ι look alike. They count from, and crowd towards, those that the Earth term
+    favours. A log-uniform amplitude's axis is turned so that it tracks the SNR.
 
     With ``limit_on``, the name of a log-uniform size, the posterior under a flat prior on that size
     is mixed in, so that one sample gives both the evidence and an upper limit.
@@ -73,7 +75,7 @@ class Cube:
         if tracks_snr := self._amplitude_range < math.inf:
             mean_gain = np.einsum("ni,nii->n", sizes.repeat(2, axis=1) ** 2, gram) / 2
             amplitude = self.prior.free["amplitude"].quantile(amplitude_level(mean_gain))
-        turns = np.where(cos_iota[:, None] > 0, points[:, 1:3], points[:, 2:0:-1]) if SWAP else points[:,1:3]
+        turns = np.where(cos_iota[:, None] > 0, points[:, 1:3], points[:, 2:0:-1])
         offsets, log_jacobian = _crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
         right, left = (np.angle(matches) + offsets).T
         unit = circular.unit_amplitude(cos_iota, right, left)
@@ -140,10 +142,9 @@ class Cube:
         return values + self.log_tilt(columns)
 
 
-SWAP,CROWD,NARROW=True,1.0,0.2
 def _crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:
     """Angles that crowd towards zero, by the wrapped Cauchy law, and ln of their Jacobian."""
-    widths = np.sqrt(NARROW**2 + (1 - NARROW**2) / (1 + CROWD * concentrations))
+    widths = np.sqrt(_NARROWEST**2 + (1 - _NARROWEST**2) / (1 + concentrations))
     sin, cos = np.sin(np.pi * turns), np.cos(np.pi * turns)
     slopes = widths / (cos**2 + (widths * sin) ** 2)
     return 2 * np.arctan2(widths * sin, cos), np.log(slopes.prod(axis=1))

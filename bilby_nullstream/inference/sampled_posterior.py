@@ -161,7 +161,8 @@ class SampledPosterior(Posterior):
                 noise=noise_draws(fewer, self.prior, _RECHECKED.draws, rng),
             )
             rest = without[p].at(others).log_total if others.any() else -math.inf
-            values[p] = np.logaddexp(again.whole_sky(), rest)
+            own = again.whole_sky() + math.log(again.allowed_share / self.allowed_share)
+            values[p] = np.logaddexp(own, rest)
             if values[p] < EVIDENCE_THRESHOLD:
                 break
         return values

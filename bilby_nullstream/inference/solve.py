@@ -81,6 +81,7 @@ def sample_posterior(
     ``bands`` are the parts of the prior with their probabilities, if not its usual ones.
     """
     model.check_prior(prior)
+    model = model.reaching(prior.bounds("frequency")[1])
     run, seed = run or partial(_run_on_threads, progress), int(rng.integers(2**63))
     # The matrices are small, and our own threads share the work.
     with threadpool_limits(1), progress_bar("noise" if progress else None, 2) as bar:

@@ -19,6 +19,7 @@ from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term import distances, waveform
 from bilby_nullstream.model.pulsar_term.summed import SummedModel
+from bilby_nullstream.noise.components import keeping_fast_red_noise
 from bilby_nullstream.noise.correlated import check_correlated_size
 from bilby_nullstream.noise.free_noise import FreeNoise, Node
 from bilby_nullstream.noise.reduced import ReducedData, reduce, weighted
@@ -26,6 +27,7 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 
 MAX_CYCLES = 300
 _INAUDIBLE = -25.0  # log10 A
+_NEARBY_MODES = 2  # a signal draws on the modes beside its own
 
 
 def under_full_model(array: PulsarArray) -> PulsarArray:
@@ -69,6 +71,41 @@ class Model:
     @cached_property
     def window(self) -> waveform.Window:
         return waveform.Window.of(self.array)
+
+    def reaching(self, frequency: float) -> "Model":
+        """The model for signals up to this frequency.
+
+        Free red noise takes the place of a pulsar's own, but has no modes above its last. If a
+        signal comes near that, the own noise's higher modes are kept, lest they pass for it.
+        """
+        free = self.array.red_noise
+        if free is None or frequency * self.window.span <= free.modes - _NEARBY_MODES:
+            return self
+        return self._with_fast_red_noise
+
+    @cached_property
+    def _with_fast_red_noise(self) -> "Model":
+        array = self.array
+        assert array.red_noise is not None
+        top = (array.red_noise.modes + 0.5) / self.window.span
+        models = [[pulsar.noise for pulsar in array], *array.noise_draws]
+        each = zip(array, zip(*models, strict=True), strict=True)
+        by_pulsar = [keeping_fast_red_noise(pulsar, own, top) for pulsar, own in each]
+        changed = [p.name for p, new in zip(array, by_pulsar, strict=True) if new]
+        if not changed:
+            return self
+        pairs = zip(by_pulsar, zip(*models, strict=True), strict=True)
+        first, *draws = zip(*(new or old for new, old in pairs), strict=True)
+        pulsars = [
+            one if noise is one.noise else replace(one, noise=noise)
+            for one, noise in zip(array, first, strict=True)
+        ]
+        note = (
+            f"the free red noise stops at {top * 1e9:.3g} nHz. Above that, the red noise of "
+            f"{len(changed)} of the pulsars' own models is kept as it is"
+        )
+        array = replace(array, pulsars=pulsars, noise_draws=draws, notes=(*array.notes, note))
+        return replace(self, array=array)
 
     def allowed_share(self, prior: SourcePrior) -> float:
         """The part of the prior whose frequency does not double before the last TOA."""

@@ -1,5 +1,6 @@
 """A noise model as numbers: variances, epochs and basis functions at a pulsar's own times."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -125,6 +126,31 @@ def low_rank_terms(pulsar: Pulsar) -> list[LowRankNoise]:
         raise InputError(f"{pulsar.name}: red noise needs TOAs at more than one time")
     laws = [replace(law, span=law.span or pulsar.span) for law in pulsar.noise.power_laws]
     return [*laws, *pulsar.noise.extra]
+
+
+def keeping_fast_red_noise(
+    pulsar: Pulsar, models: Sequence[NoiseModel], lowest: float
+) -> list[NoiseModel] | None:
+    """Each model with only its red noise's modes above ``lowest`` Hz, or None if none has any.
+
+    They become an extra term, which free red noise does not replace.
+    """
+    columns: dict[object, Array] = {}
+    changed = []
+    for model in models:
+        extra = list(model.extra)
+        for law in (law for law in model.power_laws if law.kind == "red"):
+            span = law.span or pulsar.span
+            law = replace(law, span=span)
+            frequencies = law.frequencies or np.arange(1, law.modes + 1) / span
+            if (is_fast := np.repeat(frequencies, 2) > lowest).any():
+                if (shape := term_shape(law)) not in columns:
+                    columns[shape] = term_columns(law, pulsar, pulsar.toas.min())[:, is_fast]
+                variances = term_variances(law)[is_fast]
+                extra.append(BasisNoise("fast red", columns[shape], variances))
+        others = tuple(law for law in model.power_laws if law.kind != "red")
+        changed.append(replace(model, power_laws=others, extra=tuple(extra)))
+    return changed if columns else None
 
 
 def background_terms(array: PulsarArray) -> tuple[list[PowerLaw], PowerLaw | None]:

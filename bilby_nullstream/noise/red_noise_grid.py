@@ -6,11 +6,12 @@ the modes are t, loses Σ (Vᵀ D t)² A² / (1 + A² λ) of its χ², and ln de
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bilby_nullstream._compiled import fast_exp, kernel
+from bilby_nullstream._compiled import fast_exp, inline, kernel
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.red_noise import FreeRedNoise
@@ -20,6 +21,7 @@ from bilby_nullstream.noise.reduced import ReducedData
 _AMPLITUDE_STEP, _SLOPE_STEP = 0.1, 0.5
 _FEWEST_CELLS = 4
 _INAUDIBLE = 0.02  # in ln L
+_UNFELT = 1e-5  # in the background's Gram matrix, whose entries are at most 1
 
 
 class RedNoiseCells(NamedTuple):
@@ -118,15 +120,32 @@ class RedNoiseGrid:
         return self._directions.nbytes + 3 * self._left.nbytes
 
     def _gains(self) -> Array:
-        return self._squares / (1 + self._values[:, :, None] * self._squares)
+        return _gains(self._values, self._squares)
+
+    @cached_property
+    def mean_absorption(self) -> Array:
+        """The matrix M for which a series loses tᵀ M t of its χ², over the noise's posterior."""
+        gains = (self._gains() @ np.exp(self.log_posterior)[:, :, None]).ravel()
+        directions = self._directions.reshape(len(gains), len(self._left))
+        return self._background.T @ self._background + (directions.T * gains) @ directions
 
     def absorbed_powers(self, overlaps: Array) -> tuple[Array, Array]:
         """The χ² that the background takes from n series, and then what each cell's red noise does.
 
         ``overlaps`` is n × modes, and the second result is slopes × n × amplitudes.
         """
-        projected = overlaps @ self._directions.transpose(0, 2, 1)
-        return np.sum((overlaps @ self._background.T) ** 2, axis=1), projected**2 @ self._gains()
+        squares = np.square(overlaps @ self._directions.transpose(0, 2, 1))
+        return np.sum((overlaps @ self._background.T) ** 2, axis=1), squares @ self._gains()
+
+    def sum_and_draw(self, overlaps: Array, levels: Array) -> tuple[Array, Array]:
+        """For n series: ln of the sum of their ``log_masses``, and a cell drawn at each level."""
+        background, red = self.absorbed_powers(overlaps)
+        totals, cells = _sum_and_draw(red, self._log_base, levels)
+        return totals + background / 2 - self.log_evidence, cells
+
+    def draw(self, levels: Array) -> Array:
+        """A cell at each level of the posterior of noise alone."""
+        return np.searchsorted(np.cumsum(np.exp(self.log_posterior))[:-1], levels)
 
     def log_masses(self, overlaps: Array) -> Array:
         """ln(prior × L / evidence) as slopes × n × amplitudes, were each series' χ² the data's."""
@@ -158,37 +177,97 @@ class RedNoiseGrid:
         Both are under all the noise: the background, and the red noise of each series' cell.
         """
         sigmas, width = self._sigmas, len(self._sigmas)
-        slopes, amplitudes = np.divmod(cells, len(self._squares))
-        squares = self._squares[amplitudes, None]
-        gains = squares / (1 + squares * self._values[slopes])
         gram = sigmas[:, None] * self._left[:width, :width] * sigmas
         products = sigmas * (overlaps @ self._passed.T)
-        grams, modes = np.empty((len(cells), width, width)), self._modes[:, :width] * sigmas
-        for slope in np.unique(slopes):
-            rows, directions = np.flatnonzero(slopes == slope), self._directions[slope]
-            projected = directions @ modes
-            grams[rows] = gram - (projected.T * gains[rows, None]) @ projected
-            products[rows] -= (overlaps[rows] @ directions.T * gains[rows]) @ projected
-        return grams, products
+        noise = self._directions, self._values, self._squares, self._modes[:, :width] * sigmas
+        return _under_red_noise(*noise, gram, products, np.ascontiguousarray(overlaps), cells)
 
 
 @kernel
-def sum_and_draw(log_masses: Array, levels: Array) -> tuple[Array, Array]:
-    """For each of n series: ln of its masses' sum, and the flat index of a cell drawn by them."""
-    slopes, count, amplitudes = log_masses.shape
+def _gains(values: Array, squares: Array) -> Array:
+    """A² / (1 + A² λ), as slopes × directions × amplitudes."""
+    gains = np.empty((*values.shape, len(squares)))
+    for slope in range(len(values)):
+        for j in range(values.shape[1]):
+            for a in range(len(squares)):
+                gains[slope, j, a] = squares[a] / (1 + values[slope, j] * squares[a])
+    return gains
+
+
+@kernel
+def _under_red_noise(
+    directions: Array,
+    values: Array,
+    squares: Array,
+    modes: Array,
+    gram: Array,
+    products: Array,
+    overlaps: Array,
+    cells: Array,
+) -> tuple[Array, Array]:
+    """The ``gram`` of some ``modes``, and their ``products``, less what each cell's noise takes."""
+    width, count = len(gram), directions.shape[1]
+    grams, projected = np.empty((len(cells), width, width)), np.zeros((count, width))
+    sizes, latest = np.empty(count), -1
+    for k in np.argsort(cells):
+        slope, square = cells[k] // len(squares), squares[cells[k] % len(squares)]
+        if slope != latest and count:
+            projected, latest = directions[slope] @ modes, slope
+            for j in range(count):
+                sizes[j] = _dot(projected[j], projected[j])
+        own = grams[k]
+        for a in range(width):
+            for b in range(width):
+                own[a, b] = gram[a, b]
+        for j in range(count):
+            gain, row = square / (1 + square * values[slope, j]), projected[j]
+            taken = gain * _dot(directions[slope, j], overlaps[k])
+            for a in range(width):
+                products[k, a] -= taken * row[a]
+            if gain * sizes[j] > _UNFELT:
+                for a in range(width):
+                    factor = gain * row[a]
+                    for b in range(np.uint64(width)):
+                        own[a, b] -= factor * row[b]
+    return grams, products
+
+
+@inline
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(np.uint64(len(a))):
+        total += a[k] * b[k]
+    return total
+
+
+@kernel
+def _sum_and_draw(absorbed: Array, log_base: Array, levels: Array) -> tuple[Array, Array]:
+    slopes, count, amplitudes = absorbed.shape
     totals, cells = np.empty(count), np.empty(count, np.int64)
-    masses = np.empty(slopes * amplitudes)
+    masses, tops, sums = np.empty((slopes, amplitudes)), np.empty(amplitudes), np.empty(slopes)
     for k in range(count):
-        top, total = -math.inf, 0.0
+        tops[:] = -math.inf
         for slope in range(slopes):
-            for a in range(amplitudes):
-                masses[slope * amplitudes + a] = log_masses[slope, k, a]
-                top = max(top, log_masses[slope, k, a])
-        for cell in range(len(masses)):
-            masses[cell] = fast_exp(masses[cell] - top)
-            total += masses[cell]
-        totals[k], wanted, cell = top + math.log(total), levels[k] * total, 0
-        while cell < len(masses) - 1 and wanted > masses[cell]:
-            wanted, cell = wanted - masses[cell], cell + 1
-        cells[k] = cell
+            for a in range(np.uint64(amplitudes)):
+                value = masses[slope, a] = absorbed[slope, k, a] / 2 + log_base[slope, a]
+                tops[a] = value if value > tops[a] else tops[a]
+        top = tops.max()
+        for slope in range(slopes):
+            total = 0.0
+            for a in range(np.uint64(amplitudes)):
+                masses[slope, a] = fast_exp(masses[slope, a] - top)
+                total += masses[slope, a]
+            sums[slope] = total
+        totals[k] = top + math.log(sums.sum())
+        slope, rest = _pick(sums, levels[k] * sums.sum())
+        cells[k] = slope * amplitudes + _pick(masses[slope], rest)[0]
     return totals, cells
+
+
+@inline
+def _pick(masses: Array, wanted: float) -> tuple[int, float]:
+    """The index at which the running sum passes ``wanted``, and what is left of it there."""
+    index = 0
+    while index < len(masses) - 1 and wanted > masses[index]:
+        wanted, index = wanted - masses[index], index + 1
+    return index, wanted

@@ -1,14 +1,11 @@
 """What a sampled posterior adds to a result: its summary, its noise and its caveats."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import option
-from bilby_nullstream._text import listing
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.rechecks import SampledRechecks
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
@@ -16,7 +13,6 @@ from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
 from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
 from bilby_nullstream.physics.binary import SIZES
-from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.summary import Summary, summarise
 from bilby_nullstream.results.tables import described_table
@@ -67,7 +63,6 @@ def summarise_sampled(
         warnings=[
             *posterior.doubts,
             *_pinned(posterior),
-            *unmodelled_red_noise(model.array, *posterior.prior.bounds("frequency")),
             *warnings,
         ],
         assumptions=[
@@ -93,33 +88,6 @@ def prior_caveats(array: PulsarArray, pulsar_term: bool, allowed_share: float = 
     return said
 
 
-def unmodelled_red_noise(array: PulsarArray, low: float, high: float) -> list[str]:
-    """A warning, if free red noise stops short of modes in this band that a pulsar's own had."""
-    # A signal draws on the modes beside its own, and on higher ones if it drifts.
-    high += _NEARBY_MODES / (array.span or 1.0)
-    if array.red_noise is None or high <= (top := array.red_noise.modes / array.span):
-        return []
-    lowest, reaches = max(low - 1 / array.span, top + 0.5 / array.span), {}
-    for pulsar in array:
-        for law in pulsar.noise.power_laws:
-            span = law.span or float(np.ptp(pulsar.toas)) or 1.0
-            reach = max(law.frequencies, default=law.modes / span)
-            if law.kind == "red" and reach > lowest:
-                # The power there, over that of the TOAs' errors.
-                power = 10 ** (2 * law.log10_amplitude) * (lowest * YEAR) ** -law.gamma
-                reaches[pulsar.name] = power * np.sum(pulsar.errors**-2.0) / span, reach
-    if not reaches:
-        return []
-    names = sorted(reaches, key=reaches.__getitem__, reverse=True)
-    modes = math.ceil(min(high, max(reach for _, reach in reaches.values())) * array.span)
-    remedy = option("modes", modes, flag=f"--red-noise-modes {modes}")
-    return [
-        f"the free red noise stops at {top * 1e9:.3g} nHz, but the red noise that it replaces went "
-        f"higher in {listing(names)}. Near and above that, their noise can "
-        f"pass for a signal: give the free red noise {remedy}"
-    ]
-
-
 def _pinned(posterior: SampledPosterior) -> list[str]:
     samples, free = posterior.samples, posterior.prior.free
     bounds = {
@@ -127,6 +95,8 @@ def _pinned(posterior: SampledPosterior) -> list[str]:
         for name in ("frequency", *SIZES)
         if name in free
     }
+    if len(posterior.parts) > 1 and "frequency" not in posterior.parts[0].prior.free:
+        del bounds["frequency"]  # a list of frequencies has no edge to move
     for name in BACKGROUND_PARAMETERS:
         if name in samples:
             bounds[name] = caveats.Bounds(*getattr(posterior.model.array.background, name[11:]))

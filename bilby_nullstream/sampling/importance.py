@@ -11,8 +11,8 @@ import numpy as np
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.sampling.kernel_mixture import KernelMixture
-from bilby_nullstream.sampling.nested import climb
-from bilby_nullstream.sampling.weighted_points import LogLikelihood, WeightedPoints
+from bilby_nullstream.sampling.nested import Pool
+from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _FEWEST_KERNELS, _MOST_KERNELS, _POINTS_PER_KERNEL = 6, 32, 60
 _FITTED_POINTS, _PLAIN_REFITS, _REFITS = 5000, 2, 8
@@ -31,23 +31,17 @@ class CubePosterior(NamedTuple):
     evaluations: int
 
 
-def cube_posterior(
-    log_likelihood: LogLikelihood,
-    periodic: Array,
-    effective_size: int,
-    live_points: int,
-    rng: np.random.Generator,
-) -> CubePosterior:
-    """A sample worth ``effective_size`` draws. ``periodic`` flags the axes that wrap round.
+def refined(pool: Pool, effective_size: int, rng: np.random.Generator) -> CubePosterior:
+    """A sample worth ``effective_size`` draws, from the pool that ``climb`` leaves.
 
-    A mode that the live points never find is missing from both the sample and the error.
+    A mode that the climb never found is missing from both the sample and the error.
     """
-    pool = climb(log_likelihood, periodic, live_points, rng)
     first_estimate, base = pool.weighted.log_evidence, max(effective_size, _FEWEST_TRIES)
     rounds: list[WeightedPoints] = []
     tries = base
     while True:
-        rounds.append(pool.add(fitted_proposal(pool.weighted, periodic, rng, pool.values), tries))
+        proposal = fitted_proposal(pool.weighted, pool.periodic, rng, pool.values)
+        rounds.append(pool.add(proposal, tries))
         sample = _averaged(rounds)
         lacking = effective_size / sample.effective_size - 1
         if lacking <= 0 or sum(len(one.points) for one in rounds) >= _MOST_TRIES * base:

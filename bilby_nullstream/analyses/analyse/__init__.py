@@ -36,6 +36,7 @@ class _Plan(NamedTuple):
     """``band`` holds the arguments that say which frequencies to search."""
 
     band: dict[str, Any]
+    highest: float
     catalogue: Catalogue | None
     completeness: float
     sources: int
@@ -112,7 +113,7 @@ def analyse(
     Model(under_full_model(array), True).check_frequency(highest)
 
     running = {"workers": workers, "progress": progress}
-    plan = _Plan(band, galaxies, completeness, sources, draws, folder, seed, running)
+    plan = _Plan(band, highest, galaxies, completeness, sources, draws, folder, seed, running)
     done: dict[str, Any] = {}
     stage = "reading the data"
     with warnings.catch_warnings():
@@ -163,7 +164,7 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
         done["inspection"] = inspect(array)
 
     yield "searching under the full model"
-    array = under_full_model(array)
+    array = Model(under_full_model(array)).reaching(plan.highest).array
     model: dict[str, Any] = {"pulsar_term": True, "seed": plan.seed, **plan.running}
     # Each search has a file of its own, so a run with other data or options is not refused.
     name = fingerprint(array, plan.band, plan.draws, plan.seed, __version__)

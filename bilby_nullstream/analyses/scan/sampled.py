@@ -39,7 +39,8 @@ _PEAK_SHARE = 0.3  # of the posterior near a peak, whose shortest interval has t
 
 
 def search(model: Model, request: Request, running: Running) -> Scan:
-    model.check_frequency(float(request.frequencies[-1]))
+    model.check_frequency(highest := float(request.frequencies[-1]))
+    model = model.reaching(highest)
     with open_stages(
         running.journal, _identity(model, request), running.workers, running.progress
     ) as stages:

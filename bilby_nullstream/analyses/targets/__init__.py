@@ -31,7 +31,7 @@ from bilby_nullstream.physics.binary import drifts
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.objections import scrutinise
 from bilby_nullstream.results.result import emit
-from bilby_nullstream.results.sampled import prior_caveats, unmodelled_red_noise
+from bilby_nullstream.results.sampled import prior_caveats
 from bilby_nullstream.results.summary import data_settings
 from bilby_nullstream.results.tables import described_table
 
@@ -96,7 +96,9 @@ def targets(
     if not isinstance(masses, tuple):
         raise InputError(f"a limit needs two different bounds in {option('chirp_mass_range')}")
     array = under_full_model(check_array(array)) if full_model else check_array(array)
-    model = Model(array, pulsar_term)
+    highest = max(target_prior(one, masses).bounds("frequency")[1] for one in listed)
+    model = Model(array, pulsar_term).reaching(highest)
+    array = model.array
     cases, warnings = _cases(model, listed, masses)
     chosen = {"pulsar_term": pulsar_term, "chirp_mass_range": masses, "draws": draws, "seed": seed}
     identity = {"data and noise": fingerprint(array), "list": fingerprint(listed), **chosen}
@@ -210,7 +212,6 @@ def _warnings(table: Table, unconverged: list[str], model: Model) -> Iterator[st
     ]:
         if len(names):
             yield f"{text}: {listing(names)}"
-    yield from unmodelled_red_noise(model.array, frequencies.min(), frequencies.max())
 
 
 def _assumptions(model: Model, listed: Sequence[Target], masses: tuple[float, float]) -> list[str]:

@@ -63,14 +63,19 @@ class Band:
         cycles = np.unique(np.linspace(self.low, self.high, 3)) * self.model.window.span
         return chebyshev.sinusoid_series(cycles, 0.0, self.extent.terms)
 
-    def _power(self, node: Node) -> float:
-        grams, grids = self.model.grams(node, self.extent.terms), self.model.noise.grids(node)
-        return sum(
-            np.vdot(
-                np.exp(grids[p].log_posterior), groups.powers_left(grids[p], gram, self._probes)[1]
-            )
-            for p, gram in zip(self.model.noise.pulsars, grams, strict=True)
-        )
+    def _powers(self) -> Array:
+        """The power of the band's sinusoids at each node, under the mean red noise there."""
+        noise, probes = self.model.noise, self._probes
+        powers = []
+        for node in noise.nodes:
+            grams, grids = self.model.grams(node, self.extent.terms), noise.grids(node)
+            first = grams.shape[-1] - len(probes) - 1
+            products = probes.T @ grams[:, first:-1]
+            overlaps = products[..., :first]
+            absorbed = overlaps @ np.array([grids[p].mean_absorption for p in noise.pulsars])
+            whole = max(np.sum(products[..., first:-1] * probes.T), 1e-300)
+            powers.append(max(whole - np.vdot(absorbed, overlaps), 1e-13 * whole))
+        return np.array(powers)
 
     @cached_property
     def node_log_weights(self) -> Array:
@@ -86,7 +91,7 @@ class Band:
         nodes, weights = self.model.noise.nodes, self.node_log_weights
         if len(nodes) == 1:
             return np.zeros(1, int), np.zeros(1, int)
-        powers, order = np.log(thread_map(self._power, nodes)), np.argsort(-weights, kind="stable")
+        powers, order = np.log(self._powers()), np.argsort(-weights, kind="stable")
         if self.fitted is None:
             chosen: list[int] = []
             for index in order:

@@ -19,7 +19,7 @@ _EDGES = np.array([0.01, 0.04, 0.13, 0.4, *np.arange(1.2, 30)])
 _MERGED, _DROPPED = 5.0, 12.0  # in ln probability below the best group
 
 
-def powers_left(grid: RedNoiseGrid, gram: Array, probes: Array) -> tuple[float, Array]:
+def _powers_left(grid: RedNoiseGrid, gram: Array, probes: Array) -> tuple[float, Array]:
     """The power of some series (terms × n) under the background, and under each cell's noise too.
 
     ``gram`` is that of the modes, the Chebyshev terms and the data.
@@ -39,7 +39,7 @@ def grouped(
     ``fitted`` is ln q, as slopes × amplitudes. Without it q is the posterior of noise alone, and
     no quiet group is dropped, since a binary can take the place of red noise.
     """
-    left, powers = powers_left(grid, gram, probes)
+    left, powers = _powers_left(grid, gram, probes)
     labels = np.searchsorted(_EDGES, np.log(left / powers))
     log_q = grid.log_posterior if fitted is None else fitted
     masses = np.bincount(labels.ravel(), np.exp(log_q - log_q.max()).ravel())

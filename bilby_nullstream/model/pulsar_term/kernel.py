@@ -34,7 +34,8 @@ MARGIN = 3  # nodes beyond each end of a table, for six-point interpolation
 NODES_PER_CEILING = 8
 _TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.07  # in one pulsar's ln L
 _ROUNDING = 1e-15
-_ROUNDED_SHARPNESS = 8.0  # per cycle: about an SNR of 4, at which rounding moves a sixth of a peak's width
+# Per cycle. It is about an SNR of 4, at which rounding moves a term by a sixth of a peak's width.
+_ROUNDED_SHARPNESS = 8.0
 
 # The rows of the scratch table that has a column for each group and distance.
 _COS, _SIN, _COS_2, _SIN_2, _LEVEL, _ERROR, _WEIGHT, _PEAK, _FACTOR = range(9)

@@ -14,7 +14,7 @@ from bilby_nullstream.model.pulsar_term import waveform
 from bilby_nullstream.noise import chebyshev
 from bilby_nullstream.noise.correlation_weights import log_factors
 from bilby_nullstream.noise.free_noise import FreeNoise, Node
-from bilby_nullstream.noise.red_noise_grid import sum_and_draw
+from bilby_nullstream.noise.red_noise_grid import RedNoiseGrid
 from bilby_nullstream.noise.reduced import ReducedData
 from bilby_nullstream.physics.antenna import hellings_downs
 
@@ -89,11 +89,15 @@ class SummedModel:
     def _at_node(self, node: Node, signals: Array, levels: Array, correlate: bool) -> Exact:
         grids = [self.noise.grids(node)[p] for p in self.noise.pulsars]
         gains, overlaps = self._residuals(node, signals)
-        sums = map(sum_and_draw, map(lambda g, t: g.log_masses(t), grids, overlaps), levels)
-        totals, cells = map(np.array, zip(*sums, strict=True))
+        if signals.shape[-1]:
+            sums = map(RedNoiseGrid.sum_and_draw, grids, overlaps, levels)
+            totals, cells = map(np.array, zip(*sums, strict=True))
+        else:
+            totals = np.zeros(gains.shape)
+            cells = np.array(list(map(RedNoiseGrid.draw, grids, levels)))
         log_correlations = np.zeros(signals.shape[1])
         if correlate and self.noise.is_correlated:
-            parts = map(lambda g, t, c: g.background_products(t, c), grids, overlaps, cells)
+            parts = map(RedNoiseGrid.background_products, grids, overlaps, cells)
             correlations = hellings_downs(self.positions[self.noise.pulsars])
             grams, products = map(np.array, zip(*parts, strict=True))
             log_correlations = log_factors(grams, products, correlations)
