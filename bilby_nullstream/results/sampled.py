@@ -19,7 +19,6 @@ from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sky.skymap import SkyMap
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_NEARBY_MODES = 2
 _NOTABLE_SHARE = 0.01  # of the prior
 _RED_NOISE = {
     "name": (None, ""),
