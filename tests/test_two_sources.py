@@ -124,7 +124,7 @@ def test_each_binary_has_its_folder_and_its_part_of_the_page(tmp_path, monkeypat
         assert source.crossmatch(*np.radians(truth[:2])).searched_probability < 0.999
 
     analysis = bn.Analysis(array, {}, search=search)
-    assert [line.split(",")[0] for line in analysis.answer[2:]] == [
+    assert [line.split(",")[0] for line in analysis.answer[2:4]] == [
         "Source 1: 18 nHz",
         "Source 2: 9 nHz",
     ]
@@ -148,6 +148,17 @@ def test_two_binaries_within_a_bin_are_warned_of():
     result = bn.scan(array, frequencies=[HIGH.frequency], sources=2, draws=100, limits=False)
     for one in (result, *result.sources):
         assert any("within one Fourier bin" in text for text in one.warnings)
+
+
+def test_a_fault_of_one_pulsar_is_no_second_detection():
+    array = bn.inject(NOISE, steady(HIGH), snr=12)
+    residuals = [pulsar.residuals.copy() for pulsar in array]
+    residuals[3] += 3e-7 * np.sin(2 * np.pi * 2.4e-8 * array.pulsars[3].toas)
+    searched = {"frequencies": [HIGH.frequency, 2.4e-8], "draws": 50, "limits": False}
+    result = bn.scan(array.with_residuals(residuals), sources=2, **searched)
+    binary, fault = sorted(result.sources, key=lambda source: source.summary.frequency)
+    assert binary.summary.detected and fault.summary.has_evidence and not fault.summary.detected
+    assert any(f"without {array.names[3]}" in text for text in result.warnings)
 
 
 def test_several_sources_add_up():

@@ -2,7 +2,7 @@
 
 Usage: two_sources.py [apart] [single] [close]. `apart` is 40 pairs that are two or more Fourier
 bins apart. `single` is 30 lone binaries, searched under the default, broad prior on the amplitude.
-`close` is 10 pairs within one bin. Finished injections are kept in journals, so a killed run resumes.
+`close` is 10 pairs within one bin. Journals keep the finished injections, so a killed run resumes.
 """
 
 import os

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._errors import option
 from bilby_nullstream._text import area_text, percent_text, position_text, sentence
-from bilby_nullstream.analyses.scan.result import Scan, source_line
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 
 if TYPE_CHECKING:
     from bilby_nullstream.analyses.analyse.result import Analysis
     from bilby_nullstream.analyses.hosts import Hosts
+    from bilby_nullstream.analyses.scan.result import Scan
 
 
 def answer(result: Analysis) -> Iterator[str]:
@@ -68,17 +68,11 @@ def _of_the_binary(result: Analysis, search: Scan) -> Iterator[str]:
 
 
 def _of_the_second(search: Scan) -> Iterator[str]:
-    if (second := search.second) is None:
-        return
+    yield from search._second_answer()
     if search._has_two:
-        yield f"{sentence(second.text)} It was not tested against its imitators."
-        for number, source in enumerate(search.sources, 1):
-            yield f"Source {number}: {source_line(source)}."
-    elif second.has_evidence:
-        again = f"run again with {option('sources', 2)}"
-        yield f"But {second.text}, so that region may be wrong: {again}."
-    else:
-        yield sentence(second.text)
+        yield f"Only the one at {search.frequency * 1e9:.3g} nHz was tested against imitators."
+    elif search.second and search.second.has_evidence:
+        yield f"So the first one's region may be wrong: run again with {option('sources', 2)}."
 
 
 def _of_the_hosts(hosts: Hosts) -> str:

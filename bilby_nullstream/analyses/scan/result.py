@@ -108,7 +108,12 @@ class Scan(SkyResult):
         return [*super().rows(), *_rows(self), *_source_rows(self)]
 
     def _answer(self) -> list[str]:
-        return [*super()._answer(), *([sentence(self.second.text)] if self.second else [])]
+        return [*super()._answer(), *self._second_answer()]
+
+    def _second_answer(self) -> list[str]:
+        said = [sentence(self.second.text)] if self.second else []
+        both = enumerate(self.sources if self._has_two else (), 1)
+        return [*said, *(f"Source {number}: {_source_text(one)}." for number, one in both)]
 
     def _sections(self) -> list[Section]:
         return [*(self._source_sections() if self._has_two else []), *super()._sections()]
@@ -152,7 +157,7 @@ class Scan(SkyResult):
         )
 
 
-def source_line(source: Localisation) -> str:
+def _source_text(source: Localisation) -> str:
     """Where one of two binaries is, or why it is no detection."""
     summary = source.summary
     where = f"{summary.frequency * 1e9:.4g} nHz"
@@ -169,7 +174,7 @@ def _source_rows(result: Scan) -> Iterator[Row]:
     if result.second:
         yield "Second", result.second.text
     for number, source in enumerate(result.sources, 1):
-        yield f"Source {number}", source_line(source)
+        yield f"Source {number}", _source_text(source)
 
 
 def _rows(result: Scan) -> Iterator[Row]:

@@ -134,7 +134,8 @@ def _warnings(second: Second, pulsar_term: bool) -> Iterator[str]:
         remedy = "Use each source's own map"
     else:
         model = "" if pulsar_term else f" and {option('pulsar_term', True)}"
-        remedy = f"Search again with {option('sources', 2)}{model}"
+        remedy = f"Search again with {option('sources', 2)}{model}, which also tests whether it "
+        remedy += "is a fault of one pulsar"
     yield (
-        f"{second.text}. The search's own map leaves it out, so that region may miss both. {remedy}"
+        f"{second.text}. The search's own map leaves it out, so that region may be wrong. {remedy}"
     )

@@ -37,6 +37,7 @@ def located_sources(two: TwoSources, request: Request, one: Summary) -> Sources:
     for number, posterior in enumerate(two.posteriors, 1):
         resolved, array = posterior.skymap(), posterior.model.array
         skymap = resolved if request.nside is None else posterior.skymap(request.nside)
+        skymap.meta["frequency_range"] = request.frequencies[[0, -1]].tolist()
         coarse = [] if request.nside is None else caveats.coarse_pixels(skymap, resolved)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the search says whose they are
