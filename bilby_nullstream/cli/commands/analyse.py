@@ -26,6 +26,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_frequency_range(band, "the band to search (default: 1/span to 100nHz)")
     parser.add_argument(
         "--catalogue",
+        "--catalog",
         metavar="FILE",
         help="galaxies to rank as hosts: a table, 2mass-galaxies or 50mpc-galaxies",
     )
