@@ -300,7 +300,9 @@ def test_the_epta_candidate(epta):
 
 
 def test_validate_and_sample_say_when_the_free_red_noise_stops_short(tmp_path):
-    array = replace(small_array(0, 3), red_noise=replace(RED, modes=2))
+    array, own = small_array(0, 3), bn.NoiseModel(power_laws=(bn.PowerLaw(-14, 2, modes=8),))
+    pulsars = [replace(pulsar, noise=own) for pulsar in array]
+    array = replace(array, pulsars=pulsars, red_noise=replace(RED, modes=2))
     priors = bn.BinaryPriorDict(frequency=F, amplitude=PRIOR)
     for result in (bn.validate(array, F), bn.sample(array, priors, outdir=tmp_path, nsamples=50)):
-        assert any("the free red noise stops at" in warning for warning in result.warnings)
+        assert any("the free red noise stops at" in note for note in result.notes)

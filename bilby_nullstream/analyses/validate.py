@@ -39,7 +39,7 @@ from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import PrintedTable, Row
 from bilby_nullstream.results.objections import dropout_tables, scrutinise
 from bilby_nullstream.results.result import Result, emit
-from bilby_nullstream.results.sampled import prior_caveats, unmodelled_red_noise
+from bilby_nullstream.results.sampled import prior_caveats
 from bilby_nullstream.results.summary import data_settings
 from bilby_nullstream.results.tables import described_table
 
@@ -233,7 +233,6 @@ def validate(
         misfits = [] if scrutiny.has_misfit else misfits
     outside = [] if blind else caveats.amplitude_outside(prior, earth_term, null.ra, null.dec)
     doubts = [*objections, *blind, *misfits, *outside, *outliers, *contest.doubts, *array.warnings]
-    doubts += unmodelled_red_noise(array, frequency, frequency)
     if posterior.error > _LARGE_ERROR:
         doubts.append("ln B with pulsar terms has not converged, and may be too low")
     emit(doubts := list(dict.fromkeys(doubts)))

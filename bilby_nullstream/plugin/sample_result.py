@@ -34,7 +34,7 @@ from bilby_nullstream.plugin.priors import LABELS
 from bilby_nullstream.plugin.titles import TitledResult
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.layout import Row
-from bilby_nullstream.results.sampled import prior_caveats, unmodelled_red_noise
+from bilby_nullstream.results.sampled import prior_caveats
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
 from bilby_nullstream.results.summary import INTERVALS, Summary, summarise
 from bilby_nullstream.sky.from_samples import MIN_SAMPLES
@@ -138,8 +138,8 @@ def _summarise(
     usual: dict[str, Any] = {}
     if exact:
         weighting, explained, details = exact.likeliest, exact.explained, exact.details
+        array = exact.model.array
         assumed = prior_caveats(array, pulsar_term, exact.allowed_share)
-        doubts += unmodelled_red_noise(array, *exact.prior.bounds("frequency"))
         if log_b is not None:
             details["evidences"] = side_by_side(exact, np.random.default_rng(0))
         with suppress(InputError):

@@ -41,7 +41,9 @@ def refined(pool: Pool, effective_size: int, rng: np.random.Generator) -> CubePo
     tries = base
     while True:
         proposal = fitted_proposal(pool.weighted, pool.periodic, rng, pool.values)
-        rounds.append(pool.add(proposal, tries))
+        points = pool.add(proposal, tries)
+        log_weights = pool.values[-tries:] - np.log(tries * proposal.density(points))
+        rounds.append(WeightedPoints(points, log_weights))
         sample = _averaged(rounds)
         lacking = effective_size / sample.effective_size - 1
         if lacking <= 0 or sum(len(one.points) for one in rounds) >= _MOST_TRIES * base:

@@ -36,28 +36,36 @@ class Pool:
     ) -> None:
         self.periodic, self._log_likelihood, self._rng = periodic, log_likelihood, rng
         self.points = rng.random((count, len(periodic)))
-        self.values, self.density = log_likelihood(self.points), np.full(count, float(count))
+        self.values, self._density = log_likelihood(self.points), np.full(count, float(count))
         self._from_prior = count
         self._proposals: list[KernelMixture] = []
         self._counts: list[int] = []
 
     @property
+    def density(self) -> Array:
+        """It is brought up to date only here, since nothing needs it after the last batch."""
+        if (known := len(self._density)) < len(self.points):
+            old, new = self.points[:known], self.points[known:]
+            joined = KernelMixture.joined(self._proposals, self._counts)
+            self._density = np.append(
+                self._density + self._counts[-1] * self._proposals[-1].density(old),
+                self._from_prior + sum(self._counts) * joined.density(new),
+            )
+        return self._density
+
+    @property
     def weighted(self) -> WeightedPoints:
         return WeightedPoints(self.points, self.values - np.log(self.density))
 
-    def add(self, proposal: KernelMixture, count: int) -> WeightedPoints:
-        """Draw a batch. It is returned with weights of its own, which have no bias."""
+    def add(self, proposal: KernelMixture, count: int) -> Array:
+        """Draw a batch, and return its points."""
+        self._density = self.density
         points = proposal.draw(count, self._rng)
-        values, own = self._log_likelihood(points), count * proposal.density(points)
-        density = own + self._from_prior
-        if self._proposals:
-            earlier = KernelMixture.joined(self._proposals, self._counts)
-            density += sum(self._counts) * earlier.density(points)
-        self.density = np.append(self.density + count * proposal.density(self.points), density)
-        self.points, self.values = np.vstack([self.points, points]), np.append(self.values, values)
+        self.points = np.vstack([self.points, points])
+        self.values = np.append(self.values, self._log_likelihood(points))
         self._proposals.append(proposal)
         self._counts.append(count)
-        return WeightedPoints(points, values - np.log(own))
+        return points
 
 
 def climb(

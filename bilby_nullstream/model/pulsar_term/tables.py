@@ -1,5 +1,7 @@
 """The kernel's tables, from the Gram matrices of a band's noise groups."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import ndimage
@@ -44,7 +46,10 @@ def tabulate(
     count = int(extent.highest * NODES_PER_CYCLE) + 2 * MARGIN + 2 if pulsar_term else 0
     count = (count // NODES_PER_CEILING + 1) * NODES_PER_CEILING
     cycles = (np.arange(count) - MARGIN) / NODES_PER_CYCLE
-    waves = chebyshev.wave_series(cycles, extent.terms)
+    waves = np.zeros((count, extent.terms))
+    for start in range(0, count, NODES_PER_CEILING):
+        block = _wave_block(start)[:, : extent.terms]
+        waves[start : start + len(block), : block.shape[1]] = block
     lengths = np.minimum((chebyshev.terms_for(cycles) + 3) // 4 * 4, extent.terms)
     chunks = np.array_split(
         np.arange(len(grams)), 1 + len(grams) * waves.size // _ENTRIES_PER_CHUNK
@@ -76,6 +81,13 @@ def tabulate(
         powers,
         ceilings,
     )
+
+
+@lru_cache(2048)
+def _wave_block(start: int) -> Array:
+    """The series of some nodes' sinusoids, which every band of a search needs."""
+    cycles = (np.arange(start, start + NODES_PER_CEILING) - MARGIN) / NODES_PER_CYCLE
+    return chebyshev.wave_series(cycles, int(chebyshev.terms_for(cycles[-1])) + 8)
 
 
 def _forms(grams: Array, waves: Array, *parities: tuple[int, int]) -> list[Array]:
