@@ -1,7 +1,8 @@
-"""The table of docs/speed.md: enterprise and bilby_nullstream in one run, on one thread each.
+"""The table of docs/speed.md: enterprise and bilby_nullstream in one run.
 
-Both read the same files and use the same noise model. Their results are compared first, and a
-disagreement stops the run. Every row times a public call. With `maps`, only those rows are run.
+Both read the same files and use the same noise model, on one thread unless a row says otherwise.
+Their results are compared first, and a disagreement stops the run. Every row times a public call.
+Arguments choose among the parts: full_model, growth, maps, sampling and files.
 """
 
 import os
@@ -11,20 +12,26 @@ os.environ.update(BILBY_NULLSTREAM_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NU
 import json
 import sys
 import tempfile
+import time
 import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import bilby
 import healpy
 import numpy as np
+from distributed import Client
 from timing import best_time, data_folder, run_peer
 
 import bilby_nullstream as bn
 from bilby_nullstream.inference.posterior import SkyPosterior
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.noise.free_noise import Node
 from bilby_nullstream.noise.weighting import NoiseWeighting
+from bilby_nullstream.simulation.arrays import signal_residuals
 
-FREQUENCY, DRAWS = 4.5e-9, 10_000
+FREQUENCY, CANDIDATE, DRAWS = 4.5e-9, 4.6e-9, 10_000
 EPTA = data_folder() / "epta_dr2"
 differences = []
 
@@ -37,7 +44,19 @@ def duration(seconds):
 
 def row(job, theirs, ours):
     ratio = float(f"{theirs / ours:.2g}")
-    print(f"| {job} | {duration(theirs)} | {duration(ours)} | {ratio:,.10g} |", flush=True)
+    print(f"| {job} | {duration(theirs)} | {duration(ours)} | {ratio:,.10g} times faster |")
+
+
+def own_row(job, ours, comparison):
+    print(f"| {job} | | {duration(ours)} | {comparison} |")
+
+
+def timed(function, threads=1):
+    """The wall time of one call, and its result."""
+    os.environ["BILBY_NULLSTREAM_THREADS"] = str(threads)
+    start, result = time.perf_counter(), function()
+    os.environ["BILBY_NULLSTREAM_THREADS"] = "1"
+    return time.perf_counter() - start, result
 
 
 def agree(what, ours, theirs):
@@ -62,10 +81,106 @@ def their_map(folder, nside):
     return theirs
 
 
-def maps():
+def whole_points(array, rng):
+    """Values of all the parameters as enterprise names them, and our ratios there."""
+    points, ratios = [], {"none": [], "hd": []}
+    for _ in range(5):
+        angles = rng.uniform([0, -1, -1, 0, 0], [6, 1, 1, 3, 6])
+        source = bn.Source(*angles[:2], CANDIDATE, 1e-14, *angles[2:], 1e9, pulsar_term=True)
+        amplitudes, gammas, kpc = rng.uniform([-16, 1, 0.5], [-14, 5, 2], (len(array), 3)).T
+        node = Node(rng.uniform(-15, -14.4), 13 / 3)
+        point = {f"cw_{name}": value for name, value in bn.to_enterprise(vars(source)).items()}
+        for name, *values in zip(array.names, amplitudes, gammas, kpc, strict=True):
+            keys = (f"{name}_{key}" for key in ("red_log10_A", "red_gamma", "cw_distance"))
+            point.update(zip(keys, values, strict=True))
+        points.append({**point, "gw_log10_A": node.log10_amplitude})
+        for correlations, values in ratios.items():
+            model = Model(
+                replace(array, background=replace(array.background, correlations=correlations))
+            )
+            weighting = model.weighting_at(node, (amplitudes, gammas))
+            overlap, power = weighting.match(signal_residuals(array, source, kpc))
+            values.append(overlap - power / 2)
+    return points, ratios
+
+
+def read_full_model():
+    background = bn.FreeBackground(modes=14, correlations="hd")
+    return bn.read_array(EPTA, red_noise="free", background=background)
+
+
+def full_model(scratch):
+    """enterprise samples every parameter, so the two are compared with them all given."""
+    array = read_full_model()
+    points, ratios = whole_points(array, np.random.default_rng(0))
+    (path := Path(scratch, "points.json")).write_text(json.dumps(points))
+    arguments = EPTA, array.reference_time, path
+    theirs = run_peer("ENTERPRISE_PYTHON", "enterprise_full_model.py", *arguments)
+    for name, values in ratios.items():
+        agree("the full model's likelihood ratios", values, theirs[name]["ratios"])
+    apart, correlated = (theirs[name]["seconds"] for name in ratios)
+
+    mass = bilby.prior.LogUniform(1e7, 2e10)
+    priors = bn.BinaryPriorDict(frequency=CANDIDATE, amplitude="log-uniform", chirp_mass=mass)
+    likelihood = bn.PulsarTermLikelihood(array, priors)
+    options = {"nsamples": 400, "seed": 0, "outdir": scratch, "save": False}
+    posterior = bilby.run_sampler(likelihood, priors, sampler="nullstream", **options).posterior
+
+    def localise():
+        return bn.localise(read_full_model(), CANDIDATE, pulsar_term=True)
+
+    localise()  # which compiles whatever has not been
+    alone, both = (timed(localise, threads)[0] for threads in (1, 2))
+    calls = f"{alone / correlated:.0f} correlated calls of {duration(correlated)}"
+    own_row("Full model: files to a map", alone, f"as long as {calls}")
+    own_row("… on two cores", both, f"{alone / both:.1f} times faster than on one")
+    call = {}
+    for name, samples in [
+        ("posterior", posterior[list(priors)].to_dict("records")),
+        ("prior", [priors.sample() for _ in range(1000)]),
+    ]:
+        seconds = best_time(lambda each=samples: list(map(likelihood.log_likelihood, each)), 3)
+        call[name] = seconds / len(samples)
+        row(f"Full model: a likelihood call, over the {name}", apart, call[name])
+    return apart / call["posterior"] >= 400 and alone < 100 * correlated
+
+
+def search(pulsars=10, toas=300, bands=2, threads=1, workers=1):
+    """Of simulated noise, beside an uncorrelated background."""
+    array = bn.simulate_array(pulsars, toas=toas, timing_model=True, background=-14.6, seed=1)
+    array = replace(array, red_noise=bn.FreeRedNoise(), background=bn.FreeBackground(modes=14))
+    band = 3 / array.span, (3 + bands) / array.span
+    options = {"pulsar_term": True, "limits": False, "workers": workers}
+    seconds, result = timed(lambda: bn.scan(array, band, **options), threads)
+    return seconds, result.log_bayes_factor
+
+
+def growth(_):
+    search(4)
+    base = search()[0]
+    own_row("Search: 10 pulsars of 300 TOAs, 2 bands", base, "")
+    for name, size in [("pulsars", 100), ("toas", 3000), ("bands", 20)]:
+        seconds, log_b = search(**{name: size})
+        label = f"… ten times the {name.replace('toas', 'TOAs')}"
+        own_row(label, seconds, f"{seconds / base:.1f} times as long")
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        for label, option in [
+            ("two cores", {"threads": 2}),
+            ("two processes", {"threads": 2, "workers": 2}),
+            ("two Dask workers", {"threads": 2, "workers": client}),
+        ]:
+            shared, same = search(bands=20, **option)
+            if abs(same - log_b) > 1e-6:
+                sys.exit(f"ln B is {same} on {label}, and {log_b} on one core")
+            gain = f"{seconds / shared:.1f} times faster than on one"
+            own_row(f"… the 20 bands on {label}", shared, gain)
+    return True
+
+
+def maps(_):
     theirs, array = their_map(EPTA, 32), bn.read_array(EPTA)
     whole_job = best_time(lambda: bn.localise(bn.read_array(EPTA), FREQUENCY, nside=32), 3)
-    row("Files to a map", theirs["set_up"] + theirs["wall"], whole_job)
+    row("Earth term: files to a map", theirs["set_up"] + theirs["wall"], whole_job)
     bn.localise(array, 2 * FREQUENCY, nside=32)
     ratios = []
     for name, frequency, prior in [
@@ -76,7 +191,7 @@ def maps():
         ours = best_time(partial(bn.localise, array, frequency, nside=32, prior=prior))
         row(f"A second `localise`, {name}", theirs["wall"], ours)
         ratios.append(theirs["wall"] / ours)
-    return ratios[0]
+    return ratios[0] >= 150
 
 
 def likelihood_call(name, frequency):
@@ -113,7 +228,7 @@ def full_posterior(their_call, outdir):
     row("10,000 samples, our own sampler", theirs, min(run.sampling_time for run in exact))
 
 
-def growth(name, pulsars, toas, nside):
+def from_files(name, pulsars, toas, nside):
     array = bn.simulate_array(pulsars, toas=toas, timing_model=True, red_noise=bn.PowerLaw(-14, 4))
     noise = replace(array.pulsars[0].noise, white={"a": bn.WhiteNoise(1.0, 1e-9)})
     named = [replace(pulsar, backends=np.full(toas, "a"), noise=noise) for pulsar in array]
@@ -124,20 +239,29 @@ def growth(name, pulsars, toas, nside):
     row(name, theirs["set_up"] + theirs["wall"], ours)
 
 
-warnings.simplefilter("ignore", bn.ResultWarning)
-bilby.core.utils.setup_logger(log_level="ERROR")
-bilby.core.utils.random.seed(0)
-print("| Job | enterprise | bilby_nullstream | Times faster |\n|---|--:|--:|--:|")
-speed_up = maps()
-if sys.argv[1:] == ["maps"]:
-    sys.exit(int(speed_up < 150))
-call = likelihood_call("fixed", FREQUENCY)
-likelihood_call("free", (1e-9, 1e-7))
-with tempfile.TemporaryDirectory() as scratch:
+def sampling(scratch):
+    call = likelihood_call("fixed", FREQUENCY)
+    likelihood_call("free", (1e-9, 1e-7))
     full_posterior(call, scratch)
-growth("Files to a map: 10 pulsars of 2,000 TOAs, 768 pixels", 10, 2000, 8)
-growth("… ten times the pulsars", 100, 2000, 8)
-growth("… ten times the TOAs", 10, 20_000, 8)
-growth("… 16 times the pixels", 10, 2000, 32)
-print(f"\nThe two sides' 2Fe and likelihood ratios differ by {max(differences):.0e} at most.")
-sys.exit(int(speed_up < 150))
+    return True
+
+
+def files(_):
+    from_files("Earth term: files to a map, 10 pulsars of 2,000 TOAs, 768 pixels", 10, 2000, 8)
+    from_files("… ten times the pulsars", 100, 2000, 8)
+    from_files("… ten times the TOAs", 10, 20_000, 8)
+    from_files("… 16 times the pixels", 10, 2000, 32)
+    return True
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bn.ResultWarning)
+    bilby.core.utils.setup_logger(log_level="ERROR")
+    bilby.core.utils.random.seed(0)
+    sys.stdout.reconfigure(line_buffering=True)
+    parts = {part.__name__: part for part in (full_model, growth, maps, sampling, files)}
+    print("| Job | enterprise | bilby_nullstream | Comparison |\n|---|--:|--:|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        missed = [name for name in sys.argv[1:] or parts if not parts[name](scratch)]
+    print(f"\nThe two sides differ by {max(differences, default=0):.0e} at most.")
+    sys.exit(f"missed: {missed}" if missed else 0)
