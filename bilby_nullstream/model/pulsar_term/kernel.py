@@ -33,6 +33,7 @@ NODES_PER_CYCLE = 24
 MARGIN = 3  # nodes beyond each end of a table, for six-point interpolation
 NODES_PER_CEILING = 8
 _TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.07  # in one pulsar's ln L
+_LEFT_BARE, _NEGLIGIBLE = 0.06, 9.0  # a group's bound, as a share of the sum and in its logarithm
 _ROUNDING = 1e-15
 # Per cycle. It is about an SNR of 4, at which rounding moves a term by a sixth of a peak's width.
 _ROUNDED_SHARPNESS = 8.0
@@ -319,7 +320,7 @@ def log_ratios(
     nodes, weights = np.empty((most_nodes, 4)), np.empty((most_nodes, 6))
     starts, is_rounded = np.empty(most_nodes, np.int64), np.empty(most_nodes, np.bool_)
     waves, terms = np.empty((most_nodes, width)), np.empty((9, most_groups * most_nodes + 8))
-    tolerance, negligible = (_ROUGH_TOLERANCE, 5.0) if rough else (_TOLERANCE / 5, 9.0)
+    tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE / 5
     to_come = 0.0
     for p in range(len(positions)):
         to_come += gains[p]
@@ -374,7 +375,7 @@ def log_ratios(
             # The ceilings are for a term whose size goes as cycles^(−1/3), like a pulsar term's.
             scale = size * fast_exp(fast_log(cycles) / 3)
             floor = lead_level - scale * scale * ceilings[first + lead, block, 2] / 2
-            kept, bending, match, power = 0, 0.0, 0.0, 0.0
+            kept, bending, match, power, bare = 0, 0.0, 0.0, 0.0, 0.0
             for g in range(group_count):
                 own = scale * scale * ceilings[first + g, block, 2]
                 to_data, to_earth = (
@@ -382,11 +383,20 @@ def log_ratios(
                     math.sqrt(groups[g, 2] * own),
                 )
                 reach = to_data + to_earth
-                above = groups[g, 1] + min(reach, reach * reach / 4) - floor
-                if above > -negligible:
+                rise, depth = min(reach, reach * reach / 4), groups[g, 1] - floor
+                # A rough sum leaves the term out of a group in which it can change little.
+                change = fast_exp(min(depth + rise, 50.0)) * min(max(rise, own / 2), 1.0)
+                if rough and change < _LEFT_BARE:
+                    bare += fast_exp(groups[g, 1] - lead_level)
+                elif depth + rise > -_NEGLIGIBLE:
                     groups[kept, 0], groups[kept, 1] = groups[g, 0], groups[g, 1]
                     bending = max(bending, scale * scale * ceilings[first + g, block, 0])
                     kept, match, power = kept + 1, max(match, to_data, to_earth), max(power, own)
+
+            if not kept:
+                result[k, p] = lead_level + math.log(bare)
+                totals[k] += result[k, p]
+                continue
 
             # ln L bends with the term's own power, or with its match to the data that it leaves.
             bending = max(bending, (match + min(3 * match, 3.0)) * (np.pi * highest) ** 2 / 3)
@@ -443,6 +453,10 @@ def log_ratios(
             if loud:
                 table = terms, count, groups, nodes, node_count, waves, length
                 top, total = _add_loud_terms(table, top, total, tolerance, tables.grams, circle)
+            if bare:
+                higher = max(top, lead_level)
+                total = total * fast_exp(top - higher) + bare * fast_exp(lead_level - higher)
+                top = higher
             result[k, p] = top + math.log(total)
             totals[k] += result[k, p]
             if len(random):
