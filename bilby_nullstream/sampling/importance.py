@@ -15,8 +15,8 @@ from bilby_nullstream.sampling.nested import Pool
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _FEWEST_KERNELS, _MOST_KERNELS, _POINTS_PER_KERNEL = 6, 32, 60
-_FITTED_POINTS, _PLAIN_REFITS, _REFITS = 5000, 2, 8
-_FEWEST_TRIES = 2000  # in one round
+_FITTED_POINTS, _PLAIN_REFITS, _REFITS = 4000, 2, 6
+_FEWEST_TRIES = 2000  # the unit of a round's size
 _MOST_TRIES = 48  # in all, for each effective point that is wanted
 _LARGEST_GAP = 1.5  # in ln evidence. Nested sampling's is usually 0.05 to 0.2 too low
 _TOO_FEW = 0.2  # of the effective size that was asked for
@@ -38,7 +38,7 @@ def refined(pool: Pool, effective_size: int, rng: np.random.Generator) -> CubePo
     """
     first_estimate, base = pool.weighted.log_evidence, max(effective_size, _FEWEST_TRIES)
     rounds: list[WeightedPoints] = []
-    tries = base
+    tries = 2 * base
     while True:
         proposal = fitted_proposal(pool.weighted, pool.periodic, rng, pool.values)
         points = pool.add(proposal, tries)
