@@ -24,7 +24,7 @@ from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _TRIAL_DRAWS, _FITTED_SIGNALS = 150, 30
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 0.4, 1.0
-_MOST_TRIES = 15  # for each effective draw that is wanted
+_TOO_FEW = 0.1  # of the effective draws that were wanted
 _SAMPLER_MARGIN = 3
 _FEWEST_FOR_A_LIMIT = 1500  # effective points, since a limit rests on a twentieth of them
 _PER_NOISE_DRAW = 30
@@ -34,12 +34,14 @@ class Effort(NamedTuple):
     """The effective ``draws`` to aim for, the nested stage's points, and the most refits.
 
     A band whose ln B is not below ``refit_below`` is left as it is, for a later and fuller run.
+    No more than ``most_tries`` draws are reweighted for each effective one that is wanted.
     """
 
     draws: int = 1000
     live_points: int = 1000
     refits: int = 2
     refit_below: float = math.inf
+    most_tries: int = 15
 
 
 def band_draws(
@@ -79,9 +81,10 @@ def band_draws(
     def more(count: int) -> Draws:
         return _weighted_draws(cube, sample, count, rng)
 
-    draws = _enough(more, effort.draws)
+    draws = _enough(more, effort)
     error = math.hypot(found.error, draws.error_of_mean)
-    return Weighted(draws, error, found.error, found.converged, evaluations), band
+    converged = found.converged and _least_size(draws) > _TOO_FEW * effort.draws
+    return Weighted(draws, error, found.error, converged, evaluations), band
 
 
 def _is_faithful(band: Band, trial: Draws) -> bool:
@@ -101,14 +104,13 @@ def _is_faithful(band: Band, trial: Draws) -> bool:
     return not (isinstance(noise.background, FreeBackground) and unexpected.any())
 
 
-def _enough(more: Callable[[int], Draws], wanted: int) -> Draws:
+def _enough(more: Callable[[int], Draws], effort: Effort) -> Draws:
     """Call ``more(count)``, whose weights each estimate the evidence, until there are enough."""
+    wanted, most = effort.draws, effort.most_tries * effort.draws
     draws = more(wanted + wanted // 12)
-    while (size := _least_size(draws)) < wanted and len(draws) < _MOST_TRIES * wanted:
+    while (size := _least_size(draws)) < wanted and len(draws) < most:
         count = len(draws) * min(1.1 * wanted / size - 1, 4)
-        draws = Draws.concatenate(
-            [draws, more(int(min(count, _MOST_TRIES * wanted - len(draws))) + 1)]
-        )
+        draws = Draws.concatenate([draws, more(int(min(count, most - len(draws))) + 1)])
     return draws.reweighted(-math.log(len(draws)))
 
 
@@ -176,7 +178,7 @@ def noise_draws(
         wanted = len(model.noise.nodes) * (_PER_NOISE_DRAW if model.noise.red_noise else 1)
         draws = more(wanted).reweighted(-math.log(wanted))
         return Weighted(draws, 0.0)
-    draws = _enough(more, 1 if model.noise.is_fixed else wanted)
+    draws = _enough(more, Effort(1 if model.noise.is_fixed else wanted))
     return Weighted(draws, draws.error_of_mean)
 
 

@@ -29,7 +29,7 @@ BandJob = tuple[SourcePrior, Effort, str | None, np.random.Generator]
 #: Runs :func:`run_band` on each job, under a label for the stage.
 BandRunner = Callable[[SummedModel, Sequence[BandJob], str], list[Weighted]]
 
-SURVEY = Effort(draws=250, live_points=400, refits=1, refit_below=8.0)
+SURVEY = Effort(draws=250, live_points=400, refits=1, refit_below=8.0, most_tries=6)
 _ASIDE = Effort(draws=200, live_points=500, refits=1)
 # A survey's ln B can be too low by about this much, or by this fraction, for want of a refit.
 _FOLLOWED, _FOLLOWED_FRACTION = 10.0, 0.1
