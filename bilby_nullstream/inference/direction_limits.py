@@ -49,10 +49,14 @@ def direction_limits(
     limits = np.array([draws.quantiles("amplitude", level) for draws in found])
     at_edge = np.array([draws.weights @ (draws["amplitude"] > largest / 2) for draws in found])
     is_rough = [
-        _tail_error(sample, level) > _ROUGH or draws["log_correction"].std() > _LARGEST_SCATTER
+        _tail_error(sample, level) > _ROUGH or _scatter(draws) > _LARGEST_SCATTER
         for sample, draws in zip(samples, found, strict=True)
     ]
     return UpperLimit(limits, at_edge > NEAR_THE_EDGE), np.array(is_rough)
+
+
+def _scatter(draws: Draws) -> float:
+    return float(np.std(draws["log_correction"] + draws["log_correlation"]))
 
 
 def _importance_samples(
