@@ -252,7 +252,7 @@ class SampledPosterior(Posterior):
             np.linalg.norm(self._shares * [part.found.sampler_error for part in self.parts])
         )
 
-    @property
+    @cached_property
     def details(self) -> dict[str, Any]:
         details: dict[str, Any] = {"effective_draws": self.samples.effective_size}
         if self.summed.noise.is_correlated:

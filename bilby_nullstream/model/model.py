@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import (
@@ -15,6 +16,7 @@ from bilby_nullstream.data.noise_model import (
     FreeBackground,
     PowerLaw,
 )
+from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term import distances, waveform
@@ -22,7 +24,13 @@ from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.noise.components import keeping_fast_red_noise
 from bilby_nullstream.noise.correlated import check_correlated_size
 from bilby_nullstream.noise.free_noise import FreeNoise, Node
-from bilby_nullstream.noise.reduced import ReducedData, reduce, weighted
+from bilby_nullstream.noise.reduced import (
+    ReducedData,
+    WeightedPulsar,
+    check_reduced_size,
+    reduce,
+    weighted,
+)
 from bilby_nullstream.noise.weighting import NoiseWeighting
 
 MAX_CYCLES = 300
@@ -180,7 +188,15 @@ class Model:
     def _reduced(self, terms: int) -> list[ReducedData]:
         array, free_red = self.array, self.array.red_noise is not None
         modes = max((part.modes for part in (array.background, array.red_noise) if part), default=0)
-        own = [weighted(pulsar, free_red) for pulsar in array]
+
+        def prepared(pulsar: Pulsar) -> WeightedPulsar:
+            one = weighted(pulsar, free_red)
+            if not array.noise_draws:
+                one.reduced(array, modes, terms, ahead=True)
+            return one
+
+        check_reduced_size(len(array), modes, terms)
+        own = thread_map(prepared, array.pulsars)
         if not array.noise_draws:
             return [reduce(array, own, modes, terms)]
         data = []

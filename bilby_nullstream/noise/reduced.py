@@ -177,6 +177,15 @@ def _checksum(pulsar: Pulsar) -> object:
     return sums, totals, dict(pulsar.noise.white), dict(pulsar.noise.selected_white)
 
 
+def check_reduced_size(pulsars: int, modes: int, terms: int) -> None:
+    """Refuse Gram matrices that would not fit in memory."""
+    if pulsars * (2 * modes + terms) ** 2 > MAX_MATRIX_ENTRIES / 2:
+        raise InputError(
+            f"{pulsars} pulsars with {modes} modes and {terms} signal terms are past the limit "
+            f"of {MAX_MATRIX_ENTRIES // 2:,} numbers; use a lower frequency or fewer modes"
+        )
+
+
 def reduce(
     array: PulsarArray,
     pulsars: Sequence[WeightedPulsar],
@@ -185,11 +194,7 @@ def reduce(
     ahead: bool = True,
 ) -> ReducedData:
     """The array's reduced data, from its ``weighted`` pulsars. Its background is not in them."""
-    if len(array) * (2 * modes + terms) ** 2 > MAX_MATRIX_ENTRIES / 2:
-        raise InputError(
-            f"{len(array)} pulsars with {modes} modes and {terms} signal terms are past the limit "
-            f"of {MAX_MATRIX_ENTRIES // 2:,} numbers; use a lower frequency or fewer modes"
-        )
+    check_reduced_size(len(array), modes, terms)
     grams, white = zip(*(one.reduced(array, modes, terms, ahead) for one in pulsars), strict=True)
     return ReducedData(
         modes,

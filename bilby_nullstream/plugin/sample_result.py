@@ -137,7 +137,7 @@ def _summarise(
     prior = None
     usual: dict[str, Any] = {}
     if exact:
-        weighting, explained, details = exact.likeliest, exact.explained, exact.details
+        weighting, explained, details = exact.likeliest, exact.explained, dict(exact.details)
         array = exact.model.array
         assumed = prior_caveats(array, pulsar_term, exact.allowed_share)
         if log_b is not None:
