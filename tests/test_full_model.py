@@ -201,6 +201,7 @@ def test_another_sampler_is_reweighted_to_the_same_answer(posterior, tmp_path):
     exact = likelihood.reweight(result, seed=0)
     assert exact.log_bayes_factor == pytest.approx(posterior.whole_sky(), abs=0.2)
     assert likelihood.reweight(exact) is exact
+    assert "10^{-1" in exact.get_one_dimensional_median_and_error_bar("amplitude").string
     # As when a finished run is reused, with a likelihood that never saw it.
     again = bn.PulsarTermLikelihood(posterior.model.array)._posterior_of(exact)
     assert again.whole_sky() == pytest.approx(exact.log_bayes_factor)

@@ -78,6 +78,7 @@ def test_a_narrow_loud_peak_is_found_between_the_bands_middles():
     assert found.frequency == found.candidates["frequency"][0]
     assert len(found.simulations.trials) == 3 and found.simulations.louder == 0
     assert found.scrambles is None
+    assert "RA (deg)" not in str(found)  # the candidates' positions are an Earth term's
 
 
 def test_the_command_resumes_after_a_kill_and_agrees_with_its_function(tmp_path, monkeypatch):

@@ -53,6 +53,16 @@ def test_an_earth_term_agrees_with_quadrature(error):
     assert not row["set_by_prior"]
 
 
+def test_limits_from_errors_that_are_too_small_are_warned_of():
+    def misfits(array):
+        result = bn.targets(array, [NEAR], draws=50, **EARTH_TERM)
+        return [text for text in result.warnings if "noise model does not fit" in text]
+
+    first, *others = (one.residuals for one in NOISE)
+    (warning,) = misfits(NOISE.with_residuals([3 * first, *others]))
+    assert NOISE.names[0] in warning and not misfits(NOISE)
+
+
 def test_a_binary_is_found_at_its_own_epoch_and_not_at_another():
     mass, frequency, amplitude, earlier = 6e9, 40e-9, 2e-14, 40 * YEAR
     source = bn.Source(1.0, 0.3, frequency, amplitude, 0.9, 1.0, 2.0, mass, pulsar_term=True)

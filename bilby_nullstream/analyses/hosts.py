@@ -148,7 +148,9 @@ class Hosts(Result):
     def _sections(self) -> list[Section]:
         return [
             Section("The map", skymap=self.skymap, galaxies=self.table),
-            Section("Hosts", self.rows(), ["hosts"], [PrintedTable("", self.table, _PRINTED)]),
+            Section(
+                "Hosts", self.rows(), ["hosts"], [PrintedTable("Galaxies", self.table, _PRINTED)]
+            ),
         ]
 
     def tables(self) -> dict[str, Table]:

@@ -175,6 +175,12 @@ class Model:
         laws = [PowerLaw(float(a), float(g), **shape) for a, g in zip(*red_noise, strict=True)]
         return NoiseWeighting(array, red_noise=laws)
 
+    def likeliest_weighting(self, noise: FreeNoise) -> NoiseWeighting:
+        """With the free noise fixed where it is likeliest, were there no binary."""
+        node = noise.nodes[noise.log_weights.argmax()]
+        cells = np.array([grid.log_posterior.argmax() for grid in noise.grids(node)])
+        return self.weighting_at(node, noise.cells.values(cells))
+
     def plain_weighting(self) -> NoiseWeighting:
         """With no background and no free red noise. It reuses the weighting of ``summed``."""
         plain = Model(replace(self.array, background=None, noise_draws=()))

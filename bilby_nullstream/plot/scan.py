@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from bilby_nullstream.plot.sky_panel import AllSky
 from bilby_nullstream.plot.style import BLUE, RED
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from bilby_nullstream.analyses.scan.result import Scan
 
 _MARKED = 5
+_PLAIN = "{x:g}"
 _LETTER, _LINE = 0.01, 0.07  # a label's width for each letter and its height, in panels
 
 
@@ -49,7 +51,9 @@ def plot_spectrum(scan: Scan) -> Figure:
     if table["two_fe"].max() > 200:
         upper.set_yscale("log")
         lower.set_yscale("symlog", linthresh=1)
-        lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 3 * table["two_fe"].max())
+        lower.yaxis.set_major_formatter(_PLAIN)
+        highest = max(1.0, table["log_bayes_factor"].max())
+        lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 10 * highest)
     ranked.margins(y=0.12)
     tops = 1e9 * shown["frequency"]
     label_points(ranked, tops, shown[height], [f"{top:.3g}" for top in tops], color=RED)
@@ -91,7 +95,7 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
             values = np.array(table[name])[flagged]
             panel.plot(nanohertz[flagged], values, "x", color=RED, label="set by the prior's edge")
         if np.isfinite(table[name]).any():
-            panel.set_yscale("log")
+            log_axis(panel)
         _shaded_axis(panel, table)
     if flagged.any() or table["blind"].any():
         axes["h"].legend(fontsize="small", loc="upper left")
@@ -111,9 +115,16 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     if (edge := limits.over_sky[limits.over_sky["set_by_prior"]]).as_array().size:
         ra, dec = (np.radians(np.array(edge[name])) for name in ("ra", "dec"))
         sky.scatter(ra, dec, marker="x", color=RED, s=10, linewidths=0.8)
+    title = f"For a known direction, at {limits.sky_frequency * 1e9:.3g} nHz"
+    if "rough" in limits.over_sky.colnames and len(
+        rough := limits.over_sky[limits.over_sky["rough"]]
+    ):
+        ra, dec = (np.radians(np.array(rough[name])) for name in ("ra", "dec"))
+        sky.scatter(ra, dec, marker="o", color="black", s=8, edgecolors="white", linewidths=0.4)
+        title += "\nDots mark rough limits, which rest on few draws"
     if pulsars is not None:
         sky.pulsars(pulsars)
-    axes["s"].set_title(f"For a known direction, at {limits.sky_frequency * 1e9:.3g} nHz")
+    axes["s"].set_title(title)
     figure.suptitle(f"95% upper limits ({limits.signal})")
     return figure
 
@@ -146,7 +157,17 @@ def label_points(axes: Axes, x: Any, y: Any, labels: Sequence[str], **style: Any
         if not any((abs(spot - other) < room).all() for other, room in rooms):
             taken.append((spot, len(label)))
             style.update(textcoords="offset points", ha="center", parse_math=False)
+            style.update(path_effects=[withStroke(linewidth=3, foreground="white")])
             axes.annotate(label, (place[0], place[1]), (0, 6), **style)
+
+
+def log_axis(axes: Axes) -> None:
+    """A logarithmic y axis with a few short labels, however little of a decade it spans."""
+    axes.set_yscale("log")
+    low, high = axes.dataLim.intervaly
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axes.yaxis.set_major_formatter(_PLAIN)
+    axes.yaxis.set_minor_formatter(_PLAIN if high < 3 * low else NullFormatter())
 
 
 def frequency_axis(axes: Axes, nanohertz: np.ndarray) -> None:
@@ -154,7 +175,7 @@ def frequency_axis(axes: Axes, nanohertz: np.ndarray) -> None:
     if nanohertz.max() > 5 * nanohertz.min():
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_major_formatter(_PLAIN)
         axes.xaxis.set_minor_formatter(NullFormatter())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
-from bilby_nullstream.plot.scan import frequency_axis, label_points
+from bilby_nullstream.plot.scan import frequency_axis, label_points, log_axis
 from bilby_nullstream.plot.style import BLUE, RED
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def plot_targets(search: TargetedSearch) -> Figure:
         if flagged.any():
             label = "set by the prior's bounds" if axes is mass else ""
             axes.plot(nanohertz[flagged], values[flagged], "x", color=RED, label=label)
-        axes.set_yscale("log")
+        log_axis(axes)
     frequency_axis(strain, nanohertz)
     for axes, label in zip(panels, _PANELS.values(), strict=True):
         axes.set_ylabel(label)

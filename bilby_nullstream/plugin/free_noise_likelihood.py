@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from bilby.core.prior import Uniform
+from bilby.core.result import Result
 from bilby.core.utils import logger
 
 from bilby_nullstream._errors import InputError, ResultWarning
@@ -32,11 +33,12 @@ from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters, as_columns
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.likelihood import frequency_bounds
 from bilby_nullstream.plugin.priors import labelled
+from bilby_nullstream.plugin.titles import TitledResult
 from bilby_nullstream.results.sampled import prior_caveats
 
 _REWEIGHT = (
-    "these values are for an uncorrelated background and grouped noise: after any sampler but "
-    "nullstream, pass the result through this likelihood's reweight"
+    "this likelihood leaves out the background's correlations, and its sum over noise is "
+    "approximate: after any sampler but nullstream, use likelihood.reweight(result)"
 )
 _NOISE_DRAWS, _COMPLETIONS = 1000, 4000
 _TRIES_PER_SAMPLE = 8
@@ -100,10 +102,7 @@ class FreeNoiseLikelihood(ArrayLikelihood):
     @cached_property
     def weighting(self) -> NoiseWeighting:
         """The array's inner product, under the noise that is likeliest with no binary."""
-        noise = self._banded.summed.noise
-        node = noise.nodes[noise.log_weights.argmax()]
-        cells = np.array([grid.log_posterior.argmax() for grid in noise.grids(node)])
-        return self._banded.model.weighting_at(node, noise.cells.values(cells))
+        return self._banded.model.likeliest_weighting(self._banded.summed.noise)
 
     @property
     def notes(self) -> list[str]:
@@ -178,6 +177,8 @@ class FreeNoiseLikelihood(ArrayLikelihood):
         )
 
         new = copy.copy(result)
+        if type(new) is Result:  # whose corner plots would title the amplitude 0.00
+            new.__class__ = TitledResult
         if self.meta_data["needs_reweighting"]:
             rows = exact.samples.resampled(count, rng)["sample"].astype(int)
             new.posterior = result.posterior.iloc[rows].reset_index(drop=True)

@@ -14,6 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bilby_nullstream._plain import plain
 from bilby_nullstream._text import sentence
 from bilby_nullstream._version import __version__
+from bilby_nullstream.report.captions import caption
 from bilby_nullstream.report.sky_views import pointing_data, sky_views
 from bilby_nullstream.results.layout import PrintedTable, Row, Section
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MOST_ROWS = 200
+_ROWS_IN_VIEW = 14  # a longer table scrolls, which a phone does not show
 
 
 def render_page(result: Result, pictures: Mapping[str, bytes], command_line: str | None) -> str:
@@ -33,7 +35,7 @@ def render_page(result: Result, pictures: Mapping[str, bytes], command_line: str
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(sentence=sentence, png=_data_address)
+    environment.filters.update(caption=caption, sentence=sentence, png=_data_address)
     sections = result._sections()
     if any(section.skymap is not None for section in sections):
         pictures = {name: picture for name, picture in pictures.items() if name != "skymap"}
@@ -91,9 +93,11 @@ def _table(printed: PrintedTable) -> dict[str, Any]:
         is_text = style == "s"
         headings.append((heading, is_text, table[name].description or ""))
         columns.append([(t, is_text, _key(v)) for t, v in zip(texts, table[name], strict=True)])
-    cut = f" (the first {len(table)} of {len(printed.table):,} rows)"
-    caption = printed.title.rstrip(":") + (cut if len(table) < len(printed.table) else "")
-    return {"caption": caption.strip(), "headings": headings, "rows": zip(*columns, strict=True)}
+    title = printed.title.rstrip(":")
+    if len(printed.table) > _ROWS_IN_VIEW:
+        cut = f"the first {len(table)} of " if len(table) < len(printed.table) else ""
+        title += f" ({cut}{len(printed.table):,} rows)"
+    return {"caption": title.strip(), "headings": headings, "rows": zip(*columns, strict=True)}
 
 
 def _key(value: Any) -> str:

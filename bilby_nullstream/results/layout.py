@@ -51,12 +51,16 @@ def whole_table(title: str, table: Any) -> PrintedTable:
     styles = {"f": ".4g", "i": ",", "u": ","}
     columns = {
         name: (
-            name.replace("_", " ") + (f" ({column.unit})" if str(column.unit or "") else ""),
+            _in_words(name) + (f" ({column.unit})" if str(column.unit or "") else ""),
             ".3f" if column.unit in ("d", "deg") else styles.get(column.dtype.kind, "s"),
         )
         for name, column in table.columns.items()
     }
     return PrintedTable(title, table, columns)
+
+
+def _in_words(name: str) -> str:
+    return name.replace("log_bayes_factor", "ln B").replace("chi2", "χ²").replace("_", " ")
 
 
 def labelled(label: str, lines: Iterable[str]) -> list[Row]:

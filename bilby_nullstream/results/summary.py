@@ -28,7 +28,7 @@ from bilby_nullstream.sky.skymap import SkyMap
 
 _FINEST_SEARCH_ORDER = 8
 INTERVALS = {
-    "frequency": ("f", 1e9, ".5g", " nHz"),
+    "frequency": ("Median f", 1e9, ".5g", " nHz"),
     "amplitude": ("Amplitude", 1, ".3g", ""),
     "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
     "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
@@ -308,13 +308,13 @@ def _evidence(summary: Summary) -> str:
 def evidence_rows(details: Mapping[str, Any]) -> Iterator[Row]:
     """Each noise model's evidence, if a summary's ``details`` compare any."""
     if len(evidences := details.get("evidences", {})) > 1:
-        yield "Evidences", "ln Z without the binary and with it, against pulsar noise alone:"
+        yield "Evidences", "the logarithm of each model's evidence over that of pulsar noise alone:"
         for name, cases in evidences.items():
-            both = [
+            without, with_it = (
                 f"{value:.2f}" + (f" ± {error:.2f}" if error else "")
                 for value, error in cases.values()
-            ]
-            yield "", f"{_NOISE_MODELS[name]}: {' and '.join(both)}"
+            )
+            yield "", f"{_NOISE_MODELS[name]}: {without} without the binary, {with_it} with it"
 
 
 def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
@@ -327,8 +327,9 @@ def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
             yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
     yield from evidence_rows(details)
     if "reweighting_efficiency" in details:
-        efficiency = f"{details['reweighting_efficiency']:.0%} of those that were reweighted"
-        yield "Draws", f"{details['effective_draws']:,.0f} effective, {efficiency} for correlations"
+        effective = details["effective_draws"]
+        made = effective / details["reweighting_efficiency"]
+        yield "Draws", f"{made:,.0f} weighted ones, worth {effective:,.0f} of equal weight"
     if "noise_draws" in details:
         effective = details["effective_noise_draws"]
         yield "Noise draws", f"{details['noise_draws']}, worth {effective:.1f} of equal weight"

@@ -31,10 +31,12 @@ from bilby_nullstream.results.summary import INTERVALS, Summary, evidence_rows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PARAMETERS = {"Frequency", "Peak", "Area", *(label for label, *_ in INTERVALS.values())}
+_INTERVALS = {label for label, *_ in INTERVALS.values()}
+_PARAMETERS = {"Frequency", "Peak", "Area", *_INTERVALS}
 _OF_THE_BAND = {"Search", "Best limit"}
 _OF_THE_PULSARS = {"Dropout", "Null test"}
 _FITS = "Each pulsar against its own model, with any signal left in; shares of SNR² are at 10 nHz"
+_STREAMS = "Each pulsar's streams, for the Earth term alone, and what it could imitate by itself"
 
 
 class Failure(NamedTuple):
@@ -162,7 +164,10 @@ class Analysis(Result):
 
     def rows(self) -> list[Row]:
         rows = [*labelled("Answer", self.answer), ("Data", self.given.describe())]
-        return [*rows, *self._noise_rows(), *self._search_rows(_OF_THE_BAND), *self._host_rows()]
+        hosts = [row for row in self._host_rows() if row[0] != "Not listed"]  # the answer says it
+        has_one = self.verdict in ("binary", "candidate") and not self.sources
+        found = self._search_rows(_INTERVALS | _OF_THE_BAND if has_one else _OF_THE_BAND)
+        return [*rows, *self._noise_rows(), *found, *hosts]
 
     def _noise_rows(self) -> Iterator[Row]:
         if self.noise is None:
@@ -270,7 +275,7 @@ class Analysis(Result):
                 "Dropout and null streams",
                 [*self._search_rows({"Dropout"} if tests else _OF_THE_PULSARS), *tests],
                 ["dropout", "validation"],
-                whole(dropout="Without each pulsar", validation="Each pulsar's streams"),
+                whole(dropout="Without each pulsar", validation=_STREAMS),
             ),
             self.hosts._sections()[-1] if self.hosts else Section("Hosts", self._host_rows()),
             Section(

@@ -17,7 +17,7 @@ _COLUMNS = {
     "log_bayes_factor": (None, "were this frequency, or its band, known beforehand"),
     "probability": (None, "this peak's share of the posterior over frequency"),
     "false_alarm_probability": (None, "that a whole search of noise holds a peak this loud"),
-    "ra": ("deg", "of the largest 2Fe"),
+    "ra": ("deg", "of the best Earth term, which pulsar terms can move far from the binary"),
     "dec": ("deg", ""),
     "note": (None, "'sidelobe' of the loudest, or at the 'edge' of what is searched"),
 }

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from astropy.table import Table
 
-from bilby_nullstream._text import area_text, position_text, sentence
+from bilby_nullstream._text import area_text, counted, position_text, sentence
 from bilby_nullstream.analyses.scan.limits import Limits
 from bilby_nullstream.analyses.scan.second_look import Second
 from bilby_nullstream.analyses.scan.significance import FalseAlarm
@@ -132,6 +132,11 @@ class Scan(SkyResult):
     def printed_tables(self) -> list[PrintedTable]:
         shown = self.candidates[self.candidates["note"] != "sidelobe"][:_PRINTED_ROWS]
         shown["nanohertz"] = 1e9 * shown["frequency"]
+        if self.simulations is None and self.scrambles is None:
+            del shown["false_alarm_probability"]
+        if "log_bayes_factor_error" in self.spectrum.colnames:
+            # These are the best Earth term's, which can lie far from a sampled model's peak.
+            del shown["ra", "dec"]
         return [PrintedTable("The loudest candidates:", shown, _PRINTED)]
 
     def tables(self) -> dict[str, Table]:
@@ -180,10 +185,14 @@ def _source_rows(result: Scan) -> Iterator[Row]:
 def _rows(result: Scan) -> Iterator[Row]:
     spectrum, (low, high) = result.spectrum, result.settings["frequency_range"]
     has_width = "frequency_low" in spectrum.colnames and spectrum["frequency_high"][0] > low
-    band = f"{len(spectrum)} {'bands' if has_width else 'frequencies'}"
-    band, blind = f"{band} from {low * 1e9:.4g} to {high * 1e9:.4g} nHz", spectrum["blind"].sum()
-    verdict = "a signal stands out" if result.detected else "no detection"
-    yield "Search", f"{verdict} in {band}" + (f", of which {blind} are blind" if blind else "")
+    band = f"{low * 1e9:.4g} to {high * 1e9:.4g} nHz, searched "
+    band += (
+        f"in {counted(len(spectrum), 'band')}" if has_width else f"at {len(spectrum)} frequencies"
+    )
+    if blind := spectrum["blind"].sum():
+        band += f" ({blind} blind)"
+    where = f"in the range {band}" if len(spectrum) > 1 or has_width else f"at {low * 1e9:.4g} nHz"
+    yield "Search", f"{'a signal stands out' if result.detected else 'no detection'} {where}"
     yield "", "above, the frequency and 2Fe are the loudest candidate's, and ln B is the search's"
     for name, alarm in [
         ("noise simulations", result.simulations),

@@ -32,6 +32,7 @@ from bilby_nullstream.jobs.stages import Stages, open_stages
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.result import emit
 from bilby_nullstream.results.sampled import summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 
@@ -103,7 +104,6 @@ def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
         prior=request.prior,
         warnings=[
             *_unconverged(by_band),
-            *rough_limits(bounds),
             *([] if request.nside is None else caveats.coarse_pixels(skymap, resolved)),
             *findings.peak_warnings(spectrum, found, detected),
         ],
@@ -116,7 +116,9 @@ def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
         },
         details={"detected": detected, **findings.details(alarms, bounds)},
     )
-    summary = replace(summary, two_fe=float(found["two_fe"][0]))
+    emit(rough := rough_limits(bounds))  # added last, since it casts no doubt on the map
+    two_fe = float(found["two_fe"][0])
+    summary = replace(summary, two_fe=two_fe, warnings=(*summary.warnings, *rough))
     return Scan(Localisation(skymap, summary, array, posterior), spectrum, found, *alarms, bounds)
 
 

@@ -56,7 +56,7 @@ class Second(NamedTuple):
     @property
     def text(self) -> str:
         """The finding, as a clause."""
-        value = f"ln B is about {self.log_bayes_factor:.1f}"
+        value = f"ln B is about {self.log_bayes_factor:z.1f}"
         if self.error is not None:
             value = f"ln B = {self.log_bayes_factor:.1f} ± {self.error:.1f}"
         if not self.has_evidence:
@@ -123,7 +123,7 @@ def note_second(located: Localisation, second: Second, doubts: Sequence[str] = (
     warnings = (*summary.warnings[:place], *added, *summary.warnings[place:])
     details = {**summary.details, "second_binary": second.record}
     located.summary = replace(summary, warnings=warnings, details=details)
-    located.meta["warnings"] = list(warnings)
+    located.meta["warnings"][place:place] = added
     emit(added)
 
 

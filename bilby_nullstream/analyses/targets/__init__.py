@@ -104,13 +104,14 @@ def targets(
     identity = {"data and noise": fingerprint(array), "list": fingerprint(listed), **chosen}
 
     rows: dict[int, dict[str, Any]] = {}
-    log_trials, unconverged = math.log(len(cases)), []
+    log_trials, unconverged, loudest = math.log(len(cases)), [], None
     with open_stages(journal, identity, workers, progress) as stages:
         surveyed = sampling.survey(model, cases, draws, seed, stages)
         for case, posterior in zip(cases, surveyed, strict=True):
             name, objections = listed[case.row].name, None
             if posterior.whole_sky() - log_trials >= EVIDENCE_THRESHOLD:
                 posterior = sampling.in_full(case, draws, seed, stages)
+                loudest = max(loudest or posterior, posterior, key=SampledPosterior.whole_sky)
                 objections = _objections(posterior)
                 warnings += [f"{name}: {text}" for text in objections]
             row = rows[case.row] = _row(posterior, log_trials)
@@ -118,6 +119,11 @@ def targets(
             row["detected"] = stands_out and objections == []
             unconverged += [name] * bool(posterior.doubts)
 
+    if loudest is None:
+        alone = model.likeliest_weighting(posterior.summed.noise)
+        warnings += caveats.noise_misfits(alone, None, np.zeros(len(array)))
+    else:
+        warnings += caveats.noise_misfits(loudest.likeliest, None, loudest.explained)
     table = _table(listed, rows, model)
     warnings += _warnings(table, unconverged, model)
     warnings = list(dict.fromkeys([*warnings, *array.warnings]))

@@ -1,0 +1,45 @@
+"""How to read each figure, for someone who has the page and not the manual."""
+
+_CAPTIONS = {
+    "spectrum": (
+        "ln B is the evidence for a binary, had its frequency been known beforehand. Some peaks "
+        "arise by chance, so judge by the whole search's ln B in the title. 2Fe measures the best "
+        "fit of an Earth term alone. In grey bands the timing fit absorbs any signal."
+    ),
+    "limits": (
+        "A binary with a strain h above these limits is ruled out, at 95%. On the left its "
+        "direction is unknown, and on the right it is known. Stars are pulsars."
+    ),
+    "background": (
+        "The background's posterior. If the two curves differ, the source and the background are "
+        "competing to explain the same power."
+    ),
+    "dropout": (
+        "A real binary's evidence survives the loss of any one pulsar. A point to the left of the "
+        "dashed line means that it rests on that pulsar."
+    ),
+    "validation": (
+        "Top left: the evidence for a binary, and for each thing that could imitate one. Below it: "
+        "the best fit of an Earth term alone, and the null streams, which hold what that leaves. "
+        "A real binary's pulsar terms fill them, and move that fit's position. Right: each "
+        "pulsar's part."
+    ),
+    "red_noise": (
+        "An interval that stretches far left means that the pulsar shows no red noise. One that "
+        "moves left with the binary was the binary's signal, taken for noise."
+    ),
+    "noise": (
+        "Each pulsar has two panels. Its residuals over their expected size should lie in the grey "
+        "band 95% of the time, and its spectrum should scatter about the black line."
+    ),
+    "residuals": "Residuals over their expected size should lie in the grey band 95% of the time.",
+    "targets": (
+        "Each point is one candidate. It needs ln B above the dashed line to be detected. Heavier "
+        "or louder binaries than the triangles are ruled out, at 95%."
+    ),
+}
+
+
+def caption(figure: str) -> str:
+    """What the figure of this name shows, if that needs saying, and its file."""
+    return f"{_CAPTIONS[figure]} ({figure}.png)" if figure in _CAPTIONS else f"{figure}.png"
