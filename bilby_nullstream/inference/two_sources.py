@@ -19,12 +19,11 @@ from bilby_nullstream.inference.pairs import MOST_DRAWS, Pairs, Pool
 from bilby_nullstream.inference.sampled_posterior import Estimate, SampledPosterior
 from bilby_nullstream.inference.solve import SURVEY, BandRunner
 
-# A posterior's covariance is less than the freedom that the data gave it, and draws that are too
-# widely spread are mended by their weights, unlike those that are too narrow.
-WIDENING = 2.0
-_MOST_TURNS = 4
+# For each turn, the multiple of the other binary's covariance that is taken as noise. It is over
+# one, since weights can mend draws that are too widely spread, but not those that are too narrow.
+_WIDENINGS = (2.0, 2.0, 8.0, 8.0)
 _ENOUGH, _TOO_FEW = 0.25, 0.08  # of the effective draws that were asked for
-_FEWEST_FOR_A_MAP = 25
+_FEWEST_FOR_A_MAP = 40
 _PAIRS_PER_DRAW = 2
 _MARGIN = 0.2  # in Fourier bins: how far a binary's frequency may move in a turn
 _LEAST_SHARE = 0.002  # of a band that is sampled again
@@ -34,7 +33,8 @@ _SAME_BIN = 0.05  # the probability of it that is worth a warning
 class TwoSources(NamedTuple):
     """Each binary's posterior with the other marginalised, the louder first.
 
-    That is the one with more evidence beside the other.
+    The louder is the one with more evidence beside the other.
+
     Their models hold the data less the other's mean signal. The first one's ln B is in those data,
     and the second's is that of ``second``, two binaries against one. ``both`` is against noise.
     """
@@ -42,7 +42,6 @@ class TwoSources(NamedTuple):
     posteriors: list[InBands]
     second: Estimate
     both: float
-    effective_draws: float
     doubts: list[str]
 
 
@@ -51,26 +50,20 @@ def solve_two(
 ) -> TwoSources:
     """From the posterior of one binary, and a ``second`` look in what that leaves."""
     found = [loudest_peak(search), second]
-    wanted, pairs = min(search.wanted, MOST_DRAWS // 2), None
-    pools: list[Pool | None] = [None, None]
-    # A second binary that shows at all has moved the first, and so its own posterior too.
-    fewest_turns = 2 if second.whole_sky() > 1 else 0
-    for turn in range(_MOST_TURNS + 1):
+    wanted = min(max(search.wanted, SURVEY.draws), MOST_DRAWS // 2)
+    # A second binary that shows at all has moved the first, so both must be sampled again.
+    fewest_turns, tried = 2 if second.whole_sky() > 1 else 0, []
+    for turn, widening in enumerate((0.0, *_WIDENINGS)):
         if turn:
             k = (turn - 1) % 2
             efforts, label = _efforts(search, found[k], wanted), f"two binaries, turn {turn}"
-            found[k] = posterior_beside(search, found[1 - k], efforts, run, rng, label, WIDENING)
-            pools[k] = None
+            found[k] = posterior_beside(search, found[1 - k], efforts, run, rng, label, widening)
         if turn >= fewest_turns:
-            ready = [pool or Pool(one, rng) for pool, one in zip(pools, found, strict=True)]
-            pools, latest = [*ready], Pairs(search, *ready)
-            pairs = (
-                latest if pairs is None or latest.effective_size > pairs.effective_size else pairs
-            )
-            if pairs.effective_size >= _ENOUGH * wanted:
+            tried.append(Pairs(search, *(Pool(one, rng) for one in found)))
+            tried = [max(tried, key=lambda pairs: pairs.effective_size)]
+            if tried[0].effective_size >= _ENOUGH * wanted:
                 break
-    assert pairs is not None
-    return _result(search, pairs, wanted, rng)
+    return _result(search, found, tried[0], wanted, rng)
 
 
 def _efforts(search: SampledPosterior, last: SampledPosterior, wanted: int) -> dict[int, Effort]:
@@ -81,16 +74,23 @@ def _efforts(search: SampledPosterior, last: SampledPosterior, wanted: int) -> d
         low, high = part.prior.bounds("frequency")
         if weights @ ((frequency >= low - margin) & (frequency <= high + margin)) > _LEAST_SHARE:
             share = weights @ ((frequency >= low) & (frequency <= high))
-            draws = max(math.ceil(share * wanted), min(SURVEY.draws, wanted))
+            draws = max(math.ceil(share * wanted), SURVEY.draws)
             efforts[number] = Effort(draws, SURVEY.live_points, refits=1)
     return efforts
 
 
 def _result(
-    search: SampledPosterior, pairs: Pairs, wanted: int, rng: np.random.Generator
+    search: SampledPosterior,
+    latest: list[InBands],
+    pairs: Pairs,
+    wanted: int,
+    rng: np.random.Generator,
 ) -> TwoSources:
+    """If too few of the pairs count, the maps are those of the ``latest`` turns, which are wide."""
     draws = pairs.weighted(_PAIRS_PER_DRAW * wanted, rng)
-    sizes, found = [one.effective_size for one in draws], [pool.posterior for pool in pairs.pools]
+    sizes = [one.effective_size for one in draws]
+    is_paired = min(sizes) >= max(_TOO_FEW * wanted, _FEWEST_FOR_A_MAP)
+    found = [pool.posterior for pool in pairs.pools] if is_paired else latest
     variances = [one._error_with_binary**2 for one in (search, *found)]
     error = math.sqrt(sum(variances) + sum(1 / size for size in sizes))
     second = Estimate(draws[0].log_total - search.whole_sky(), error)
@@ -98,7 +98,7 @@ def _result(
     order = np.argsort([-one.whole_sky() for one in found]).tolist()
     posteriors = []
     for k, log_b in zip(order, (found[order[0]].whole_sky(), second.value), strict=True):
-        own = _with_draws(found[k], draws[k]) if min(sizes) >= _FEWEST_FOR_A_MAP else found[k]
+        own = _with_draws(found[k], draws[k]) if is_paired else found[k]
         gain = log_b - own.whole_sky()
         parts = [
             part._replace(
@@ -111,10 +111,11 @@ def _result(
         posteriors.append(replace(own, model=replace(own.model, array=left), parts=parts, wanted=0))
 
     doubts = []
-    if min(sizes) < max(_TOO_FEW * wanted, _FEWEST_FOR_A_MAP):
+    if not is_paired:
         doubts.append(
             f"the two binaries' signals are hard to tell apart: pairing them left {min(sizes):.0f} "
-            "effective draws, so their regions may be too small, and ln B of the second too low"
+            "effective draws. So each region allows for the other binary only roughly, and ln B of "
+            "the second may be too low"
         )
     apart = np.abs(draws[0]["frequency"] - draws[1]["frequency"]) * search.model.window.span
     if second.value > 1 and draws[0].weights @ (apart < 1) > _SAME_BIN:
@@ -122,7 +123,7 @@ def _result(
             "the two binaries may be within one Fourier bin of each other. They are solved for in "
             "turn, which can then miss other ways to share the signal: either region may be wrong"
         )
-    return TwoSources(posteriors, second, draws[0].log_total, min(sizes), doubts)
+    return TwoSources(posteriors, second, draws[0].log_total, doubts)
 
 
 def _with_draws(posterior: InBands, draws: Draws) -> InBands:

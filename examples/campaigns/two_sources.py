@@ -47,18 +47,17 @@ def pair(bins, _, rng):
             break
     array = bn.inject(truth.array, other.source, distances=truth.distances)
     result = bn.scan(array, BAND, prior=AMPLITUDES, sources=2, **SEARCH)
-    found = sorted(result.sources, key=lambda one: one.summary.frequency)
-    levels = [level(*both) for both in zip(found, sources, strict=True)]
-    crossed = [level(*both) for both in zip(found[::-1], sources, strict=True)]
-    if bins[1] <= 1 and max(crossed) < max(levels):  # frequencies so close cannot match them
-        found, levels = found[::-1], crossed
+    # The louder takes the truth of nearest frequency, since the other may have none to speak of.
+    found = result.sources
+    sources.sort(key=lambda source: abs(source.frequency - found[0].summary.frequency))
+    if bins[1] <= 1:  # frequencies so close cannot match them, so the louder's map does
+        sources.sort(key=lambda source: level(found[0], source))
     nearest = min(sources, key=lambda source: abs(source.frequency - result.frequency))
     return {
         "snr": [optimal_snr(truth.noise, source, truth.distances) for source in sources],
-        "level": levels,
-        "is_louder": [one is result.sources[0] for one in found],
+        "level": [level(*both) for both in zip(found, sources, strict=True)],
         "area": [one.summary.area_90 for one in found],
-        "warned": [any(d in text for d in DOUBTS for text in one.warnings) for one in found],
+        "doubts": [[doubt in " ".join(one.warnings) for doubt in DOUBTS] for one in found],
         "second": result.second.log_bayes_factor,
         "draws": min(one.summary.details["effective_draws"] for one in found),
         "alone": level(result.skymap, nearest),
@@ -83,15 +82,19 @@ def campaign(name, function, shared, count, seed):
 
 
 def describe(name, rows):
-    missed = rows["level"] > 0.9
+    missed, warned = rows["level"] > 0.9, rows["doubts"].any(axis=-1)
     print(
         f"{name}: median SNR {np.median(rows['snr']):.1f} ({rows['snr'].min():.1f} to "
         f"{rows['snr'].max():.1f}); a second found in {np.sum(rows['second'] > 3)} of "
         f"{len(missed)}; median area {np.median(rows['area']):,.0f} deg² and effective draws "
         f"{np.median(rows['draws']):.0f}\n  {np.sum(~missed)} of {missed.size} 90% regions hold "
-        f"their source; {rows['warned'].sum()} were warned of, and {rows['warned'][missed].sum()} "
+        f"their source; {warned.sum()} were warned of, and {warned[missed].sum()} "
         f"of the {missed.sum()} misses\n  searched for as one binary, "
         f"{np.sum(rows['alone'] <= 0.9)} of {len(missed)} hold theirs"
+    )
+    print(
+        "  warnings:",
+        dict(zip(DOUBTS, rows["doubts"].any(axis=1).sum(axis=0).tolist(), strict=True)),
     )
 
 
@@ -100,8 +103,8 @@ def main(parts):
     if "apart" in parts:
         rows = campaign("apart", pair, (2, 100), 40, seed=1)
         describe("Two or more bins apart", rows)
-        for name, which in [("louder", rows["is_louder"]), ("fainter", ~rows["is_louder"])]:
-            held = [coverage(rows["level"][which], credible) for credible in (0.5, 0.9)]
+        for name, levels in zip(("louder", "fainter"), rows["level"].T, strict=True):
+            held = [coverage(levels, credible) for credible in (0.5, 0.9)]
             print(*(f"  {name}: {one}" for one in held), sep="\n")
             passed += [one.covers for one in held]
         passed.append(np.mean(rows["second"] > 3) > 0.5)
