@@ -22,8 +22,7 @@ from bilby_nullstream.inference.solve import SURVEY, BandRunner
 # For each turn, the multiple of the other binary's covariance that is taken as noise. It is over
 # one, since weights can mend draws that are too widely spread, but not those that are too narrow.
 _WIDENINGS = (2.0, 2.0, 8.0, 8.0)
-_ENOUGH, _TOO_FEW = 0.25, 0.08  # of the effective draws that were asked for
-_FEWEST_FOR_A_MAP = 40
+_ENOUGH, _TOO_FEW = 0.25, 0.2  # of the effective draws that were asked for
 _PAIRS_PER_DRAW = 2
 _MARGIN = 0.2  # in Fourier bins: how far a binary's frequency may move in a turn
 _LEAST_SHARE = 0.002  # of a band that is sampled again
@@ -89,7 +88,7 @@ def _result(
     """If too few of the pairs count, the maps are those of the ``latest`` turns, which are wide."""
     draws = pairs.weighted(_PAIRS_PER_DRAW * wanted, rng)
     sizes = [one.effective_size for one in draws]
-    is_paired = min(sizes) >= max(_TOO_FEW * wanted, _FEWEST_FOR_A_MAP)
+    is_paired = min(sizes) >= _TOO_FEW * wanted
     found = [pool.posterior for pool in pairs.pools] if is_paired else latest
     variances = [one._error_with_binary**2 for one in (search, *found)]
     error = math.sqrt(sum(variances) + sum(1 / size for size in sizes))
