@@ -24,7 +24,9 @@ def answer(result: Analysis) -> Iterator[str]:
     yield from _of_the_binary(result, search)
     yield from _of_the_second(search)
     if result.hosts is not None:
-        yield ("For source 1: " if search._has_two else "") + _of_the_hosts(result.hosts)
+        yield ("Hosts were ranked for source 1. " if search._has_two else "") + _of_the_hosts(
+            result.hosts
+        )
     if result.comparison is not None:
         yield from _of_the_background(result.comparison.summary.details, search)
     if search.limits is not None and result.verdict != "binary":
