@@ -37,6 +37,10 @@ def distance_grid(distance, count):
     return values, weights / weights.sum()
 
 
+def own_epoch(array, pulsar):
+    return np.average(pulsar.toas, weights=pulsar.errors**-2.0) - array.reference_time
+
+
 def log_ratio(array, source, distances=1500, phases=720):
     """ln L − ln L(noise), with an Earth term that evolves and pulsar terms that do not."""
     steady = replace(source, chirp_mass=None, pulsar_term=False)
@@ -52,7 +56,7 @@ def log_ratio(array, source, distances=1500, phases=720):
         weight = dense.precision(replace(array, pulsars=[pulsar]))
         kpc, prior = distance_grid(pulsar.distance, distances)
         delay = kpc * KILOPARSEC * (1 - array.positions[index] @ unit_vector(source.ra, source.dec))
-        mass = source.chirp_mass * SOLAR_MASS
+        mass, delay = source.chirp_mass * SOLAR_MASS, delay - own_epoch(array, pulsar)
         f_p = f * (1 + 256 / 5 * mass ** (5 / 3) * (np.pi * f) ** (8 / 3) * delay) ** (-3 / 8)
         size = np.hypot(earth[index][0], quadrature[index][0]) * (f / f_p[:, None]) ** (1 / 3)
         argument = 2 * np.pi * f_p[:, None] * (pulsar.toas - pulsar.toas[0])
@@ -88,7 +92,7 @@ def cancelling_log_ratio(array, source, distances=400, phases=2000):
         delay = kpc * KILOPARSEC * (1 - array.positions[index] @ unit_vector(source.ra, source.dec))
         rate = 256 / 5 * (source.chirp_mass * SOLAR_MASS) ** (5 / 3) * (np.pi * f) ** (8 / 3)
         data, left = pulsar.residuals @ root, pulsar.residuals - evolving[index]
-        slowing = (1 + rate * delay[:, None]) ** (1 / 8)
+        slowing = (1 + rate * (delay[:, None] - own_epoch(array, pulsar))) ** (1 / 8)
         pattern = bn.antenna_patterns(source.ra, source.dec, alone.positions)[0]
         sine, cosine = pattern @ amplitudes / (2 * np.pi * f)
         argument = 2 * np.pi * f / slowing**3 * (pulsar.toas - array.reference_time)

@@ -9,7 +9,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 import bilby_nullstream as bn
+from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.solve import sample_posterior
 from bilby_nullstream.model import circle_mean
+from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term.waveform import PARAMETERS
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.binary import time_to_merger
@@ -197,3 +201,23 @@ def test_the_mock_challenge(data_folder, tmp_path):
     assert skymap.meta["pulsar_term"] and "chirp_mass" in skymap.draws
     low, high = result.posterior["chirp_mass"].quantile([0.05, 0.95])
     assert low < 5e9 < high
+
+
+def test_a_drawn_term_keeps_in_step_in_a_near_pulsar_with_late_data():
+    array = bn.simulate_array(4, toas=240, seed=2)
+    first = array.pulsars[0]
+    late = bn.Pulsar(
+        first.name,
+        first.ra,
+        first.dec,
+        *(one[-60:] for one in (first.toas, first.residuals, first.errors / 4)),
+        distance=(0.05, 0.001),
+    )
+    array = replace(array, pulsars=[late, *array.pulsars[1:]])
+    source = bn.Source(first.ra + 1, first.dec, 1.7e-7, 1e-13, 0.5, 1.0, 2.0, 4e8, pulsar_term=True)
+    array = bn.inject(array, source, snr=15)
+    prior = SourcePrior.isotropic(1.7e-7, bn.AmplitudePrior.log_uniform(), 4e8)
+    posterior = sample_posterior(
+        Model(array, True), prior, np.random.default_rng(0), Effort(50, 200)
+    )
+    assert posterior.samples["log_correction"].std() < 0.5

@@ -143,12 +143,13 @@ def completed(
     rng: np.random.Generator,
     correlate: bool = True,
     rough: bool = False,
+    kin: Array | None = None,
 ) -> Draws:
     """Draws of the grouped likelihood, with all that it sums out, and weights for the exact one."""
     model = band.model
     sources = source_rows(columns, model.pulsar_term)
     grouped = band.by_pulsar(sources, band.leader_of[nodes], rough)
-    found = band.completed(sources, nodes, rng, correlate)
+    found = band.completed(sources, nodes, rng, correlate, kin)
     # The draws' own finer sum over distance takes the place of the sampler's.
     corrections = found.log_corrections + (found.log_ratios - grouped).sum(axis=1)
     columns = {

@@ -107,10 +107,16 @@ class Cube:
     def _leaders(self, points: Array) -> Array:
         return np.searchsorted(np.cumsum(self._shares)[:-1], points[:, -1])
 
-    def nodes(self, points: Array, rng: np.random.Generator) -> Array:
-        """A noise node for each point, from among those of its leader."""
+    def nodes(self, points: Array, rng: np.random.Generator, kin: Array | None = None) -> Array:
+        """A noise node for each point, from among those of its leader.
+
+        Points with the same number in ``kin`` use the same random numbers.
+        """
         members = self._leaders(points)[:, None] == self.band.leader_of
-        keys = self.band.log_offsets + rng.gumbel(size=members.shape)
+        keys = (
+            self.band.log_offsets
+            + rng.gumbel(size=members.shape)[slice(None) if kin is None else kin]
+        )
         return np.where(members, keys, -np.inf).argmax(axis=1)
 
     @cached_property

@@ -19,10 +19,10 @@ from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
-_PILOT_POINTS, _POINTS, _ROUNDS = 6000, 1500, 4
+_PILOT_POINTS, _POINTS, _ROUNDS = 6000, 1000, 6
 # Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
-_EXACT_DRAWS = 64
+_EXACT_DRAWS = 36
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
 _DEPTH = 1e-9  # the least amplitude that is sampled, as a fraction of the largest
 
@@ -122,7 +122,9 @@ def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) 
         below = np.cumsum(special.softmax(sample.log_weights[order]))[:-1]
         chosen.append(sample.points[order[np.searchsorted(below, 1 - depths**2)], :-1])
     points = np.concatenate(chosen)
-    columns, nodes = cube.columns(points), cube.nodes(points, rng)
-    draws = completed(cube.band, columns, nodes, cube.prior, rng, rough=True)
+    # Most of the correlations' weight is the noise's. It cancels if a direction's draws share that.
+    kin = np.arange(len(samples)).repeat(_EXACT_DRAWS)
+    columns, nodes = cube.columns(points), cube.nodes(points, rng, kin)
+    draws = completed(cube.band, columns, nodes, cube.prior, rng, rough=True, kin=kin)
     rows = np.arange(len(points)).reshape(len(samples), -1)
     return [draws.at(own).reweighted(np.log(depths)) for own in rows]

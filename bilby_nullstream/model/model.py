@@ -156,9 +156,8 @@ class Model:
                 data, self.window.span, array.background, array.red_noise, cdfs
             )
         rows = [distances.prior_row(pulsar.distance) for pulsar in array]
-        return SummedModel(
-            self.window, array.positions, rows, data, self._noises[key], self.pulsar_term
-        )
+        layout = self.window, array.positions, waveform.epochs(array), rows
+        return SummedModel(*layout, data, self._noises[key], self.pulsar_term)
 
     def weighting_at(self, node: Node, red_noise: tuple[Array, Array]) -> NoiseWeighting:
         """With the free noise fixed: at a node, and at each pulsar's log10 A and γ."""

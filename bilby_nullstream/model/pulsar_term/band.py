@@ -21,6 +21,7 @@ from bilby_nullstream.noise.frequency_table import FrequencyTable
 
 _SAME_POWER = 0.08  # nodes whose power in the band is this close, in its logarithm, share tables
 _MOST_FITTED, _FITTED_DEPTH = 24, 7.0
+_MOST_ENTRIES = 12_000_000  # for one group a pulsar. With the usual four, they take 300 MB
 _LOUD_SNR, _HOPELESS = 100.0, -80.0  # in one pulsar's white noise, and in ln L
 _NO_DRAWS = np.empty((0, 0, 4))
 _SOURCES_PER_CALL, _WORTH_THREADS = 1024, 2000
@@ -103,6 +104,11 @@ class Band:
                     chosen.append(index)
         else:
             chosen = list(order[weights[order] > weights.max() - _FITTED_DEPTH][:_MOST_FITTED])
+        # At high frequencies a leader's tables are large, and the background matters little.
+        entries = (
+            len(self.model.noise.pulsars) * (self.extent.terms + 2 * self.extent.envelope) ** 2
+        )
+        chosen = chosen[: max(1, _MOST_ENTRIES // entries)]
         leaders = np.array(chosen)[np.argsort(powers[chosen], kind="stable")]
         places = np.abs(powers[:, None] - powers[leaders]).argmin(axis=1)
         places[leaders] = np.arange(len(leaders))
@@ -147,6 +153,7 @@ class Band:
             model.window,
             self.extent,
             model.positions[noise.pulsars],
+            model.epochs[noise.pulsars],
             np.stack([ends - counts.reshape(ends.shape), ends], axis=-1),
             np.concatenate([grams for grams, _ in found]),
             np.concatenate([weights for _, weights in found]),
@@ -213,7 +220,12 @@ class Band:
         return TabulatedStatistics(table, tables.positions)
 
     def completed(
-        self, sources: Array, nodes: Array, rng: np.random.Generator, correlate: bool = True
+        self,
+        sources: Array,
+        nodes: Array,
+        rng: np.random.Generator,
+        correlate: bool = True,
+        kin: Array | None = None,
     ) -> Completed:
         """Draw all that is summed out, for sources with these noise nodes, and weigh the result."""
         random, arguments = (
@@ -230,7 +242,7 @@ class Band:
         parts = np.array_split(np.arange(len(sources)), 1 + len(sources) // 128)
         log_ratios, drawn = map(np.concatenate, zip(*thread_map(of_part, parts), strict=True))
         exact = self.model.exact(
-            nodes, lambda rows: self.signals(sources[rows], drawn[rows]), rng, correlate
+            nodes, lambda rows: self.signals(sources[rows], drawn[rows]), rng, correlate, kin
         )
         corrections = (exact.log_ratios - drawn[..., 2]).sum(axis=1)
         corrections += self.model.noise.log_weights[nodes] - self.log_offsets[nodes]

@@ -1,7 +1,8 @@
 """Each pulsar's likelihood, summed over its noise groups and its pulsar term's phase and distance.
 
 A pulsar at distance L sees the frequency f (1 + L/L₀)^(−3/8), where L₀ is the distance at which
-the delay equals the time to merger. The Earth term drifts, and the pulsar term is held steady.
+the delay equals the time to merger. The Earth term drifts, and the pulsar term is held steady,
+at the frequency that it has in the middle of its own pulsar's data.
 
 Both terms are Chebyshev series. They are approximate signals whose likelihood is exact, so an
 error in them cannot raise it. Only the pulsar term's own power is interpolated: that error's bound
@@ -54,7 +55,9 @@ class Tables(NamedTuple):
     carrier: float
     envelope_nodes: Array
     to_envelope: Array  # terms × nodes
+    highest: float
     positions: Array
+    epochs: Array  # pulsars × (their TOAs' mean time from the middle of the data, and its spread)
     waves: Array  # nodes × terms: the even terms make the cosine, and the odd ones the sine
     lengths: Array  # how many terms each node needs
     sets: Array  # backgrounds × pulsars × (first, end)
@@ -241,7 +244,7 @@ def _earth_terms(tables: Tables, sources: Array) -> tuple[Array, Array, Array]:
     """Each source's envelope, its largest term from each pair on, and what its pulsars share."""
     size, to_envelope = len(tables.envelope_nodes), tables.to_envelope
     envelopes, tails = np.empty((len(sources), 2 * size)), np.empty((len(sources), size // 2))
-    shared, values = np.empty((len(sources), 11)), np.empty((2, size))
+    shared, values = np.empty((len(sources), 12)), np.empty((2, size))
     for k in range(len(sources)):
         omega, rate = 2 * np.pi * sources[k, 2], waveform.merger_rate(sources[k, 7], sources[k, 2])
         for node in range(size):
@@ -265,7 +268,8 @@ def _earth_terms(tables: Tables, sources: Array) -> tuple[Array, Array, Array]:
         shared[k, 6], shared[k, 7] = math.sin(sources[k, 1]), math.cos(sources[k, 1])
         left = 1 - rate * tables.offset  # of the time to merger, in the middle of the data
         shared[k, 8], shared[k, 9] = sources[k, 2] * tables.span * left ** (-3 / 8), left ** (1 / 8)
-        shared[k, 10] = rate / left * KILOPARSEC
+        shared[k, 10] = rate / left
+        shared[k, 11] = (shared[k, 8] / tables.highest) ** (8 / 3)  # which keeps it in the tables
     return envelopes, tails, shared
 
 
@@ -366,8 +370,13 @@ def log_ratios(
                     drawn[k, p, 2] = result[k, p]
                 continue
 
-            cycles, inverse_reach = shared[k, 8], shared[k, 10] * max(1 - nearness, 0.0)
-            size = math.sqrt(square) * shared[k, 9]
+            # The time to merger at the pulsar's own epoch, as a share of that in the middle.
+            own_time, rate = tables.epochs[p, 0], shared[k, 10]
+            delay = KILOPARSEC * max(1 - nearness, 0.0)
+            then = max(1 - rate * own_time, shared[k, 11] - rate * delay * priors[p, 0])
+            root = distances.slowing(1.0, then - 1)
+            cycles, inverse_reach = shared[k, 8] / (root * root * root), rate * delay / then
+            size = math.sqrt(square) * shared[k, 9] * root
             least = distances.slowing(priors[p, 0], inverse_reach)
             highest = cycles / (least * least * least)
             last = int(highest * NODES_PER_CYCLE) + MARGIN + 3
@@ -461,5 +470,12 @@ def log_ratios(
             totals[k] += result[k, p]
             if len(random):
                 j, phase, value = _draw_term(terms, count, node_count, top, total, random[k, p])
-                drawn[k, p, 0], drawn[k, p, 1], drawn[k, p, 2] = nodes[j, 0], phase, value
+                # The term that is drawn drifts, in step with this one over the pulsar's own data.
+                steady = 2 * np.pi * cycles / nodes[j, 2] ** 3 / tables.span
+                left_then = 1 + rate * delay * nodes[j, 0]
+                omega = 2 * np.pi * shared[k, 8] / tables.span * left_then ** (-3 / 8)
+                for time in (own_time - tables.epochs[p, 1], own_time + tables.epochs[p, 1]):
+                    phase += (waveform.chirp(omega, rate / left_then, time)[1] - steady * time) / 2
+                drawn[k, p, 0], drawn[k, p, 1] = nodes[j, 0], phase % (2 * np.pi)
+                drawn[k, p, 2] = value
     return result, drawn

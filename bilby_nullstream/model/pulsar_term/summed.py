@@ -43,6 +43,7 @@ class SummedModel:
 
     window: waveform.Window
     positions: Array
+    epochs: Array
     distances: Sequence[tuple[float, float, float, float]]
     data: Sequence[ReducedData]
     noise: FreeNoise
@@ -109,10 +110,14 @@ class SummedModel:
         signals: Callable[[Array], Array] | None,
         rng: np.random.Generator,
         correlate: bool = True,
+        kin: Array | None = None,
     ) -> Exact:
-        """For rows with these noise nodes. ``signals(rows)`` gives their series, if any."""
+        """For rows with these noise nodes. ``signals(rows)`` gives their series, if any.
+
+        Rows with the same number in ``kin`` draw their red noise with the same random numbers.
+        """
         count, background = len(self.noise.pulsars), self.noise.background
-        levels = rng.random((count, len(nodes)))
+        levels = rng.random((count, len(nodes)))[:, slice(None) if kin is None else kin]
         entries = count * max(self.terms, 4 * background.modes**2 if background else 0)
         most = int(np.clip(_ENTRIES_PER_CHUNK // entries, 1, _MOST_IN_A_CHUNK))
         by_node = [np.flatnonzero(nodes == index) for index in np.unique(nodes)]

@@ -18,6 +18,7 @@ PARAMETERS = ("ra", "dec", "frequency", "amplitude", "cos_iota", "psi", "phase",
 _DOUBLED = 1 - 2 ** (-8 / 3)  # of the time to merger has passed, when the frequency has doubled
 _LIFETIME = float(time_to_merger(1.0, 1.0))  # of one solar mass at 1 Hz
 _TOLERANCE = 1e-10
+_HEADROOM = 1.04  # for a pulsar whose data are late, and whose term has drifted up by then
 
 
 class Window(NamedTuple):
@@ -35,6 +36,17 @@ class Window(NamedTuple):
         """The chirp mass at which the frequency doubles by the last TOA."""
         last = max(self.offset + self.span / 2, 1e-3 * self.span)
         return (_LIFETIME * _DOUBLED / last) ** (3 / 5) * frequency ** (-8 / 5)
+
+
+def epochs(array: PulsarArray) -> Array:
+    """For each pulsar, its TOAs' weighted mean time from the data's middle, and their spread."""
+    rows = []
+    for pulsar in array:
+        times, weights = pulsar.toas - array.start - array.span / 2, pulsar.errors**-2.0
+        mean = np.average(times, weights=weights)
+        spread = math.sqrt(np.average((times - mean) ** 2, weights=weights))
+        rows.append((mean, min(spread, array.span / 2 - abs(mean))))
+    return np.array(rows)
 
 
 @inline
@@ -68,7 +80,7 @@ class Extent(NamedTuple):
     """What a band's sources need, with frequencies in cycles per span.
 
     That is the ``terms`` of their series, those of their ``envelope`` about a ``carrier``, and the
-    ``highest`` frequency in the middle of the data.
+    ``highest`` frequency of a pulsar term.
     """
 
     terms: int
@@ -88,7 +100,8 @@ def extent(window: Window, low: float, high: float, heaviest: float) -> Extent:
             wave = _chirps(2 * np.pi * frequency, rate, window.offset + nodes * window.span / 2)
             both = np.array([wave, wave * np.exp(-1j * np.pi * carrier * nodes)])
             sizes = np.maximum(sizes, np.hypot(both.real @ to_terms, both.imag @ to_terms))
-            highest = max(highest, frequency * window.span * (1 - rate * window.offset) ** (-3 / 8))
+            middle, last = (1 - rate * (window.offset + np.array([0, window.span / 2]))) ** (-3 / 8)
+            highest = max(highest, frequency * window.span * min(last, _HEADROOM * middle))
     terms, envelope = (int(np.flatnonzero(row > _TOLERANCE)[-1]) + 1 for row in sizes)
     terms = max(terms, int(chebyshev.terms_for(highest)))
     return Extent(-(-terms // 4) * 4, -(-envelope // 2) * 2, carrier, highest)
