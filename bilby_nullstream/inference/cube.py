@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.earth_term import circular
@@ -17,6 +18,7 @@ _EVEN_SHARE = 0.3  # of the noise's axis, since a binary can move the background
 _LEFT_OUT = -1e30
 _TYPICAL_POINTS = 512
 _TILTED_SNR = 0.7
+_DEPTH = 1e-9  # the least amplitude of a prior that starts at zero, as a fraction of its largest
 _NARROWEST = 0.2  # of the phases' crowding, since pulsar terms move a loud source's best phases
 
 
@@ -26,7 +28,7 @@ class Cube:
 
     The phases are those of the stronger circular polarisation and of the weaker, so that the two
     signs of cos ι look alike. They count from, and crowd towards, those that the Earth term
-    favours. A log-uniform amplitude's axis is turned so that it tracks the SNR.
+    favours. An amplitude's axis is its logarithm, turned so that it tracks the SNR.
 
     With ``limit_on``, the name of a log-uniform size, the posterior under a flat prior on that size
     is mixed in, so that one sample gives both the evidence and an upper limit.
@@ -40,17 +42,30 @@ class Cube:
     def periodic(self) -> Array:
         """Which axes wrap round."""
         free = [
-            name == "ra" or (name == "amplitude" and self._amplitude_range < math.inf)
+            name == "ra" or (name == "amplitude" and self._log_amplitudes is not None)
             for name in self.prior.free
         ]
         return np.array([False, True, True, *free, *[False] * (len(self._shares) > 1)])
 
     @cached_property
-    def _amplitude_range(self) -> float:
+    def _log_amplitudes(self) -> tuple[float, float] | None:
+        """The start and the length of the axis in ln A, if the amplitude's prior is a power law."""
         amplitude = self.prior.free.get("amplitude")
-        if amplitude is None or amplitude.index != -1:
-            return math.inf
-        return math.log(amplitude.bounds[1] / amplitude.bounds[0])
+        if amplitude is None or amplitude.index is None:
+            return None
+        low, high = amplitude.bounds
+        if low == 0 and amplitude.index < 0:  # too much of it lies below any start
+            return None
+        low = low or _DEPTH * high
+        return math.log(low), math.log(high / low)
+
+    def _amplitudes(self, levels: Array, gain: Array) -> tuple[Array, Array]:
+        """For a place on the axis and an SNR² per unit amplitude: A, and ln of the Jacobian."""
+        assert self._log_amplitudes is not None
+        (start, length), prior = self._log_amplitudes, self.prior.free["amplitude"]
+        above = (levels * length - np.log(gain + 1e-300) / 2) % length
+        power = (prior.index or 0.0) + 1
+        return np.exp(start + above), power * above - math.log(special.exprel(power * length))
 
     @cached_property
     def _shares(self) -> Array:
@@ -68,20 +83,19 @@ class Cube:
         matches, gram = (v @ circular.C).view(complex), circular.C.T @ gram @ circular.C
         sizes = ((1 + cos_iota[:, None] * [1, -1]) / 2) ** 2
 
-        def amplitude_level(gain: Array) -> Array:
-            return (levels["amplitude"] - np.log(gain + 1e-300) / 2 / self._amplitude_range) % 1
-
         amplitude = known["amplitude"]
-        if tracks_snr := self._amplitude_range < math.inf:
+        if self._log_amplitudes:
             mean_gain = np.einsum("ni,nii->n", sizes.repeat(2, axis=1) ** 2, gram) / 2
-            amplitude = self.prior.free["amplitude"].quantile(amplitude_level(mean_gain))
+            amplitude = self._amplitudes(levels["amplitude"], mean_gain)[0]
         turns = np.where(cos_iota[:, None] > 0, points[:, 1:3], points[:, 2:0:-1])
         offsets, log_jacobian = _crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
         right, left = (np.angle(matches) + offsets).T
         unit = circular.unit_amplitude(cos_iota, right, left)
         gain = np.maximum(np.einsum("ni,nij,nj->n", unit, gram, unit), 1e-300)
-        if tracks_snr:
-            levels["amplitude"] = amplitude_level(gain)
+        if self._log_amplitudes:
+            amplitude, log_density = self._amplitudes(levels["amplitude"], gain)
+            levels["amplitude"] = self.prior.free["amplitude"].cdf(amplitude)
+            log_jacobian += log_density
 
         heaviest = band.model.window.heaviest(frequency)
         if band.model.pulsar_term and (mass := self.prior.free.get("chirp_mass")):

@@ -19,12 +19,11 @@ from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
-_PILOT_POINTS, _POINTS, _ROUNDS = 6000, 1000, 6
+_PILOT_POINTS, _POINTS, _ROUNDS = 4000, 600, 10
 # Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _EXACT_DRAWS = 36
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
-_DEPTH = 1e-9  # the least amplitude that is sampled, as a fraction of the largest
 
 
 def direction_limits(
@@ -34,17 +33,18 @@ def direction_limits(
     dec: Array,
     level: float,
     rng: np.random.Generator,
+    has_signal: bool = False,
 ) -> tuple[UpperLimit, Array]:
     """For one band's ``prior`` over the whole sky, made flat in the amplitude from zero.
 
-    Beside the limits are flags for those that are only rough, as a loud signal makes them.
+    Beside the limits are flags for those that are only rough, as a loud signal makes them. More
+    draws hardly mend those, so a band that ``has_signal`` gets one round.
     """
     largest = prior.bounds("amplitude")[1]
-    # A log-uniform amplitude has an axis that tracks the SNR. The weights then make it flat.
-    prior = prior.with_values(amplitude=Distribution.power_law(_DEPTH * largest, largest, -1))
+    prior = prior.with_values(amplitude=Distribution.power_law(0.0, largest))
     band = Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0)
     cube = Cube(band, prior)
-    samples = _importance_samples(cube, ra, dec, level, rng)
+    samples = _importance_samples(cube, ra, dec, level, rng, 1 if has_signal else _ROUNDS)
     found = _exact(cube, samples, rng)
     limits = np.array([draws.quantiles("amplitude", level) for draws in found])
     at_edge = np.array([draws.weights @ (draws["amplitude"] > largest / 2) for draws in found])
@@ -60,7 +60,7 @@ def _scatter(draws: Draws) -> float:
 
 
 def _importance_samples(
-    cube: Cube, ra: Array, dec: Array, level: float, rng: np.random.Generator
+    cube: Cube, ra: Array, dec: Array, level: float, rng: np.random.Generator, rounds: int
 ) -> list[WeightedPoints]:
     """One for each direction, whose points have their amplitude as a last column."""
     free = cube.prior.free
@@ -72,14 +72,14 @@ def _importance_samples(
         points = np.empty((len(rest), len(cube.periodic)))
         points[:, others], points[:, sky_axes] = rest, places[index]
         amplitudes = cube.columns(points)["amplitude"]
-        log_weights = cube.log_likelihood(points) + np.log(amplitudes) - log_density
+        log_weights = cube.log_likelihood(points) - log_density
         return WeightedPoints(np.column_stack([points, amplitudes]), log_weights)
 
     anywhere = rng.integers(len(ra), size=_PILOT_POINTS)
     lacking = [weighted(anywhere, rng.random((_PILOT_POINTS, len(others))), 0.0)]
     samples = [WeightedPoints(lacking[0].points[:0], np.empty(0))] * len(ra)
     left = list(range(len(ra)))
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         pooled = WeightedPoints(
             np.concatenate([one.points[:, others] for one in lacking]),
             np.concatenate([_wanted(one, level) for one in lacking]),

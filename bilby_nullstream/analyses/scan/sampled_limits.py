@@ -17,11 +17,11 @@ from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.sky import pixels
 
 SKY_ORDER = 2
-_PIXELS_PER_JOB = 48
+_PIXELS_PER_JOB = 96  # each job makes the band's tables
 # The draws stop at the prior's minimum, which moves a limit this many times larger by under 2%.
 _CLEAR_OF_MINIMUM = 10
 
-_SkyJob = tuple[SourcePrior, Array, Array, np.random.Generator]
+_SkyJob = tuple[SourcePrior, bool, Array, Array, np.random.Generator]
 
 
 def sampled_limits(
@@ -40,13 +40,15 @@ def sampled_limits(
     has_signal = [one.whole_sky() >= EVIDENCE_THRESHOLD for one in by_band]
     best = np.lexsort(np.array([amplitude, has_signal, rows["blind"]]))[0]
     frequency = request.limit_frequency or float(rows["frequency"][best])
-    priors = [by_band[0].prior.with_values(frequency=frequency)]
-    priors += [one.prior for one in by_band] if request.all_sky_limits else []
+    nearest = int(np.abs(rows["frequency"] - frequency).argmin())
+    bands = [(by_band[0].prior.with_values(frequency=frequency), has_signal[nearest])]
+    if request.all_sky_limits:
+        bands += zip([one.prior for one in by_band], has_signal, strict=True)
     ra, dec = pixels.centres(pixels.whole_sky(SKY_ORDER))
     parts = np.array_split(np.arange(len(ra)), -(-len(ra) // _PIXELS_PER_JOB))
     jobs = [
-        (prior, ra[part], dec[part], job_rng(request.seed, 4, k, int(part[0])))
-        for k, prior in enumerate(priors)
+        (*band, ra[part], dec[part], job_rng(request.seed, 4, k, int(part[0])))
+        for k, band in enumerate(bands)
         for part in parts
     ]
     results = stages.run(_sky_job, summed, jobs, "limits over the sky")
@@ -62,8 +64,8 @@ def sampled_limits(
 
 
 def _sky_job(summed: SummedModel, job: _SkyJob) -> Arrays:
-    prior, ra, dec, rng = job
-    limits, rough = direction_limits(summed, prior, ra, dec, LEVEL, rng)
+    prior, has_signal, ra, dec, rng = job
+    limits, rough = direction_limits(summed, prior, ra, dec, LEVEL, rng, has_signal)
     return {**limits._asdict(), "rough": rough}
 
 
