@@ -149,8 +149,8 @@ def completed(
     model = band.model
     sources = source_rows(columns, model.pulsar_term)
     grouped = band.by_pulsar(sources, band.leader_of[nodes], rough)
-    found = band.completed(sources, nodes, rng, correlate, kin)
-    # The draws' own finer sum over distance takes the place of the sampler's.
+    found = band.completed(sources, nodes, rng, correlate, rough, kin)
+    # The draws' own sum over distance takes the place of the sampler's.
     corrections = found.log_corrections + (found.log_ratios - grouped).sum(axis=1)
     columns = {
         **columns,

@@ -19,7 +19,7 @@ from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
-_PILOT_POINTS, _POINTS, _ROUNDS = 4000, 600, 10
+_PILOT_POINTS, _POINTS, _ROUNDS = 4000, 450, 13
 # Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _EXACT_DRAWS = 36

@@ -225,9 +225,13 @@ class Band:
         nodes: Array,
         rng: np.random.Generator,
         correlate: bool = True,
+        rough: bool = False,
         kin: Array | None = None,
     ) -> Completed:
-        """Draw all that is summed out, for sources with these noise nodes, and weigh the result."""
+        """Draw all that is summed out, for sources with these noise nodes, and weigh the result.
+
+        The weights are right on average however ``rough`` the sums that the draws come from.
+        """
         random, arguments = (
             rng.random((len(sources), len(self.tables.positions), 4)),
             self._arguments,
@@ -236,7 +240,7 @@ class Band:
 
         def of_part(part: Array) -> tuple[Array, Array]:
             return kernel.log_ratios(
-                *arguments, sources[part], leaders[part], False, False, random[part]
+                *arguments, sources[part], leaders[part], rough, False, random[part]
             )
 
         parts = np.array_split(np.arange(len(sources)), 1 + len(sources) // 128)

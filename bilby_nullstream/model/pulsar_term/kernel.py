@@ -395,7 +395,7 @@ def log_ratios(
                 rise, depth = min(reach, reach * reach / 4), groups[g, 1] - floor
                 # A rough sum leaves the term out of a group in which it can change little.
                 change = fast_exp(min(depth + rise, 50.0)) * min(max(rise, own / 2), 1.0)
-                if rough and change < _LEFT_BARE:
+                if rough and change < _LEFT_BARE and not len(random):
                     bare += fast_exp(groups[g, 1] - lead_level)
                 elif depth + rise > -_NEGLIGIBLE:
                     groups[kept, 0], groups[kept, 1] = groups[g, 0], groups[g, 1]

@@ -18,7 +18,7 @@ from bilby_nullstream.noise import chebyshev
 
 # Six-point interpolation errs by 0.005 of the sixth difference, and this has room to spare.
 _ERROR_PER_DIFFERENCE = 0.008
-_ENTRIES_PER_CHUNK = 2**20
+_ENTRIES_PER_CHUNK, _WAVES_PER_BLOCK = 2**22, 300
 
 
 def tabulate(
@@ -95,11 +95,17 @@ def _wave_block(start: int) -> Array:
 
 def _forms(grams: Array, waves: Array, *parities: tuple[int, int]) -> list[Array]:
     """Sets × waves: products of the cosines (parity 0) and the sines (1)."""
-    halves = [np.ascontiguousarray(waves[:, parity::2].T) for parity in (0, 1)]
-    return [
-        np.einsum("skn,kn->sn", np.ascontiguousarray(grams[:, a::2, b::2]) @ halves[b], halves[a])
-        for a, b in parities
-    ]
+    blocks = []
+    for block in np.array_split(waves, 1 + len(waves) // _WAVES_PER_BLOCK):
+        length = np.flatnonzero(block.any(axis=0))[-1] + 2  # slow waves need few terms
+        halves = [np.ascontiguousarray(block[:, parity:length:2].T) for parity in (0, 1)]
+        parts = [
+            (np.ascontiguousarray(grams[:, a:length:2, b:length:2]), a, b) for a, b in parities
+        ]
+        blocks.append(
+            [np.einsum("skn,kn->sn", gram @ halves[b], halves[a]) for gram, a, b in parts]
+        )
+    return list(np.concatenate(blocks, axis=-1))
 
 
 def _powers(
