@@ -14,6 +14,7 @@ import bilby_nullstream as bn
 from bilby_nullstream.analyses.scan import sampled_limits
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference import band_jobs
+from bilby_nullstream.inference.direction_limits import weight_slopes
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import limits_by_direction
 from bilby_nullstream.jobs.stages import open_stages
@@ -176,3 +177,14 @@ def test_a_search_s_dropout_pays_for_the_whole_band():
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(bn.InputError, match=message):
         bn.scan(NOISE, **options)
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.5])
+def test_the_weights_trend_is_that_of_their_mean(spread):
+    rng = np.random.default_rng(0)
+    values, true = rng.uniform(0, 2, (400, 36)), rng.normal(-0.4, spread, 400)
+    # A scatter that grows with the value raises the mean weight, though not the mean logarithm.
+    noise = rng.normal(0, np.sqrt(0.5 + 0.6 * values))
+    slopes, errors = weight_slopes(values, true[:, None] * values + noise)
+    assert np.mean(slopes - true) == pytest.approx(0.3, abs=0.08)
+    assert np.std(slopes - true) < errors.mean() + 0.05 < 0.4

@@ -2,11 +2,12 @@
 
 In the cube's coordinates the posteriors of all directions look alike, so one proposal serves them
 all, and each direction has an importance sample of its own. A few of its draws are then weighted
-by the exact likelihood, correlations included.
+by the exact likelihood, correlations included. Those weights scatter far more than they change with
+the amplitude, so it is their trend with A² that corrects the sample.
 """
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.band_draws import completed
@@ -23,6 +24,8 @@ _PILOT_POINTS, _POINTS, _ROUNDS = 4000, 450, 13
 # Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _EXACT_DRAWS = 36
+_LOUDEST = 2.5  # A² over the limit's, past which the trend is not followed
+_STEEPEST = 10.0
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
 
 
@@ -45,18 +48,49 @@ def direction_limits(
     band = Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0)
     cube = Cube(band, prior)
     samples = _importance_samples(cube, ra, dec, level, rng, 1 if has_signal else _ROUNDS)
-    found = _exact(cube, samples, rng)
+    grouped = [Draws({"amplitude": one.points[:, -1]}, one.log_weights) for one in samples]
+    first = np.array([draws.quantiles("amplitude", level) for draws in grouped])
+    rows = np.arange(len(ra) * _EXACT_DRAWS).reshape(len(ra), -1)
+    exact = _exact(cube, samples, rng)
+    corrections = exact["log_correction"][rows]
+    slopes, errors = weight_slopes(
+        _loudness(exact["amplitude"][rows], first[:, None]),
+        corrections + exact["log_correlation"][rows],
+    )
+    found = [
+        draws.reweighted(slope * _loudness(draws["amplitude"], limit))
+        for draws, slope, limit in zip(grouped, slopes, first, strict=True)
+    ]
     limits = np.array([draws.quantiles("amplitude", level) for draws in found])
     at_edge = np.array([draws.weights @ (draws["amplitude"] > largest / 2) for draws in found])
-    is_rough = [
-        _tail_error(sample, level) > _ROUGH or _scatter(draws) > _LARGEST_SCATTER
-        for sample, draws in zip(samples, found, strict=True)
-    ]
-    return UpperLimit(limits, at_edge > NEAR_THE_EDGE), np.array(is_rough)
+    is_rough = np.hypot([_tail_error(sample, level) for sample in samples], errors) > _ROUGH
+    is_rough |= corrections.std(axis=1) > _LARGEST_SCATTER
+    return UpperLimit(limits, at_edge > NEAR_THE_EDGE), is_rough
 
 
-def _scatter(draws: Draws) -> float:
-    return float(np.std(draws["log_correction"] + draws["log_correlation"]))
+def _loudness(amplitudes: Array, limits: Array) -> Array:
+    return np.minimum((amplitudes / limits) ** 2, _LOUDEST)
+
+
+def weight_slopes(values: Array, log_weights: Array) -> tuple[Array, Array]:
+    """For each row, the slope of ln of the mean weight against the values, and its standard error.
+
+    The rows' common slope is that of the mean weight itself. A row's own differs from it by as much
+    of its least-squares slope as stands out from the scatter.
+    """
+    values, log_weights = (one - one.mean(axis=1, keepdims=True) for one in (values, log_weights))
+    spreads = np.sum(values**2, axis=1) + 1e-12
+    own = np.sum(values * log_weights, axis=1) / spreads
+    variances = np.var(log_weights - own[:, None] * values, axis=1, ddof=2) / spreads + 1e-12
+    real = max(own.var() - variances.mean(), 0.0)
+    trusted = real / (real + variances)
+    departures = trusted * (own - own.mean())
+
+    def misfit(common: float) -> float:
+        return float(special.logsumexp(log_weights - (common + departures[:, None]) * values))
+
+    common = optimize.minimize_scalar(misfit, bounds=(-_STEEPEST, _STEEPEST)).x
+    return common + departures, np.sqrt((trusted + 1 / len(own)) * variances)
 
 
 def _importance_samples(
@@ -114,7 +148,7 @@ def _wanted(sample: WeightedPoints, level: float) -> Array:
     return special.log_softmax(np.log(np.abs(_influences(sample, 2 * level - 1)) + 1e-300))
 
 
-def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) -> list[Draws]:
+def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) -> Draws:
     """Draws at set quantiles of each sample's amplitude, which crowd towards its top."""
     depths, chosen = (np.arange(_EXACT_DRAWS) + 0.5) / _EXACT_DRAWS, []
     for sample in samples:
@@ -125,6 +159,4 @@ def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) 
     # Most of the correlations' weight is the noise's. It cancels if a direction's draws share that.
     kin = np.arange(len(samples)).repeat(_EXACT_DRAWS)
     columns, nodes = cube.columns(points), cube.nodes(points, rng, kin)
-    draws = completed(cube.band, columns, nodes, cube.prior, rng, rough=True, kin=kin)
-    rows = np.arange(len(points)).reshape(len(samples), -1)
-    return [draws.at(own).reweighted(np.log(depths)) for own in rows]
+    return completed(cube.band, columns, nodes, cube.prior, rng, rough=True, kin=kin)
