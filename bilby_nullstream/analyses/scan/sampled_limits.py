@@ -20,6 +20,7 @@ SKY_ORDER = 2
 _PIXELS_PER_JOB = 96  # each job makes the band's tables
 # The draws stop at the prior's minimum, which moves a limit this many times larger by under 2%.
 _CLEAR_OF_MINIMUM = 10
+_NOTABLE_SHARE = 0.05  # fewer rough limits than this are only flagged
 
 _SkyJob = tuple[SourcePrior, bool, Array, Array, np.random.Generator]
 
@@ -70,10 +71,10 @@ def _sky_job(summed: SummedModel, job: _SkyJob) -> Arrays:
 
 
 def rough_limits(limits: Limits | None) -> list[str]:
-    """A warning, if some of the limits over the sky rest on few draws."""
+    """A warning, if many of the limits over the sky rest on few draws."""
     tables = [] if limits is None else [limits.over_sky, limits.by_frequency_and_pixel]
     flags = [flag for table in tables if table is not None for flag in table["rough"]]
-    if not any(flags):
+    if sum(flags) <= _NOTABLE_SHARE * len(flags):
         return []
     return [
         f"{sum(flags):,} of the {len(flags):,} limits over the sky rest on few draws, as they do "
