@@ -77,6 +77,6 @@ def rough_limits(limits: Limits | None) -> list[str]:
     if sum(flags) <= _NOTABLE_SHARE * len(flags):
         return []
     return [
-        f"{sum(flags):,} of the {len(flags):,} limits over the sky rest on few draws, as they do "
-        "beside a loud signal, and are flagged as rough"
+        f"the limits over the sky rest on few draws in {sum(flags):,} of {len(flags):,} cases, "
+        "which are flagged as rough"
     ]
