@@ -6,6 +6,8 @@ by the exact likelihood, correlations included. Those weights scatter far more t
 the amplitude, so it is their trend with A² that corrects the sample.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, special
 
@@ -20,13 +22,23 @@ from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
-_PILOT_POINTS, _POINTS, _ROUNDS = 4000, 450, 13
+_PILOT_POINTS = 4000
 # Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
-_EXACT_DRAWS = 36
 _LOUDEST = 2.5  # A² over the limit's, past which the trend is not followed
 _STEEPEST = 10.0
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
+
+
+class _Effort(NamedTuple):
+    """For each direction: the ``points`` of a round, the most ``rounds``, and its exact draws."""
+
+    points: int
+    rounds: int
+    exact_draws: int
+
+
+_USUAL, _BESIDE_A_SIGNAL = _Effort(450, 13, 36), _Effort(200, 1, 8)
 
 
 def direction_limits(
@@ -41,17 +53,18 @@ def direction_limits(
     """For one band's ``prior`` over the whole sky, made flat in the amplitude from zero.
 
     Beside the limits are flags for those that are only rough, as a loud signal makes them. More
-    draws hardly mend those, so a band that ``has_signal`` gets one round.
+    draws hardly mend those, so a band that ``has_signal`` gets few, and all are flagged.
     """
     largest = prior.bounds("amplitude")[1]
     prior = prior.with_values(amplitude=Distribution.power_law(0.0, largest))
     band = Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0)
     cube = Cube(band, prior)
-    samples = _importance_samples(cube, ra, dec, level, rng, 1 if has_signal else _ROUNDS)
+    effort = _BESIDE_A_SIGNAL if has_signal else _USUAL
+    samples = _importance_samples(cube, ra, dec, level, rng, effort)
     grouped = [Draws({"amplitude": one.points[:, -1]}, one.log_weights) for one in samples]
     first = np.array([draws.quantiles("amplitude", level) for draws in grouped])
-    rows = np.arange(len(ra) * _EXACT_DRAWS).reshape(len(ra), -1)
-    exact = _exact(cube, samples, rng)
+    rows = np.arange(len(ra) * effort.exact_draws).reshape(len(ra), -1)
+    exact = _exact(cube, samples, effort.exact_draws, rng)
     corrections = exact["log_correction"][rows]
     slopes, errors = weight_slopes(
         _loudness(exact["amplitude"][rows], first[:, None]),
@@ -65,7 +78,7 @@ def direction_limits(
     at_edge = np.array([draws.weights @ (draws["amplitude"] > largest / 2) for draws in found])
     is_rough = np.hypot([_tail_error(sample, level) for sample in samples], errors) > _ROUGH
     is_rough |= corrections.std(axis=1) > _LARGEST_SCATTER
-    return UpperLimit(limits, at_edge > NEAR_THE_EDGE), is_rough
+    return UpperLimit(limits, at_edge > NEAR_THE_EDGE), is_rough | has_signal
 
 
 def _loudness(amplitudes: Array, limits: Array) -> Array:
@@ -94,7 +107,7 @@ def weight_slopes(values: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def _importance_samples(
-    cube: Cube, ra: Array, dec: Array, level: float, rng: np.random.Generator, rounds: int
+    cube: Cube, ra: Array, dec: Array, level: float, rng: np.random.Generator, effort: _Effort
 ) -> list[WeightedPoints]:
     """One for each direction, whose points have their amplitude as a last column."""
     free = cube.prior.free
@@ -113,14 +126,14 @@ def _importance_samples(
     lacking = [weighted(anywhere, rng.random((_PILOT_POINTS, len(others))), 0.0)]
     samples = [WeightedPoints(lacking[0].points[:0], np.empty(0))] * len(ra)
     left = list(range(len(ra)))
-    for _ in range(rounds):
+    for _ in range(effort.rounds):
         pooled = WeightedPoints(
             np.concatenate([one.points[:, others] for one in lacking]),
             np.concatenate([_wanted(one, level) for one in lacking]),
         )
         proposal = fitted_proposal(pooled, cube.periodic[others], rng)
         for index in left:
-            rest = proposal.draw(_POINTS, rng)
+            rest = proposal.draw(effort.points, rng)
             both = zip(
                 samples[index], weighted(index, rest, np.log(proposal.density(rest))), strict=True
             )
@@ -148,15 +161,17 @@ def _wanted(sample: WeightedPoints, level: float) -> Array:
     return special.log_softmax(np.log(np.abs(_influences(sample, 2 * level - 1)) + 1e-300))
 
 
-def _exact(cube: Cube, samples: list[WeightedPoints], rng: np.random.Generator) -> Draws:
+def _exact(
+    cube: Cube, samples: list[WeightedPoints], count: int, rng: np.random.Generator
+) -> Draws:
     """Draws at set quantiles of each sample's amplitude, which crowd towards its top."""
-    depths, chosen = (np.arange(_EXACT_DRAWS) + 0.5) / _EXACT_DRAWS, []
+    depths, chosen = (np.arange(count) + 0.5) / count, []
     for sample in samples:
         order = np.argsort(sample.points[:, -1])
         below = np.cumsum(special.softmax(sample.log_weights[order]))[:-1]
         chosen.append(sample.points[order[np.searchsorted(below, 1 - depths**2)], :-1])
     points = np.concatenate(chosen)
     # Most of the correlations' weight is the noise's. It cancels if a direction's draws share that.
-    kin = np.arange(len(samples)).repeat(_EXACT_DRAWS)
+    kin = np.arange(len(samples)).repeat(count)
     columns, nodes = cube.columns(points), cube.nodes(points, rng, kin)
     return completed(cube.band, columns, nodes, cube.prior, rng, rough=True, kin=kin)

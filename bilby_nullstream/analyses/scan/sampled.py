@@ -103,7 +103,6 @@ def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
         float(tops[0]),
         prior=request.prior,
         warnings=[
-            *_unconverged(by_band),
             *([] if request.nside is None else caveats.coarse_pixels(skymap, resolved)),
             *findings.peak_warnings(spectrum, found, detected),
         ],
@@ -116,7 +115,8 @@ def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
         },
         details={"detected": detected, **findings.details(alarms, bounds)},
     )
-    emit(rough := rough_limits(bounds))  # added last, since it casts no doubt on the map
+    # These come last, and are not stamped on the map: the posterior has its own doubts for that.
+    emit(rough := [*_unconverged(by_band), *rough_limits(bounds)])
     two_fe = float(found["two_fe"][0])
     summary = replace(summary, two_fe=two_fe, warnings=(*summary.warnings, *rough))
     return Scan(Localisation(skymap, summary, array, posterior), spectrum, found, *alarms, bounds)
