@@ -262,9 +262,10 @@ def _is_of(posterior: object, array: PulsarArray, source: SourcePrior) -> bool:
     if not (isinstance(posterior, SampledPosterior) and posterior.model.pulsar_term):
         return False
     given, names = posterior.prior, ("frequency", "amplitude", "chirp_mass")
-    own, array = posterior.model.array, Model(array).reaching(source.bounds("frequency")[1]).array
+    # At a high frequency the posterior's array is a copy, which keeps the fast red noise.
+    own, copy = posterior.model.array, Model(array).reaching(source.bounds("frequency")[1]).array
     return (
-        (own is array or fingerprint(own) == fingerprint(array))
+        (own is array if copy is array else fingerprint(own) == fingerprint(copy))
         and given.free.keys() == source.free.keys()
         and all(given.bounds(name) == source.bounds(name) for name in (*names, "ra", "dec"))
         and given.free["amplitude"].index == source.free["amplitude"].index
