@@ -99,6 +99,7 @@ class FreeNoise:
         self.grids = _Grids(self._make_grids)
         self._bounds: tuple[object, Array] = None, np.empty(0)
         self._evidences: dict[_Key, Array] = {}
+        self._absorptions: dict[_Key, Array] = {}
         if isinstance(background, FreeBackground):
             self.nodes = self._first_cells(background)
             self.nodes = self.refined(self.log_evidences).nodes
@@ -135,8 +136,20 @@ class FreeNoise:
         """ln L of noise alone at each node, less what none of the free noise changes."""
         for node in nodes:
             if node.key not in self._evidences:
-                self._evidences[node.key] = np.array([one.log_evidence for one in self.grids(node)])
+                self._summarise(node)
         return np.array([self._evidences[node.key][self.pulsars].sum() for node in nodes])
+
+    def mean_absorptions(self, node: Node) -> Array:
+        """Each analysed pulsar's :meth:`RedNoiseGrid.mean_absorption`."""
+        if node.key not in self._absorptions:
+            self._summarise(node)
+        return self._absorptions[node.key][self.pulsars]
+
+    def _summarise(self, node: Node) -> None:
+        """Keep what every band asks of every node, since the grids themselves may be dropped."""
+        grids = self.grids(node)
+        self._absorptions[node.key] = np.array(thread_map(RedNoiseGrid.mean_absorption, grids))
+        self._evidences[node.key] = np.array([one.log_evidence for one in grids])
 
     def log_prior(self, nodes: Sequence[Node]) -> Array:
         """ln of each node's prior mass."""

@@ -6,7 +6,6 @@ the modes are t, loses Σ (Vᵀ D t)² A² / (1 + A² λ) of its χ², and ln de
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -122,7 +121,6 @@ class RedNoiseGrid:
     def _gains(self) -> Array:
         return _gains(self._values, self._squares)
 
-    @cached_property
     def mean_absorption(self) -> Array:
         """The matrix M for which a series loses tᵀ M t of its χ², over the noise's posterior."""
         gains = (self._gains() @ np.exp(self.log_posterior)[:, :, None]).ravel()

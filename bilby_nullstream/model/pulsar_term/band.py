@@ -69,11 +69,11 @@ class Band:
         noise, probes = self.model.noise, self._probes
         powers = []
         for node in noise.nodes:
-            grams, grids = self.model.grams(node, self.extent.terms), noise.grids(node)
+            grams = self.model.grams(node, self.extent.terms)
             first = grams.shape[-1] - len(probes) - 1
             products = probes.T @ grams[:, first:-1]
             overlaps = products[..., :first]
-            absorbed = overlaps @ np.array([grids[p].mean_absorption for p in noise.pulsars])
+            absorbed = overlaps @ noise.mean_absorptions(node)
             whole = max(np.sum(products[..., first:-1] * probes.T), 1e-300)
             powers.append(max(whole - np.vdot(absorbed, overlaps), 1e-13 * whole))
         return np.array(powers)
