@@ -172,7 +172,7 @@ def growth(_):
             shared, same = search(bands=20, **option)
             if abs(same - log_b) > 1e-6:
                 sys.exit(f"ln B is {same} on {label}, and {log_b} on one core")
-            gain = f"{seconds / shared:.1f} times faster than on one"
+            gain = f"{seconds / shared:.1f} times the speed on one"
             own_row(f"… the 20 bands on {label}", shared, gain)
     return True
 

@@ -1,7 +1,7 @@
 """The full model's coverage and its Bayes factors, with everything drawn from the analysis priors.
 
 Usage: full_model.py [low] [empty] [high]. `low` is 150 binaries at 8 nHz, each also analysed in
-fixed noise; `empty` is 150 data sets with no binary; `high` is 40 heavy binaries at 50 nHz.
+fixed noise; `empty` is 150 data sets with no binary; `high` is 80 heavy binaries at 50 nHz.
 Finished injections are kept in journals, so a killed run resumes.
 """
 
@@ -100,7 +100,8 @@ def main(parts):
         print(f"The sum of B/(1 + B) over 300 is {total:.1f} ± {error:.1f}, and should be 150")
         passed.append(abs(total - 150) < 3.3 * error)
     if "high" in parts:
-        is_covered, found = covers(campaign("high", with_binary, HIGH, 40, seed=4))
+        rows = [row for k in (4, 5) for row in campaign(f"high_{k}", with_binary, HIGH, 40, k)]
+        is_covered, found = covers(rows)
         passed += [is_covered, found > 0.5]
     sys.exit(int(not all(passed)))
 
