@@ -10,6 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
+from bilby_nullstream._typing import Array
+
 # Reordering lets loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -29,6 +31,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile into each caller, so that its loop can vectorise."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+@inline
+def dot(a: Array, b: Array) -> float:
+    """For vectors too short to be worth a call to BLAS."""
+    total = 0.0
+    for k in range(np.uint64(len(a))):
+        total += a[k] * b[k]
+    return total
 
 
 @intrinsic

@@ -96,21 +96,18 @@ class Model:
         array = self.array
         assert array.red_noise is not None
         top = (array.red_noise.modes + 0.5) / self.window.span
-        models = [[pulsar.noise for pulsar in array], *array.noise_draws]
-        each = zip(array, zip(*models, strict=True), strict=True)
-        by_pulsar = [keeping_fast_red_noise(pulsar, own, top) for pulsar, own in each]
-        changed = [p.name for p, new in zip(array, by_pulsar, strict=True) if new]
+        pulsars, draws, changed = list(array), [list(draw) for draw in array.noise_draws], 0
+        for p, pulsar in enumerate(array):
+            models = [pulsar.noise, *(draw[p] for draw in draws)]
+            if kept := keeping_fast_red_noise(pulsar, models, top):
+                pulsars[p], changed = replace(pulsar, noise=kept[0]), changed + 1
+                for draw, noise in zip(draws, kept[1:], strict=True):
+                    draw[p] = noise
         if not changed:
             return self
-        pairs = zip(by_pulsar, zip(*models, strict=True), strict=True)
-        first, *draws = zip(*(new or old for new, old in pairs), strict=True)
-        pulsars = [
-            one if noise is one.noise else replace(one, noise=noise)
-            for one, noise in zip(array, first, strict=True)
-        ]
         note = (
             f"the free red noise stops at {top * 1e9:.3g} nHz. Above that, the red noise of "
-            f"{len(changed)} of the pulsars' own models is kept as it is"
+            f"{changed} of the pulsars' own models is kept as it is"
         )
         array = replace(array, pulsars=pulsars, noise_draws=draws, notes=(*array.notes, note))
         return replace(self, array=array)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilby_nullstream._compiled import fast_exp, inline, kernel
+from bilby_nullstream._compiled import dot, fast_exp, inline, kernel
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.red_noise import FreeRedNoise
@@ -212,14 +212,14 @@ def _under_red_noise(
         if slope != latest and count:
             projected, latest = directions[slope] @ modes, slope
             for j in range(count):
-                sizes[j] = _dot(projected[j], projected[j])
+                sizes[j] = dot(projected[j], projected[j])
         own = grams[k]
         for a in range(width):
             for b in range(width):
                 own[a, b] = gram[a, b]
         for j in range(count):
             gain, row = square / (1 + square * values[slope, j]), projected[j]
-            taken = gain * _dot(directions[slope, j], overlaps[k])
+            taken = gain * dot(directions[slope, j], overlaps[k])
             for a in range(width):
                 products[k, a] -= taken * row[a]
             if gain * sizes[j] > _UNFELT:
@@ -228,14 +228,6 @@ def _under_red_noise(
                     for b in range(np.uint64(width)):
                         own[a, b] -= factor * row[b]
     return grams, products
-
-
-@inline
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for k in range(np.uint64(len(a))):
-        total += a[k] * b[k]
-    return total
 
 
 @kernel

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bilby_nullstream._compiled import inline, kernel
+from bilby_nullstream._compiled import dot, inline, kernel
 from bilby_nullstream._typing import Array
 
 
@@ -81,19 +81,11 @@ def statistics(
                 weighted[k] = y[2 * k] * own[pair] + y[2 * k + 1] * own[pair + 1]
         else:
             for k in range(size):
-                weighted[k] = _dot(y[k * size : (k + 1) * size], own)
-        v[i] = _dot(x, own)
+                weighted[k] = dot(y[k * size : (k + 1) * size], own)
+        v[i] = dot(x, own)
         for j in range(i + 1):
-            gram[i, j] = gram[j, i] = _dot(weighted, response[j])
+            gram[i, j] = gram[j, i] = dot(weighted, response[j])
     return v, gram
-
-
-@inline
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
 
 
 @kernel
@@ -125,7 +117,7 @@ def amplitudes(amplitude: float, cos_iota: float, psi: float, phase: float) -> A
 def _form(a: Array, gram: Array, b: Array) -> float:
     total = 0.0
     for i in range(4):
-        total += a[i] * _dot(gram[i], b)
+        total += a[i] * dot(gram[i], b)
     return total
 
 
@@ -135,7 +127,7 @@ def match(
 ) -> tuple[float, float]:
     """(d|s) and (s|s)."""
     a = amplitudes(amplitude, cos_iota, psi, phase)
-    return _dot(a, v), _form(a, gram, a)
+    return dot(a, v), _form(a, gram, a)
 
 
 @kernel
@@ -146,4 +138,4 @@ def phase_terms(v: Array, gram: Array, amplitude: float, cos_iota: float, psi: f
         amplitudes(amplitude, cos_iota, psi, np.pi / 2),
     )
     aa, ab, bb = _form(a, gram, a), _form(a, gram, b), _form(b, gram, b)
-    return np.array((-(aa + bb) / 4, _dot(a, v), _dot(b, v), (bb - aa) / 4, -ab / 2))
+    return np.array((-(aa + bb) / 4, dot(a, v), dot(b, v), (bb - aa) / 4, -ab / 2))
