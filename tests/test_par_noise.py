@@ -104,6 +104,7 @@ def test_noise_is_what_pint_fits(tmp_path, lines):
     array = bn.read_array(write_pair(tmp_path, f"{TDB}{lines}\n", TIM))
     model = get_model(io.StringIO(f"{TDB}{lines}\n"))
     covariance = model.toa_covariance_matrix(get_TOAs(tmp_path / "a.tim", model=model))
+    covariance = np.asarray(covariance, float)  # some versions give long doubles
     residuals = array.pulsars[0].residuals
     assert noted(array, "read by pint")
     assert chi2(array) == pytest.approx(residuals @ np.linalg.solve(covariance, residuals), 1e-4)

@@ -9,18 +9,21 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from matplotlib.figure import Figure
+from scipy import stats
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.scan import sampled_limits
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference import band_jobs
 from bilby_nullstream.inference.direction_limits import weight_slopes
+from bilby_nullstream.inference.draws import Draws
 from bilby_nullstream.inference.posterior import SkyPosterior
 from bilby_nullstream.inference.upper_limit import limits_by_direction
 from bilby_nullstream.jobs.stages import open_stages
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.plot.scan import plot_limits
 from bilby_nullstream.simulation.arrays import with_new_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
@@ -71,6 +74,34 @@ def test_limits_agree_with_the_closed_form():
         assert not table["rough"].any()
 
 
+@pytest.mark.parametrize(
+    "tail", [stats.rayleigh(), stats.halfnorm(), stats.expon(), stats.lomax(2)]
+)
+def test_a_limit_is_two_errors_too_low_as_rarely_as_a_gaussian_is(tail):
+    rng, count = np.random.default_rng(1), 2000
+    sizes = tail.rvs(size=(count, 1000), random_state=rng)
+    runs = [Draws({"size": row}) for row in sizes]
+    highest = [run.quantiles("size", 0.95) + 2 * run.error_of_limit("size", 0.95) for run in runs]
+    fewest, most = stats.binom(count, stats.norm.sf(2)).interval(0.999)
+    assert fewest <= np.sum(highest < tail.ppf(0.95)) <= most
+
+
+def test_the_lowest_limit_comes_from_a_full_run_and_all_are_within_their_errors():
+    many = np.linspace(4e-9, 26e-9, 12)  # so that none holds enough of the posterior to be followed
+    options = {"frequencies": many, "simulations": 0, "scrambles": 0}
+    exact = bn.scan(NOISE, nside=8, **options).limits.by_frequency["h_limit"]
+    found = bn.scan(replace(NOISE, red_noise=INAUDIBLE), **options)
+    table = found.limits.by_frequency
+    assert np.all(np.abs(table["h_limit"] - exact) < 3.5 * table["h_limit_error"])
+    errors = table["h_limit_error"] / table["h_limit"]
+    lowest = table["h_limit"].argmin()
+    assert errors[lowest] < 0.7 * np.median(errors)
+    assert f"Monte Carlo error {errors[lowest]:.0%}" in " ".join(str(found).split())
+    (bars,) = plot_limits(found.limits).axes[0].collections
+    tops = [bar[1, 1] for bar in bars.get_segments()]
+    np.testing.assert_allclose(tops, table["h_limit"] + table["h_limit_error"])
+
+
 def test_a_narrow_loud_peak_is_found_between_the_bands_middles():
     source = bn.Source(1.0, 0.3, 21.3e-9)
     array = replace(bn.inject(NOISE, source, snr=60), red_noise=INAUDIBLE)
@@ -82,13 +113,22 @@ def test_a_narrow_loud_peak_is_found_between_the_bands_middles():
     assert "RA (deg)" not in str(found)  # the candidates' positions are an Earth term's
 
 
+def test_only_a_range_of_frequencies_has_an_edge_to_be_pinned_at():
+    array = bn.inject(NOISE, bn.Source(1.0, 0.3, 12e-9), snr=15)
+    array, options = replace(array, red_noise=INAUDIBLE), {"draws": 100, "limits": False}
+    ranged = bn.scan(array, (12.3e-9, 14e-9), **options)
+    listed = bn.scan(array, frequencies=[12e-9, 14e-9], **options)
+    pinned = "frequency is pinned at its prior's lower bound"
+    assert [pinned in " ".join(one.warnings) for one in (ranged, listed)] == [True, False]
+
+
 def test_the_command_resumes_after_a_kill_and_agrees_with_its_function(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Figure, "savefig", lambda _, path: Path(path).touch())
     monkeypatch.setenv("BILBY_NULLSTREAM_THREADS", "1")
     bn.write_array(NOISE, outdir="data")
     command = "scan data --pulsar-term --frequency-range 9nHz 15nHz --draws 50 --workers 1"
-    command, run_band, runs = shlex.split(f"{command} --outdir out"), band_jobs.run_band, []
+    command, run_band, runs = shlex.split(f"{command} --outdir out"), band_jobs.packed_band, []
 
     def killed_at_the_second(summed, job):
         runs.append(job[0].bounds("frequency"))
@@ -96,7 +136,7 @@ def test_the_command_resumes_after_a_kill_and_agrees_with_its_function(tmp_path,
             raise KeyboardInterrupt
         return run_band(summed, job)
 
-    monkeypatch.setattr(band_jobs, "run_band", killed_at_the_second)
+    monkeypatch.setattr(band_jobs, "packed_band", killed_at_the_second)
     assert main(command) == 130
     assert main([*command, "--seed", "1"]) == 2
     assert main(command) == 0

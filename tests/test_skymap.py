@@ -129,6 +129,13 @@ def test_files_keep_the_map_and_any_text(tmp_path_factory, text, flat):
     assert fits.getval(path, "ORDERING", 1) == ("NESTED" if flat else "NUNIQ")
 
 
+@given(seeds)
+def test_a_multi_order_map_is_read_back_to_the_last_digit(tmp_path_factory, seed):
+    path, skymap = tmp_path_factory.getbasetemp() / "exact.fits", ragged_map(seed)
+    skymap.write(path)
+    assert np.array_equal(SkyMap.read(path).density, skymap.density)
+
+
 @pytest.mark.parametrize("options", [{}, {"nest": True}, {"partial": True}])
 def test_healpy_and_we_read_each_other(tmp_path, options):
     skymap = blob_map(3000)

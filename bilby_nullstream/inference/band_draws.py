@@ -6,6 +6,8 @@ completed, and weighted by the exact likelihood over that one, correlations incl
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +21,13 @@ from bilby_nullstream.model.pulsar_term.band import Band
 from bilby_nullstream.model.pulsar_term.summed import Exact, SummedModel
 from bilby_nullstream.noise.free_noise import BACKGROUND_PARAMETERS
 from bilby_nullstream.sampling.importance import refined
-from bilby_nullstream.sampling.nested import climb
+from bilby_nullstream.sampling.nested import Pool, climb
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 _TRIAL_DRAWS, _FITTED_SIGNALS = 150, 30
-_GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.7, 0.4, 1.0
-_TOO_FEW = 0.1  # of the effective draws that were wanted
+_GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.5, 0.4, 1.0
+_CONVERGED_SHARE = 0.1  # of the effective draws that were wanted
+_FEW_LEADERS, _LEAST_FAVOUR = 4, 0.1
 _SAMPLER_MARGIN = 3
 _FEWEST_FOR_A_LIMIT = 1500  # effective points, since a limit rests on a twentieth of them
 _PER_NOISE_DRAW = 30
@@ -51,56 +54,83 @@ def band_draws(
     effort: Effort,
     limit_on: str | None = None,
 ) -> tuple[Weighted, Band]:
-    """The weights sum to the evidence over that of uncorrelated noise. The band may be refitted."""
-    band, evaluations = (
-        Band(model, *prior.bounds("frequency"), prior.heaviest if model.pulsar_term else 0.0),
-        0,
-    )
-    for attempt in range(effort.refits + 1):
+    """The weights sum to the evidence over that of uncorrelated noise. The band may be refitted.
+
+    The groups are tried on a few draws, and again on all of them, which may show a rare fault.
+    """
+    heaviest = prior.heaviest if model.pulsar_term else 0.0
+    band, refits, spent = Band(model, *prior.bounds("frequency"), heaviest), 0, 0
+    while True:
         cube = Cube(band, prior, limit_on)
         pool = climb(cube.log_likelihood, cube.periodic, effort.live_points, rng)
-        is_left = pool.weighted.log_evidence > effort.refit_below
-        if model.noise.is_fixed or attempt == effort.refits or is_left:
-            break
-        trial = _weighted_draws(cube, pool.weighted, _TRIAL_DRAWS, rng, correlate=False)
-        if _is_faithful(band, trial):
-            break
-        evaluations += len(pool.points)
-        chosen = Draws(trial.columns, np.log(trial.weights + 1e-300) / 2).resampled(
-            _FITTED_SIGNALS, rng
-        )
+        may_refit = refits < effort.refits and not model.noise.is_fixed
+        may_refit &= pool.weighted.log_evidence <= effort.refit_below
+        if (is_steered := _correlations_can_steer(band)) or may_refit:
+            draws = _weighted_draws(cube, pool.weighted, _TRIAL_DRAWS, rng, correlate=is_steered)
+        if not may_refit or _is_faithful(band, draws):
+            if is_steered:
+                cube = replace(cube, log_favours=_log_favours(band, draws))
+                pool.retarget(cube.log_likelihood, cube.log_favour(pool.points))
+            found = _final_draws(cube, pool, effort, rng)
+            if not may_refit or _is_faithful(band, draws := found.draws):
+                return found._replace(evaluations=spent + found.evaluations), band
+        refits, spent = refits + 1, spent + len(pool.points)
+        weights = draws.reweighted(-draws["log_correlation"]).weights
+        chosen = Draws(draws.columns, np.log(weights + 1e-300) / 2).resampled(_FITTED_SIGNALS, rng)
         band = band.refitted(signals_of(band.model, chosen, band.extent.terms))
 
-    wanted = max(_SAMPLER_MARGIN * effort.draws, _FEWEST_FOR_A_LIMIT if limit_on else 0)
+
+def _final_draws(cube: Cube, pool: Pool, effort: Effort, rng: np.random.Generator) -> Weighted:
+    wanted = max(_SAMPLER_MARGIN * effort.draws, _FEWEST_FOR_A_LIMIT if cube.limit_on else 0)
     found = refined(pool, wanted, rng)
-    sample, evaluations = found.sample, evaluations + found.evaluations
-    if limit_on:  # resampling is systematic, so in this order it adds little noise to the limit
-        order = np.argsort(cube.columns(sample.points)[limit_on])
+    sample = found.sample
+    if cube.limit_on:  # resampling is systematic, so in this order it adds little noise to a limit
+        order = np.argsort(cube.columns(sample.points)[cube.limit_on])
         sample = WeightedPoints(sample.points[order], sample.log_weights[order])
-
-    def more(count: int) -> Draws:
-        return _weighted_draws(cube, sample, count, rng)
-
-    draws = _enough(more, effort)
+    draws = _enough(partial(_weighted_draws, cube, sample, rng=rng), effort)
     error = math.hypot(found.error, draws.error_of_mean)
-    converged = found.converged and _least_size(draws) > _TOO_FEW * effort.draws
-    return Weighted(draws, error, found.error, converged, evaluations), band
+    converged = found.converged and _least_size(draws) > _CONVERGED_SHARE * effort.draws
+    return Weighted(draws, error, found.error, converged, found.evaluations)
 
 
-def _is_faithful(band: Band, trial: Draws) -> bool:
+def _correlations_can_steer(band: Band) -> bool:
+    """Whether the band has enough of a free background's nodes for correlations to choose among."""
+    noise = band.model.noise
+    is_free = isinstance(noise.background, FreeBackground)
+    return is_free and noise.is_correlated and band.leader_of.max() >= _FEW_LEADERS
+
+
+def _log_favours(band: Band, trial: Draws) -> Array:
+    """ln of the correlations' RMS weight at each leading node, which is the best density to add.
+
+    Correlations favour a loud background, and most draws of a quiet one would be wasted. A node
+    with few trial draws leans on the mean of all, and none is starved, since the evidence without
+    correlations comes from the same draws.
+    """
+    leaders, count = band.leader_of[trial["node"]], band.leader_of.max() + 1
+    squares = np.exp(2 * (trial["log_correlation"] - trial["log_correlation"].max()))
+    sums, sizes = (
+        np.bincount(leaders, squares / squares.mean(), count),
+        np.bincount(leaders, None, count),
+    )
+    return np.log(_LEAST_FAVOUR + np.sqrt((sums + 1) / (sizes + 1)))
+
+
+def _is_faithful(band: Band, draws: Draws) -> bool:
     """Whether the groups and the background's cells describe the posterior that was found."""
-    corrections = Draws({"node": trial["node"]}, trial["log_correction"])
-    efficiency = corrections.effective_size / len(trial)
+    corrections = Draws({"node": draws["node"]}, draws["log_correction"])
+    efficiency = corrections.effective_size / len(draws)
     if band.fitted is not None:  # what is left is mostly what no choice of groups can mend
         return efficiency > _FAIR_EFFICIENCY
     if efficiency < _GOOD_EFFICIENCY:
         return False
-    if abs(corrections.log_total - math.log(len(trial))) > _LARGEST_CORRECTION:
+    if abs(corrections.log_total - math.log(len(draws))) > _LARGEST_CORRECTION:
         return False
     # A first cell is coarse, and was left so because noise alone had no use for it.
     noise = band.model.noise
-    masses = np.bincount(trial["node"], corrections.weights, len(noise.nodes))
-    unexpected = (masses > 0.2) & (band.node_log_weights < -6)
+    masses = np.bincount(draws["node"], corrections.weights, len(noise.nodes))
+    may_split = [node.is_centred for node in noise.nodes]
+    unexpected = (masses > 0.2) & (band.node_log_weights < -6) & may_split
     return not (isinstance(noise.background, FreeBackground) and unexpected.any())
 
 
@@ -132,7 +162,7 @@ def _weighted_draws(
     if cube.limit_on:
         tilt = np.asarray(cube.log_tilt(columns))
         draws = draws.with_columns(log_tilt=tilt).reweighted(-tilt)
-    return draws.reweighted(sample.log_evidence)
+    return draws.reweighted(sample.log_evidence - cube.log_favour(points))
 
 
 def completed(

@@ -1,24 +1,31 @@
 """A band's draws as a job for the executors, whose result a journal can keep."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from bilby_nullstream.inference.band_draws import Effort, band_draws
 from bilby_nullstream.inference.draws import Draws, Weighted
-from bilby_nullstream.inference.solve import BandJob, run_band
 from bilby_nullstream.jobs.stages import Arrays, Stages
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.pulsar_term.summed import SummedModel
+
+#: A band's prior, its effort, the size that a limit is on, and its own random numbers.
+BandJob = tuple[SourcePrior, Effort, str | None, np.random.Generator]
 
 
 def run_bands(
     stages: Stages, summed: SummedModel, jobs: Sequence[BandJob], label: str
 ) -> list[Weighted]:
-    """A :data:`BandRunner` on the executors, once it is given its ``stages``."""
+    """Each job's draws. ``label`` names the stage in its progress bar."""
     return [unpacked(arrays) for arrays in stages.run(packed_band, summed, jobs, label)]
 
 
 def packed_band(summed: SummedModel, job: BandJob) -> Arrays:
-    draws, *numbers = run_band(summed, job)
+    prior, effort, limit_on, rng = job
+    # A copy has its own cache, which bands on other threads would otherwise keep emptying.
+    draws, *numbers = band_draws(replace(summed), prior, rng, effort, limit_on)[0]
     # What was drawn for each pulsar is most of the journal, and needs no more than seven digits.
     columns = {
         name: column.astype(np.float32) if column.ndim > 1 else column

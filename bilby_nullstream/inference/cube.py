@@ -32,11 +32,13 @@ class Cube:
 
     With ``limit_on``, the name of a log-uniform size, the posterior under a flat prior on that size
     is mixed in, so that one sample gives both the evidence and an upper limit.
+    ``log_favours`` multiply the density at each leading node. Draws must be divided by them again.
     """
 
     band: Band
     prior: SourcePrior
     limit_on: str | None = None
+    log_favours: Array | None = None
 
     @property
     def periodic(self) -> Array:
@@ -121,6 +123,10 @@ class Cube:
     def _leaders(self, points: Array) -> Array:
         return np.searchsorted(np.cumsum(self._shares)[:-1], points[:, -1])
 
+    def log_favour(self, points: Array) -> Array | float:
+        """Each point's entry in ``log_favours``."""
+        return 0.0 if self.log_favours is None else self.log_favours[self._leaders(points)]
+
     def nodes(self, points: Array, rng: np.random.Generator, kin: Array | None = None) -> Array:
         """A noise node for each point, from among those of its leader.
 
@@ -151,6 +157,10 @@ class Cube:
 
     def log_likelihood(self, points: Array) -> Array:
         """The density on the cube, whose integral is the Bayes factor if there is no tilt."""
+        return self.evaluated(points)[0]
+
+    def evaluated(self, points: Array) -> tuple[Array, dict[str, Array]]:
+        """:meth:`log_likelihood` and :meth:`columns`, for the cost of the first."""
         columns, log_jacobian, _ = self._columns(points)
         leaders, band = self._leaders(points), self.band
         values = log_jacobian + (band.leader_log_offsets - np.log(self._shares))[leaders]
@@ -159,7 +169,7 @@ class Cube:
         values[allowed] += band.by_pulsar(sources, leaders[allowed], rough=True).sum(axis=1)
         # Nested sampling cannot climb a plateau, so what is left out slopes towards the rest.
         values[~allowed] *= np.log(columns["chirp_mass"][~allowed]) if not allowed.all() else 1
-        return values + self.log_tilt(columns)
+        return values + self.log_tilt(columns) + self.log_favour(points), columns
 
 
 def _crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:

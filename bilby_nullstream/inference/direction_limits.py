@@ -118,9 +118,8 @@ def _importance_samples(
     def weighted(index: Array | int, rest: Array, log_density: Array | float) -> WeightedPoints:
         points = np.empty((len(rest), len(cube.periodic)))
         points[:, others], points[:, sky_axes] = rest, places[index]
-        amplitudes = cube.columns(points)["amplitude"]
-        log_weights = cube.log_likelihood(points) - log_density
-        return WeightedPoints(np.column_stack([points, amplitudes]), log_weights)
+        values, columns = cube.evaluated(points)
+        return WeightedPoints(np.column_stack([points, columns["amplitude"]]), values - log_density)
 
     anywhere = rng.integers(len(ra), size=_PILOT_POINTS)
     lacking = [weighted(anywhere, rng.random((_PILOT_POINTS, len(others))), 0.0)]

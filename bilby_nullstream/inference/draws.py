@@ -93,6 +93,15 @@ class Draws:
         weights = self.weights[order]
         return np.asarray(np.interp(levels, np.cumsum(weights) - weights / 2, self[name][order]))
 
+    def error_of_limit(self, name: str, level: float) -> float:
+        """A high quantile's Monte Carlo error: the true one is within two, 95% of the time or more.
+
+        The directions where an array is weak can give the posterior a long tail, so no shape is
+        assumed. The level is moved by two of its own errors each way, and the larger step counts.
+        """
+        shift = 2 * math.sqrt(level * (1 - level) / self.effective_size)
+        return float(np.diff(self.quantiles(name, level + np.array([-shift, 0, shift]))).max() / 2)
+
 
 class Weighted(NamedTuple):
     """Draws whose weights sum to an evidence, and the standard error of its logarithm.

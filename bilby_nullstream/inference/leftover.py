@@ -15,9 +15,11 @@ from numpy.polynomial import chebyshev
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.inference.band_draws import Effort, noise_draws, signals_of
+from bilby_nullstream.inference.band_jobs import run_bands
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.inference.sampled_posterior import Part, SampledPosterior
-from bilby_nullstream.inference.solve import SURVEY, BandRunner
+from bilby_nullstream.inference.solve import SURVEY
+from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.noise.free_noise import FreeNoise
 from bilby_nullstream.noise.reduced import ReducedData
 
@@ -94,23 +96,18 @@ def data_without(data: ReducedData, signals: Array, widening: float) -> ReducedD
     grams = data.grams.copy()
     grams[:, -1:] -= mean @ grams[:, terms]
     grams[:, :, -1:] -= grams[:, :, terms] @ mean.transpose(0, 2, 1)
-    # The covariance is RᵀR, so by the Woodbury identity H loses H Rᵀ (I + R H Rᵀ)⁻¹ R H.
     scatter = (signals - mean) * math.sqrt(widening / signals.shape[1])
     roots = np.asarray(np.linalg.qr(scatter, mode="r"))
     overlaps = roots @ grams[:, terms]
-    precision = overlaps[:, :, terms] @ roots.transpose(0, 2, 1) + np.eye(roots.shape[1])
-    factors = np.linalg.cholesky(precision)
-    absorbed = np.linalg.solve(factors, overlaps)
-    gained = 2 * np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
-    grams -= absorbed.transpose(0, 2, 1) @ absorbed
-    return replace(data, grams=grams, log_determinants=data.log_determinants + gained)
+    inner = overlaps[:, :, terms] @ roots.transpose(0, 2, 1)
+    return replace(data, grams=grams).with_noise(overlaps, inner)
 
 
 def posterior_beside(
     search: SampledPosterior,
     other: SampledPosterior,
     efforts: dict[int, Effort],
-    run: BandRunner,
+    stages: Stages,
     rng: np.random.Generator,
     label: str,
     widening: float = 1.0,
@@ -123,13 +120,14 @@ def posterior_beside(
     summed, bands = replace(search.summed, data=data, noise=noise), InBands.of(search, [*efforts])
     *streams, last = rng.spawn(len(efforts) + 1)
     asked = zip(bands.parts, efforts.values(), streams, strict=True)
-    found = run(summed, [(part.prior, effort, None, own) for part, effort, own in asked], label)
+    jobs = [(part.prior, effort, None, own) for part, effort, own in asked]
+    found = run_bands(stages, summed, jobs, label)
     parts = [Part(*part[:2], draws) for part, draws in zip(bands.parts, found, strict=True)]
     alone = noise_draws(summed, search.prior, SURVEY.draws, last)
     return replace(bands, summed=summed, parts=parts, noise=alone)
 
 
-def look_again(search: SampledPosterior, run: BandRunner, rng: np.random.Generator) -> InBands:
+def look_again(search: SampledPosterior, stages: Stages, rng: np.random.Generator) -> InBands:
     """A survey of every band, in what the search's loudest binary leaves."""
     efforts = dict.fromkeys(range(len(search.parts)), SURVEY)
-    return posterior_beside(search, loudest_peak(search), efforts, run, rng, "a second look")
+    return posterior_beside(search, loudest_peak(search), efforts, stages, rng, "a second look")

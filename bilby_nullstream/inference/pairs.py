@@ -128,7 +128,7 @@ class Pairs:
         log_weights += self._log_base[rows] - np.log(count * chances[chosen])
         noise = noise_columns(likelihood.summed, nodes, exact, search.prior.background, rng)
         return [
-            search._against_noise(Draws({**pool.draws.at(own).columns, **noise}, log_weights))
+            search.against_noise(Draws({**pool.draws.at(own).columns, **noise}, log_weights))
             for pool, own in zip(self.pools, rows, strict=True)
         ]
 

@@ -85,7 +85,7 @@ def red_noise_ensemble(
     return RedNoiseEnsemble(
         [one.products for one in models],
         [one.apart for one in models],
-        np.asarray(posterior._against_noise(draws).log_weights),
+        np.asarray(posterior.against_noise(draws).log_weights),
     )
 
 

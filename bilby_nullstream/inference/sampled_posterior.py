@@ -31,7 +31,7 @@ from bilby_nullstream.noise.weighting import NoiseWeighting
 from bilby_nullstream.sky.skymap import SkyMap
 
 UNCONVERGED = "the sampler has not converged: compare its draws with those of another seed"
-_TOO_FEW = 0.3  # of the effective draws that were asked for
+_TRUSTED_SHARE = 0.3  # of the effective draws that were asked for
 _MAP_DRAWS = 12_000
 _RECHECKED = Effort(draws=300, live_points=500, refits=1)
 _MOST_RECHECKED, _ENOUGH_WITHOUT = 4, 30
@@ -72,7 +72,7 @@ class SampledPosterior(Posterior):
         """The part of the prior whose frequency does not double before the last TOA."""
         return sum(part.mass * self.model.allowed_share(part.prior) for part in self.parts)
 
-    def _against_noise(self, draws: Draws) -> Draws:
+    def against_noise(self, draws: Draws) -> Draws:
         """With weights that sum to the Bayes factor against the same noise."""
         alone = self.noise.draws
         if not self.summed.noise.has_draws:
@@ -86,7 +86,7 @@ class SampledPosterior(Posterior):
     def samples(self) -> Draws:
         """All the weighted draws, with all that was summed out. Their weights sum to B."""
         parts = [part.found.draws.reweighted(math.log(part.mass)) for part in self.parts]
-        return self._against_noise(
+        return self.against_noise(
             Draws.concatenate(parts).reweighted(-math.log(self.allowed_share))
         )
 
@@ -98,12 +98,13 @@ class SampledPosterior(Posterior):
         return special.softmax([math.log(p.mass) + p.found.draws.log_total for p in self.parts])
 
     @property
-    def _error_with_binary(self) -> float:
+    def error_with_binary(self) -> float:
+        """The part of ``error`` that does not come from the evidence of noise alone."""
         return float(np.linalg.norm(self._shares * [part.found.error for part in self.parts]))
 
     @property
     def error(self) -> float:
-        return math.hypot(self._error_with_binary, self.noise.error)
+        return math.hypot(self.error_with_binary, self.noise.error)
 
     def in_band(self, index: int) -> "SampledPosterior":
         """The posterior, were the frequency known to lie in one of the bands."""
@@ -130,12 +131,15 @@ class SampledPosterior(Posterior):
             columns.pop("chirp_mass", None)  # the data do not measure it apart from the amplitude
         return Draws({**columns, "prior": self.prior.density_in_log_sizes(draws.columns)})
 
+    def under_flat_prior(self, name: str) -> Draws:
+        """For a limit on this size. It needs ``solve``'s ``limit_on``, or a flat prior."""
+        index = self.prior.free[name].index
+        assert index == 0 or "log_tilt" in self.samples
+        return self.samples.reweighted(-(index or 0) * np.log(self.samples[name]))
+
     def upper_limit(self, level: float = 0.95, name: str = "amplitude") -> UpperLimit:
-        """Under a flat prior on this size. It needs ``solve``'s ``limit_on``, or a flat prior."""
-        prior = self.prior.free[name]
-        assert prior.index == 0 or "log_tilt" in self.samples
-        flat = self.samples.reweighted(-(prior.index or 0) * np.log(self.samples[name]))
-        near_the_edge = flat.weights @ (flat[name] > prior.bounds[1] / 2) > NEAR_THE_EDGE
+        flat, top = self.under_flat_prior(name), self.prior.bounds(name)[1]
+        near_the_edge = flat.weights @ (flat[name] > top / 2) > NEAR_THE_EDGE
         return UpperLimit(flat.quantiles(name, level), np.asarray(near_the_edge))
 
     def dropout(self, rng: np.random.Generator) -> Array:
@@ -207,7 +211,7 @@ class SampledPosterior(Posterior):
             doubts.append(UNCONVERGED)
         for draws, case in [(self.samples, "with"), (self.noise.draws, "without")]:
             is_needed = case == "with" or not (len(draws) == 1 or self.summed.noise.has_draws)
-            if is_needed and draws.effective_size < _TOO_FEW * self.wanted:
+            if is_needed and draws.effective_size < _TRUSTED_SHARE * self.wanted:
                 cause = (
                     "the correlations"
                     if np.ptp(draws["log_correlation"]) > 3
@@ -234,7 +238,9 @@ class SampledPosterior(Posterior):
         common = self.summed.noise.log_evidence - no_background.summed.noise.log_evidence
         gain = self.noise.draws.log_total
         apart = samples.reweighted(gain - samples["log_correlation"])
-        error = math.hypot(apart.error_of_mean, self._sampler_error)
+        # The sampler's points were spread to suit the correlations, and are worth less without.
+        worth = apart.effective_size / len(apart)
+        error = math.hypot(apart.error_of_mean, self._sampler_error / math.sqrt(worth))
         found["uncorrelated_background"] = {
             "without_binary": Estimate(common, 0.0),
             "with_binary": Estimate(common + apart.log_total, error),
@@ -242,7 +248,7 @@ class SampledPosterior(Posterior):
         if self.summed.noise.is_correlated:
             found["correlated_background"] = {
                 "without_binary": Estimate(common + gain, self.noise.error),
-                "with_binary": Estimate(common + gain + own.value, self._error_with_binary),
+                "with_binary": Estimate(common + gain + own.value, self.error_with_binary),
             }
         return found
 

@@ -1,7 +1,7 @@
 """From a model and a prior to their posterior, in closed form where there is one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,25 +9,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.band_draws import Effort, band_draws, noise_draws
+from bilby_nullstream.inference.band_draws import Effort, noise_draws
+from bilby_nullstream.inference.band_jobs import run_bands
 from bilby_nullstream.inference.draws import Weighted
-from bilby_nullstream.inference.noise_ensemble import EarthTermPosterior, noise_ensemble
+from bilby_nullstream.inference.noise_ensemble import noise_ensemble
 from bilby_nullstream.inference.posterior import Posterior, SkyPosterior
 from bilby_nullstream.inference.sampled_posterior import Estimate, Part, SampledPosterior
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers, progress_bar
+from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
-from bilby_nullstream.model.pulsar_term.summed import SummedModel
 from bilby_nullstream.noise.products import Products
-
-#: A band's prior, its effort, the size that a limit is on, and its own random numbers.
-BandJob = tuple[SourcePrior, Effort, str | None, np.random.Generator]
-#: Runs :func:`run_band` on each job, under a label for the stage.
-BandRunner = Callable[[SummedModel, Sequence[BandJob], str], list[Weighted]]
 
 SURVEY = Effort(draws=250, live_points=400, refits=1, refit_below=8.0, most_tries=6)
 _ASIDE = Effort(draws=200, live_points=500, refits=1)
@@ -54,7 +49,7 @@ def solve(
     whole_sky = partial(_whole_sky, model.array.positions, amplitude, temperature)
     frequencies = prior.bounds("frequency")[:1]
     noise = noise_ensemble(model.array, frequencies, whole_sky, workers=workers, progress=progress)
-    return EarthTermPosterior(noise, amplitude, temperature)
+    return noise.posterior(amplitude, temperature)
 
 
 def _whole_sky(
@@ -71,7 +66,7 @@ def sample_posterior(
     limit_on: str | None = None,
     *,
     bands: Sequence[tuple[SourcePrior, float]] | None = None,
-    run: BandRunner | None = None,
+    stages: Stages | None = None,
     progress: bool = False,
 ) -> SampledPosterior:
     """Sample each band of the prior apart, so that no narrow peak is stepped over.
@@ -79,12 +74,13 @@ def sample_posterior(
     Of several bands, all are surveyed with little effort, and those that hold the posterior are
     then done in full. ``limit_on`` names a log-uniform size whose upper limit is wanted too.
     ``bands`` are the parts of the prior with their probabilities, if not its usual ones.
+    ``stages`` runs them, or else this process's threads do, with or without ``progress`` bars.
     """
     model.check_prior(prior)
     model = model.reaching(prior.bounds("frequency")[1])
-    run, seed = run or partial(_run_on_threads, progress), int(rng.integers(2**63))
+    stages, seed = stages or Stages(None, 1, progress), int(rng.integers(2**63))
     # The matrices are small, and our own threads share the work.
-    with threadpool_limits(1), progress_bar("noise" if progress else None, 2) as bar:
+    with threadpool_limits(1), progress_bar("noise" if stages.progress else None, 2) as bar:
         summed = model.summed(prior)
         bar.update()
         noise = noise_draws(summed, prior, effort.draws, job_rng(seed, 0))
@@ -94,10 +90,10 @@ def sample_posterior(
     wanted = {0: effort}
     if len(bands) > 1:
         jobs = [(one, SURVEY, limit_on, job_rng(seed, 1, k)) for k, (one, _) in enumerate(bands)]
-        found = dict(enumerate(run(summed, jobs, "survey")))
+        found = dict(enumerate(run_bands(stages, summed, jobs, "survey")))
         wanted = _worth_following([mass for _, mass in bands], list(found.values()), effort)
     jobs = [(bands[k][0], own, limit_on, job_rng(seed, 2, k)) for k, own in wanted.items()]
-    found.update(zip(wanted, run(summed, jobs, "posterior"), strict=True))
+    found.update(zip(wanted, run_bands(stages, summed, jobs, "posterior"), strict=True))
     parts = [Part(*band, found[k]) for k, band in enumerate(bands)]
     return SampledPosterior(model, summed, prior, parts, noise, effort.draws)
 
@@ -118,25 +114,6 @@ def _worth_following(
                 effort if log_shares[k] > -2 else effort._replace(draws=max(draws, SURVEY.draws))
             )
     return wanted
-
-
-def run_band(summed: SummedModel, job: BandJob) -> Weighted:
-    """One band's draws."""
-    prior, effort, limit_on, rng = job
-    # A copy has its own cache, which bands on other threads would otherwise keep emptying.
-    return band_draws(replace(summed), prior, rng, effort, limit_on)[0]
-
-
-def _run_on_threads(
-    progress: bool, summed: SummedModel, jobs: Sequence[BandJob], stage: str
-) -> list[Weighted]:
-    def run(job: BandJob) -> Weighted:
-        found = run_band(summed, job)
-        bar.update()
-        return found
-
-    with threadpool_limits(1), progress_bar(stage if progress and jobs else None, len(jobs)) as bar:
-        return thread_map(run, jobs)
 
 
 def side_by_side(

@@ -17,12 +17,13 @@ from bilby_nullstream.inference.leftover import (
 )
 from bilby_nullstream.inference.pairs import MOST_DRAWS, Pairs, Pool
 from bilby_nullstream.inference.sampled_posterior import Estimate, SampledPosterior
-from bilby_nullstream.inference.solve import SURVEY, BandRunner
+from bilby_nullstream.inference.solve import SURVEY
+from bilby_nullstream.jobs.stages import Stages
 
 # For each turn, the multiple of the other binary's covariance that is taken as noise. It is over
 # one, since weights can mend draws that are too widely spread, but not those that are too narrow.
 _WIDENINGS = (2.0, 2.0, 8.0, 8.0)
-_ENOUGH, _TOO_FEW = 0.25, 0.2  # of the effective draws that were asked for
+_ENOUGH, _PAIRED_SHARE = 0.25, 0.2  # of the effective draws that were asked for
 _PAIRS_PER_DRAW = 2
 _MARGIN = 0.2  # in Fourier bins: how far a binary's frequency may move in a turn
 _LEAST_SHARE = 0.002  # of a band that is sampled again
@@ -45,7 +46,7 @@ class TwoSources(NamedTuple):
 
 
 def solve_two(
-    search: SampledPosterior, second: InBands, run: BandRunner, rng: np.random.Generator
+    search: SampledPosterior, second: InBands, stages: Stages, rng: np.random.Generator
 ) -> TwoSources:
     """From the posterior of one binary, and a ``second`` look in what that leaves."""
     found = [loudest_peak(search), second]
@@ -56,7 +57,7 @@ def solve_two(
         if turn:
             k = (turn - 1) % 2
             efforts, label = _efforts(search, found[k], wanted), f"two binaries, turn {turn}"
-            found[k] = posterior_beside(search, found[1 - k], efforts, run, rng, label, widening)
+            found[k] = posterior_beside(search, found[1 - k], efforts, stages, rng, label, widening)
         if turn >= fewest_turns:
             tried.append(Pairs(search, *(Pool(one, rng) for one in found)))
             tried = [max(tried, key=lambda pairs: pairs.effective_size)]
@@ -88,9 +89,9 @@ def _result(
     """If too few of the pairs count, the maps are those of the ``latest`` turns, which are wide."""
     draws = pairs.weighted(_PAIRS_PER_DRAW * wanted, rng)
     sizes = [one.effective_size for one in draws]
-    is_paired = min(sizes) >= _TOO_FEW * wanted
+    is_paired = min(sizes) >= _PAIRED_SHARE * wanted
     found = [pool.posterior for pool in pairs.pools] if is_paired else latest
-    variances = [one._error_with_binary**2 for one in (search, *found)]
+    variances = [one.error_with_binary**2 for one in (search, *found)]
     error = math.sqrt(sum(variances) + sum(1 / size for size in sizes))
     second = Estimate(draws[0].log_total - search.whole_sky(), error)
 

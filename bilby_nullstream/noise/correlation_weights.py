@@ -1,37 +1,34 @@
 """The factor by which Hellings-Downs correlations change an uncorrelated background's likelihood.
 
-On the background's modes, scaled by its standard deviations, let W_p = R_pᵀ R_p be their Gram
-matrix under all the noise, that background included, and R_pᵀ z_p their product with the
-residuals. With Γ the correlations and M = I + [(Γ − I)_pq R_p R_qᵀ], the factor's logarithm is
+On the background's modes, scaled by its standard deviations, let W_p be pulsar p's Gram matrix
+under all the noise, that background included, and v_p their product with its residuals. With Γ the
+correlations and K = Γ − I, the factor's logarithm is
 
-    ½ zᵀz − ½ zᵀ M⁻¹ z − ½ ln det M
+    ½ vᵀ (I + K W)⁻¹ K v − ½ ln det(I + K W)
 
-M's eigenvalues are never below a half, so single precision serves.
+W is split as RᵀR + D, where D is small. With M = I + R K Rᵀ and u = R K v, the part of R is
+½ vᵀ K v − ½ uᵀ M⁻¹ u − ½ ln det M, and that of D is added to first order. M's eigenvalues are never
+below a half, so single precision serves.
 """
 
 import math
 
 import numpy as np
 
-from bilby_nullstream._compiled import inline, kernel
+from bilby_nullstream._compiled import dot, inline, kernel
 from bilby_nullstream._typing import Array
 
-# A direction of W below this is left out of M, and enters to first order only.
-_TOLERANCE = 2e-3
+# The largest entry of D, and that times the pulsars squared. The logarithm errs by 0.02 at most.
+_LARGEST_LEFT, _LARGEST_LEFT_IN_ALL = 0.02, 10.0
 
 
 @inline
-def _add_rows(gram: Array, left: Array, rows: Array, z: Array, first: int) -> int:
-    """A pivoted Cholesky factor of one pulsar's W, from row ``first``. ``left`` loses Rᵀz."""
-    width, count = len(gram), first
-    diagonal = np.empty(width)
-    for j in range(width):
-        diagonal[j] = gram[j, j]
+def _add_rows(gram: Array, diagonal: Array, tolerance: float, rows: Array, first: int) -> int:
+    """One pulsar's R by pivoted Cholesky, from row ``first``. ``diagonal`` goes from W's to D's."""
+    width, count = np.uint64(len(gram)), first
     while True:
-        pivot = 0
-        for j in range(width):
-            pivot = j if diagonal[j] > diagonal[pivot] else pivot
-        if not diagonal[pivot] > _TOLERANCE:
+        pivot = diagonal.argmax()
+        if not diagonal[pivot] > tolerance:
             return count
         scale, row = 1 / math.sqrt(diagonal[pivot]), rows[count]
         for j in range(width):
@@ -40,31 +37,18 @@ def _add_rows(gram: Array, left: Array, rows: Array, z: Array, first: int) -> in
             factor = rows[earlier, pivot]
             for j in range(width):
                 row[j] -= factor * rows[earlier, j]
-        z[count] = left[pivot] * scale
         for j in range(width):
             row[j] *= scale
             diagonal[j] -= row[j] * row[j]
-            left[j] -= z[count] * row[j]
         diagonal[pivot] = 0.0
         count += 1
 
 
-@kernel
-def _factored(grams: Array, k: int, left: Array, rows: Array, z: Array, owners: Array) -> int:
-    """Fill in one draw's R and z, and the pulsar of each row. Returns the number of rows."""
-    count = 0
-    for p in range(len(left)):
-        first, count = count, _add_rows(grams[p, k], left[p], rows, z, count)
-        for i in range(first, count):
-            owners[i] = p
-    return count
-
-
-@kernel
-def _solved(matrix: Array, apart: Array, owners: Array, z: Array) -> tuple[float, Array]:
-    """From R Rᵀ: ln of the factor, and M⁻¹ z."""
-    count, total = len(matrix), 0.0
-    factors, solved = np.empty(count, np.float32), z.copy()
+@inline
+def _solve(rows: Array, owners: Array, apart: Array, u: Array) -> float:
+    """Return −½ uᵀ M⁻¹ u − ½ ln det M, and leave M⁻¹ u in ``u``."""
+    single, count, total = rows.astype(np.float32), len(rows), 0.0
+    matrix, factors = single @ single.T, np.empty(count, np.float32)
     for i in range(count):
         if i == 0 or owners[i] != owners[i - 1]:
             for j in range(count):
@@ -74,30 +58,54 @@ def _solved(matrix: Array, apart: Array, owners: Array, z: Array) -> tuple[float
         matrix[i, i] = 1
     upper = np.linalg.cholesky(matrix.T).T
     for i in range(count):
-        solved[i] /= upper[i, i]
-        total += (z[i] * z[i] - solved[i] * solved[i]) / 2 - math.log(upper[i, i])
-        row, rest, value = upper[i, i + 1 :], solved[i + 1 :], solved[i]
+        u[i] /= upper[i, i]
+        total -= u[i] * u[i] / 2 + math.log(upper[i, i])
+        row, rest, value = upper[i, i + 1 :], u[i + 1 :], u[i]
         for j in range(len(rest)):
             rest[j] -= value * row[j]
     for i in range(count - 1, -1, -1):
-        row, rest, value = upper[i, i + 1 :], solved[i + 1 :], solved[i]
-        for j in range(len(rest)):
-            value -= rest[j] * row[j]
-        solved[i] = value / upper[i, i]
-    return total, solved
+        u[i] = (u[i] - dot(u[i + 1 :], upper[i, i + 1 :])) / upper[i, i]
+    return total
+
+
+@kernel
+def _parts_of_r(
+    grams: Array, pushes: Array, apart: Array, tolerance: float, lefts: Array
+) -> tuple[Array, Array]:
+    """For each draw: what R adds to the logarithm, and yᵀ D y with y = (I + K RᵀR)⁻¹ K v."""
+    draws, pulsars, width = pushes.shape
+    totals, bends = np.zeros(draws), np.zeros(draws)
+    rows, u = np.empty((pulsars * width, width)), np.empty(pulsars * width)
+    owners = np.empty(pulsars * width, np.int64)
+    for k in range(draws):
+        count, y, pulls = 0, pushes[k], np.zeros((pulsars, width))
+        for p in range(pulsars):
+            first, count = count, _add_rows(grams[p, k], lefts[k, p], tolerance, rows, count)
+            for i in range(first, count):
+                owners[i], u[i] = p, dot(rows[i], y[p])
+        if count:
+            totals[k] = _solve(rows[:count], owners, apart, u[:count])
+        for i in range(count):
+            for j in range(width):
+                pulls[owners[i], j] += u[i] * rows[i, j]
+        pulls = apart @ pulls
+        for p in range(pulsars):
+            for j in range(width):
+                y[p, j] -= pulls[p, j]
+            for j in range(width):
+                bends[k] += y[p, j] * dot(grams[p, k, j], y[p])
+        for i in range(count):
+            bends[k] -= dot(rows[i], y[owners[i]]) ** 2
+    return totals, bends
 
 
 def log_factors(grams: Array, products: Array, correlations: Array) -> Array:
-    """For each of n draws, from W (pulsars × n × modes × modes) and Rᵀz (pulsars × n × modes)."""
-    pulsars, draws, width = products.shape
-    apart, result = correlations - np.eye(pulsars), np.zeros(draws)
-    rows, z = np.empty((pulsars * width, width)), np.empty(pulsars * width)
-    owners, lefts = np.empty(pulsars * width, np.int64), products.transpose(1, 0, 2).copy()
-    for k, left in enumerate(lefts):
-        count, pushes = _factored(grams, k, left, rows, z, owners), left / 2
-        if count:
-            single = rows[:count].astype(np.float32)
-            result[k], solved = _solved(single @ single.T, apart, owners, z[:count])
-            pushes += ((owners[:count] == np.arange(pulsars)[:, None]) * solved) @ rows[:count]
-        result[k] += np.vdot(left, apart @ pushes)
-    return result
+    """For each of n draws, from W (pulsars × n × modes × modes) and v (pulsars × n × modes)."""
+    apart, v = correlations - np.eye(len(grams)), products.transpose(1, 0, 2)
+    pushes, whole = apart @ v, grams.diagonal(axis1=2, axis2=3).transpose(1, 0, 2)
+    plain, left = np.einsum("npm,npm->n", v, pushes) / 2, whole.copy()
+    tolerance = min(_LARGEST_LEFT, _LARGEST_LEFT_IN_ALL / len(grams) ** 2)
+    totals, bends = _parts_of_r(grams, np.ascontiguousarray(pushes), apart, tolerance, left)
+    # −½ ln det starts as ¼ Σ K²_pq tr(W_p W_q), of which the diagonals have nearly all.
+    volumes = np.einsum("npm,npm->n", left, apart**2 @ (2 * whole - left)) / 4
+    return plain + totals - bends / 2 + volumes

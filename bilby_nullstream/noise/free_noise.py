@@ -48,6 +48,11 @@ class Node(NamedTuple):
         return self.amplitudes[1] - self.amplitudes[0]
 
     @property
+    def is_centred(self) -> bool:
+        """The quiet and the hopeless cells have their values off centre, and are never split."""
+        return abs(2 * self.log10_amplitude - sum(self.amplitudes)) < 1e-9
+
+    @property
     def key(self) -> _Key:
         """All that its likelihood depends on."""
         return self.log10_amplitude, self.gamma, self.draw
@@ -251,11 +256,7 @@ class FreeNoise:
         """The cells that matter, and across which ln L, given at each node, bends too much."""
         rough = np.zeros(len(values), bool)
         for _, members in groupby(range(len(values)), lambda index: self.nodes[index].gamma):
-            nodes = [(i, self.nodes[i]) for i in members]
-            # The quiet and the hopeless cells have their values off centre, and are never split.
-            nodes = [
-                (i, n) for i, n in nodes if abs(2 * n.log10_amplitude - sum(n.amplitudes)) < 1e-9
-            ]
+            nodes = [(i, self.nodes[i]) for i in members if self.nodes[i].is_centred]
             if len(nodes) < 3:
                 continue
             rows = np.array([index for index, _ in nodes])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilby_nullstream._compiled import dot, fast_exp, inline, kernel
+from bilby_nullstream._compiled import dot, fast_exp, fast_log, inline, kernel
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.red_noise import FreeRedNoise
@@ -101,12 +101,8 @@ class RedNoiseGrid:
         values, vectors = np.linalg.eigh(red)
         self._values = np.maximum(values, 0)
         self._directions = (vectors.transpose(0, 2, 1) * cells.sigmas[:, None]) @ passed[:red_width]
-        factors = 1 + self._values[:, :, None] * self._squares
-        if red_width:  # a logarithm for every six factors, which cannot overflow
-            factors = np.multiply.reduceat(factors, np.arange(0, red_width, 6), axis=1)
-        self._log_base = (
-            cells.log_prior - np.log(factors).sum(axis=1) / 2 - np.log(root.diagonal()).sum()
-        )
+        log_determinants = _log_determinants(self._values, self._squares) / 2
+        self._log_base = cells.log_prior - log_determinants - np.log(root.diagonal()).sum()
         self.log_evidence = 0.0
         log_masses = self.log_masses(gram[-1:, :-1])[:, 0]
         top = log_masses.max()
@@ -125,7 +121,7 @@ class RedNoiseGrid:
         """The matrix M for which a series loses tᵀ M t of its χ², over the noise's posterior."""
         gains = (self._gains() @ np.exp(self.log_posterior)[:, :, None]).ravel()
         directions = self._directions.reshape(len(gains), len(self._left))
-        return self._background.T @ self._background + (directions.T * gains) @ directions
+        return self._background.T @ self._background + _weighted_grams(directions, gains[None])[0]
 
     def absorbed_powers(self, overlaps: Array) -> tuple[Array, Array]:
         """The χ² that the background takes from n series, and then what each cell's red noise does.
@@ -161,12 +157,11 @@ class RedNoiseGrid:
         overlaps, rest = gram[:width, width:], gram[width:, width:]
         gains = (weights.transpose(1, 0, 2) @ self._gains().transpose(0, 2, 1)).transpose(1, 0, 2)
         directions = self._directions.reshape(gains[0].size, width)
-        gains, background = gains.reshape(len(weights), 1, -1), self._background @ overlaps
+        gains, background = gains.reshape(len(weights), -1), self._background @ overlaps
         if len(rest) < width:
-            projected = directions @ overlaps
-            absorbed = (projected.T * gains) @ projected
+            absorbed = _weighted_grams(directions @ overlaps, gains)
         else:
-            absorbed = overlaps.T @ ((directions.T * gains) @ directions) @ overlaps
+            absorbed = overlaps.T @ _weighted_grams(directions, gains) @ overlaps
         return rest - background.T @ background - absorbed
 
     def background_products(self, overlaps: Array, cells: Array) -> tuple[Array, Array]:
@@ -178,7 +173,14 @@ class RedNoiseGrid:
         gram = sigmas[:, None] * self._left[:width, :width] * sigmas
         products = sigmas * (overlaps @ self._passed.T)
         noise = self._directions, self._values, self._squares, self._modes[:, :width] * sigmas
-        return _under_red_noise(*noise, gram, products, np.ascontiguousarray(overlaps), cells)
+        overlaps = np.ascontiguousarray(overlaps)
+        return _under_red_noise(*noise, gram, products, overlaps, cells, np.argsort(cells))
+
+
+def _weighted_grams(rows: Array, weights: Array) -> Array:
+    """Σ w r rᵀ for each row of weights. BLAS halves the work for a matrix times itself."""
+    scaled = (rows * roots[:, None] for roots in np.sqrt(weights))
+    return np.array([one.T @ one for one in scaled])
 
 
 @kernel
@@ -193,6 +195,21 @@ def _gains(values: Array, squares: Array) -> Array:
 
 
 @kernel
+def _log_determinants(values: Array, squares: Array) -> Array:
+    """Σ ln(1 + A² λ) as slopes × amplitudes, from products of six, which cannot overflow."""
+    totals, products = np.zeros((len(values), len(squares))), np.ones(len(squares))
+    for slope in range(len(values)):
+        for j in range(values.shape[1]):
+            for a in range(np.uint64(len(squares))):
+                products[a] *= 1 + values[slope, j] * squares[a]
+            if j % 6 == 5 or j == values.shape[1] - 1:
+                for a in range(np.uint64(len(squares))):
+                    totals[slope, a] += fast_log(products[a])
+                    products[a] = 1.0
+    return totals
+
+
+@kernel
 def _under_red_noise(
     directions: Array,
     values: Array,
@@ -202,12 +219,13 @@ def _under_red_noise(
     products: Array,
     overlaps: Array,
     cells: Array,
+    order: Array,
 ) -> tuple[Array, Array]:
     """The ``gram`` of some ``modes``, and their ``products``, less what each cell's noise takes."""
     width, count = len(gram), directions.shape[1]
     grams, projected = np.empty((len(cells), width, width)), np.zeros((count, width))
     sizes, latest = np.empty(count), -1
-    for k in np.argsort(cells):
+    for k in order:
         slope, square = cells[k] // len(squares), squares[cells[k] % len(squares)]
         if slope != latest and count:
             projected, latest = directions[slope] @ modes, slope

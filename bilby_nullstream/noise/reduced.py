@@ -50,16 +50,20 @@ class ReducedData:
         return self.white_grams.shape[-1]
 
     def with_red_noise(self, variances: Array) -> "ReducedData":
-        """The same data, with more noise on the first modes: one row of variances, or one a pulsar.
-
-        By the Woodbury identity, H loses H_·F (H_FF + Φ⁻¹)⁻¹ H_F·.
-        """
+        """With more noise on the first modes: one row of variances, or one for each pulsar."""
         sigmas = np.sqrt(variances)[..., None]
         width = sigmas.shape[-2]
         overlaps = sigmas * self.grams[:, :width]
-        precision = overlaps[:, :, :width] * np.swapaxes(sigmas, -1, -2) + np.eye(width)
+        return self.with_noise(overlaps, overlaps[:, :, :width] * np.swapaxes(sigmas, -1, -2))
+
+    def with_noise(self, overlaps: Array, inner: Array) -> "ReducedData":
+        """With more noise, whose coefficients on the columns have the covariance RᵀR.
+
+        ``overlaps`` is R H and ``inner`` is R H Rᵀ. By the Woodbury identity, H loses
+        H Rᵀ (I + R H Rᵀ)⁻¹ R H.
+        """
         try:
-            roots = np.linalg.cholesky(precision)
+            roots = np.linalg.cholesky(inner + np.eye(inner.shape[-1]))
         except np.linalg.LinAlgError as error:
             raise InputError("red noise so far above the white noise cannot be weighted") from error
         absorbed = np.linalg.solve(roots, overlaps)

@@ -97,7 +97,12 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
         if np.isfinite(table[name]).any():
             log_axis(panel)
         _shaded_axis(panel, table)
-    if flagged.any() or table["blind"].any():
+    if is_sampled := "h_limit_error" in table.colnames:
+        limit = np.array(table["h_limit"])
+        factor = 1 + np.array(table["h_limit_error"]) / limit  # an error may exceed its limit
+        ends = limit / factor, limit * factor
+        axes["h"].vlines(nanohertz, *ends, color=BLUE, alpha=0.45, label="Monte Carlo error")
+    if is_sampled or flagged.any() or table["blind"].any():
         axes["h"].legend(fontsize="small", loc="upper left")
     axes["h"].set_ylabel("Limit on h")
     axes["h"].tick_params(labelbottom=False)

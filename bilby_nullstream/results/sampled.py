@@ -33,6 +33,12 @@ _RED_NOISE = {
 }
 
 
+def map_and_warnings(posterior: SampledPosterior, nside: int | None) -> tuple[SkyMap, list[str]]:
+    """The map, flat at ``nside`` or else adaptive, and a warning if its pixels are too coarse."""
+    skymap = posterior.skymap(nside)
+    return skymap, [] if nside is None else caveats.coarse_pixels(skymap, posterior.skymap())
+
+
 def summarise_sampled(
     posterior: SampledPosterior,
     skymap: SkyMap | None,
@@ -59,11 +65,7 @@ def summarise_sampled(
         pulsar_term=model.pulsar_term,
         explained=posterior.explained,
         rechecks=SampledRechecks(posterior),
-        warnings=[
-            *posterior.doubts,
-            *_pinned(posterior),
-            *warnings,
-        ],
+        warnings=[*posterior.doubts, *_pinned(posterior), *warnings],
         assumptions=[
             *prior_caveats(model.array, model.pulsar_term, posterior.allowed_share),
             *assumptions,
@@ -88,14 +90,13 @@ def prior_caveats(array: PulsarArray, pulsar_term: bool, allowed_share: float = 
 
 
 def _pinned(posterior: SampledPosterior) -> list[str]:
-    samples, free = posterior.samples, posterior.prior.free
+    # A list of frequencies has no edge to move, and shows as bands whose frequency is not free.
+    samples, free, in_bands = posterior.samples, posterior.prior.free, posterior.parts[0].prior.free
     bounds = {
         name: caveats.Bounds(*free[name].bounds, free[name].index == -1)
         for name in ("frequency", *SIZES)
-        if name in free
+        if name in in_bands
     }
-    if len(posterior.parts) > 1 and "frequency" not in posterior.parts[0].prior.free:
-        del bounds["frequency"]  # a list of frequencies has no edge to move
     for name in BACKGROUND_PARAMETERS:
         if name in samples:
             bounds[name] = caveats.Bounds(*getattr(posterior.model.array.background, name[11:]))

@@ -85,9 +85,8 @@ class SkyResult(Result):
         return {"red_noise": red_noise_table(posterior)}
 
     def figures(self) -> dict[str, Figure]:
-        from bilby_nullstream.plot.background import plot_background
         from bilby_nullstream.plot.dropout import plot_dropout
-        from bilby_nullstream.plot.red_noise import plot_red_noise
+        from bilby_nullstream.plot.free_noise import plot_background, plot_red_noise
 
         figures = {} if self.skymap is None else {"skymap": self.skymap.plot()}
         if marginals := self.summary.details.get("background_posterior"):

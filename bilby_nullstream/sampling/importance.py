@@ -19,7 +19,7 @@ _FITTED_POINTS, _PLAIN_REFITS, _REFITS = 4000, 2, 6
 _FEWEST_TRIES = 2000  # the unit of a round's size
 _MOST_TRIES = 48  # in all, for each effective point that is wanted
 _LARGEST_GAP = 1.5  # in ln evidence. Nested sampling's is usually 0.05 to 0.2 too low
-_TOO_FEW = 0.2  # of the effective size that was asked for
+_CONVERGED_SHARE = 0.2  # of the effective size that was asked for
 
 
 class CubePosterior(NamedTuple):
@@ -50,7 +50,7 @@ def refined(pool: Pool, effective_size: int, rng: np.random.Generator) -> CubePo
             break
         tries = int(np.clip(1.1 * lacking * len(sample.points), base / 2, base * (1 + len(rounds))))
     error, gap = sample.effective_size**-0.5, abs(sample.log_evidence - first_estimate)
-    converged = gap < _LARGEST_GAP and sample.effective_size > _TOO_FEW * effective_size
+    converged = gap < _LARGEST_GAP and sample.effective_size > _CONVERGED_SHARE * effective_size
     error = error if converged else max(error, gap)
     return CubePosterior(sample, error, converged, len(pool.points))
 

@@ -2,7 +2,8 @@
 
 Each kernel lives in the logits of the coordinates. There a flat axis is bell-shaped and has no
 edges, so one kernel can be narrow in some directions and fill the cube in others. On a periodic
-axis, each kernel first turns the cube so that its own centre is in the middle.
+axis, each kernel first turns the cube by whole eighths, so that its own centre is near the middle.
+Kernels with the same turn share their logits, which would otherwise be most of the cost.
 """
 
 import math
@@ -12,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bilby_nullstream._compiled import fast_exp, fast_log, inline, kernel
-from bilby_nullstream._threads import thread_map
+from bilby_nullstream._compiled import fast_exp, fast_log, inline, kernel, load, multiply_add, store
+from bilby_nullstream._threads import thread_count, thread_map
 from bilby_nullstream._typing import Array
 
-_DOF = 8.0
+_DOF, _TURNS = 8, 8
 _SCALE = 1.05  # of the points' covariance. The kernel's own is 4/3 of its scale, so it is wider
 _CORRELATIONS = 0.7  # the part of them that is kept, since a few points give chance ones
 _DEFENCE = 0.05  # the share of draws from the prior, which bounds every weight
 _INERTIA = 4.0  # a kernel's old shape counts as so many points, so a few cannot collapse it
 _SPREAD = 0.4  # this much is shared equally among the kernels, so a minor mode is still tried
 _EDGE = 1e-15
-_BLOCK, _PAIRS_PER_CALL = 256, 100_000
+_BLOCK, _PAIRS_PER_CALL = 64, 200_000
 
 
 def apart(first: Array, second: Array, periodic: Array) -> Array:
@@ -106,21 +107,27 @@ class KernelMixture(NamedTuple):
 
     def density(self, points: Array) -> Array:
         def of_part(part: Array) -> Array:
-            return self._densities(part).sum(axis=0)
+            return self._densities(part, summed=True)[0]
 
-        parts = np.array_split(points, 1 + len(points) * len(self.shares) // _PAIRS_PER_CALL)
+        worth = 1 + len(points) * len(self.shares) // _PAIRS_PER_CALL
+        parts = np.array_split(points, min(worth, thread_count()))
         return _DEFENCE + (1 - _DEFENCE) * np.concatenate(thread_map(of_part, parts))
 
-    def _densities(self, points: Array) -> Array:
-        """Each kernel's share of the density, as kernels × points."""
+    def _densities(self, points: Array, summed: bool = False) -> Array:
+        """Each kernel's share of the density as kernels × points, or else one row of their sums."""
         size = len(self.periodic)
         log_norm = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2)
         log_norm -= size / 2 * math.log(_DOF * math.pi)
         log_norms = (
             log_norm + np.log(self.shares) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
         )
-        columns = np.ascontiguousarray(points.T)
-        return _densities(columns, self.periodic, self.turns, self.means, self.roots, log_norms)
+        inverses = np.linalg.inv(self.roots)
+        biases = -np.einsum("kij,kj->ki", inverses, self.means)
+        columns = np.zeros((size, -(-len(points) // _BLOCK) * _BLOCK))
+        columns[:, : len(points)] = points.T
+        result = np.zeros((1 if summed else len(self.shares), columns.shape[1]))
+        _add_densities(result, columns, self.turns, inverses, biases, np.exp(log_norms))
+        return result[:, : len(points)]
 
 
 @inline
@@ -129,45 +136,55 @@ def _turned(value: float, turn: float) -> float:
     return min(max(value - np.floor(value), _EDGE), 1 - _EDGE)
 
 
+@inline
+def _put_squares(squares: Array, logits: Array, starts: Array, inverse: Array, bias: Array) -> None:
+    """|inverse × logits + bias|² for a block of points. Sixteen at a time stay in registers."""
+    for n in range(0, _BLOCK, 16):
+        a = b = c = d = multiply_add(0.0, 0.0, 0.0)
+        for i in range(len(starts)):
+            w = x = y = z = multiply_add(0.0, 0.0, bias[i])
+            for j in range(i + 1):
+                factor, at = inverse[i, j], starts[j] + n
+                w = multiply_add(factor, load(logits, at), w)
+                x = multiply_add(factor, load(logits, at + 4), x)
+                y = multiply_add(factor, load(logits, at + 8), y)
+                z = multiply_add(factor, load(logits, at + 12), z)
+            a, b = multiply_add(w, w, a), multiply_add(x, x, b)
+            c, d = multiply_add(y, y, c), multiply_add(z, z, d)
+        store(squares, n, a)
+        store(squares, n + 4, b)
+        store(squares, n + 8, c)
+        store(squares, n + 12, d)
+
+
 @kernel
-def _densities(
-    columns: Array, periodic: Array, turns: Array, means: Array, roots: Array, log_norms: Array
-) -> Array:
-    size, count = columns.shape
-    result = np.empty((len(means), count))
-    logits, slopes, white = (
-        np.empty((size, _BLOCK)),
-        np.empty((size, _BLOCK)),
-        np.empty((size, _BLOCK)),
-    )
-    squares, volumes = np.empty(_BLOCK), np.empty(_BLOCK)
-    for start in range(0, count, _BLOCK):
-        length = np.uint64(min(_BLOCK, count - start))
-        for k in range(len(means)):
-            for n in range(length):
-                squares[n], volumes[n] = 0.0, 1.0
+def _add_densities(
+    result: Array, columns: Array, turns: Array, inverses: Array, biases: Array, norms: Array
+) -> None:
+    size, starts = len(columns), np.empty(len(columns), np.int64)
+    logits, stretches = np.empty(size * _TURNS * _BLOCK), np.empty(size * _TURNS * _BLOCK)
+    squares, values = np.empty(_BLOCK), np.empty(_BLOCK)
+    is_known = np.empty((size, _TURNS), np.bool_)
+    for start in range(0, columns.shape[1], _BLOCK):
+        is_known[:] = False
+        for k in range(len(turns)):
+            values[:] = norms[k]
             for i in range(size):
-                if k == 0 or periodic[i]:
-                    column, turn = columns[i, start:], turns[k, i]
-                    for n in range(length):
-                        u = _turned(column[n], turn)
-                        logits[i, n], slopes[i, n] = fast_log(u / (1 - u)), u * (1 - u)
-                own, mean, inverse = white[i], means[k, i], 1 / roots[k, i, i]
-                for n in range(length):
-                    own[n] = logits[i, n] - mean
-                    volumes[n] *= slopes[i, n]
-                for j in range(i):
-                    factor, other = roots[k, i, j], white[j]
-                    for n in range(length):
-                        own[n] -= factor * other[n]
-                for n in range(length):
-                    own[n] *= inverse
-                    squares[n] += own[n] * own[n]
-            row, log_norm = result[k, start:], log_norms[k]
-            for n in range(length):
-                falling = (_DOF + size) / 2 * fast_log(1 + squares[n] / _DOF)
-                row[n] = fast_exp(log_norm - falling) / volumes[n]
-    return result
+                turn, t = turns[k, i], int(turns[k, i] * _TURNS)
+                at = starts[i] = (i * _TURNS + t) * _BLOCK
+                if not is_known[i, t]:
+                    is_known[i, t] = True
+                    for n in range(np.uint64(_BLOCK)):
+                        u = _turned(columns[i, np.uint64(start) + n], turn)
+                        stretch = stretches[np.uint64(at) + n] = 1 / (u * (1 - u))
+                        logits[np.uint64(at) + n] = fast_log(u * u * stretch)
+                for n in range(0, _BLOCK, 4):
+                    store(values, n, multiply_add(load(values, n), load(stretches, at + n), 0.0))
+            _put_squares(squares, logits, starts, inverses[k], biases[k])
+            row = k % len(result)
+            for n in range(np.uint64(_BLOCK)):
+                power = (_DOF + size) / 2 * fast_log(1 + squares[n] / _DOF)
+                result[row, np.uint64(start) + n] += values[n] * fast_exp(-power)
 
 
 def _fitted(
@@ -180,11 +197,10 @@ def _fitted(
     inertia: float,
 ) -> tuple[Array, Array, Array]:
     """Each kernel's turns, means and root, from its members' weights."""
-    totals, angles = members.sum(axis=1), 2 * np.pi * points[:, periodic]
+    totals, angles = members.sum(axis=1), (2 * np.pi * points[:, periodic]).astype(np.float32)
     turns, is_empty = np.zeros_like(old_turns), totals < 1
-    turns[:, periodic] = 0.5 - np.arctan2(members @ np.sin(angles), members @ np.cos(angles)) / (
-        2 * np.pi
-    )
+    centres = np.arctan2(members @ np.sin(angles), members @ np.cos(angles)) / (2 * np.pi)
+    turns[:, periodic] = np.rint((0.5 - centres) * _TURNS) % _TURNS / _TURNS
     means, scatters = _moments(points, members, 1e-3 * members.max(axis=1), turns)
     scatters *= _CORRELATIONS + (1 - _CORRELATIONS) * np.eye(len(periodic))
     scales = _SCALE * scatters + inertia * old_roots @ old_roots.transpose(0, 2, 1)

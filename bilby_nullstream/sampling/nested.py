@@ -57,6 +57,10 @@ class Pool:
     def weighted(self) -> WeightedPoints:
         return WeightedPoints(self.points, self.values - np.log(self.density))
 
+    def retarget(self, log_likelihood: LogLikelihood, changes: Array | float) -> None:
+        """Go on with another likelihood, whose logarithm is larger by so much at each point."""
+        self._log_likelihood, self.values = log_likelihood, self.values + changes
+
     def add(self, proposal: KernelMixture, count: int) -> Array:
         """Draw a batch, and return its points."""
         self._density = self.density

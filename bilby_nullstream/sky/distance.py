@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial, special
 
+from bilby_nullstream._threads import thread_count
 from bilby_nullstream._typing import Array
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.sky import pixels
@@ -41,7 +42,7 @@ def layers_from_draws(uniq: Array, ra: Array, dec: Array, distance: Array) -> Di
     count = min(len(points), max(_FEWEST_NEIGHBOURS, int(_NEIGHBOURS_SHARE * len(points))))
     # Fits are made around some of the draws, and each pixel takes the nearest of those fits.
     anchors = np.random.default_rng(0).permutation(points)[:_ANCHORS]
-    near = distance[spatial.KDTree(points).query(anchors, count)[1]]
+    near = distance[spatial.KDTree(points).query(anchors, count, workers=thread_count())[1]]
     fits, tree = layers_from_moments(near.mean(axis=1), near.std(axis=1)), spatial.KDTree(anchors)
     chunks = np.array_split(uniq, len(uniq) // _PIXELS_AT_ONCE + 1)
     nearest = np.concatenate([tree.query(unit_vector(*pixels.centres(c)))[1] for c in chunks])

@@ -99,7 +99,10 @@ class SkyMap:
         if not (density.min() >= 0 and 0 < largest < np.inf):
             raise InputError("a sky map's values must be finite, not negative and not all zero")
         self.density = density / largest
-        self.density /= self.probability.sum()
+        total = self.probability.sum()
+        # Normalising twice would change the last digits of a map that is read back.
+        is_normalised = abs(float(largest) * float(total) - 1) < 1e-12
+        self.density = density.copy() if is_normalised else self.density / total
         self.log_bayes_factor = None if log_bayes_factor is None else float(log_bayes_factor)
         self.meta = dict(meta or {})
 

@@ -17,7 +17,7 @@ from bilby_nullstream.model.earth_term.amplitude_prior import AmplitudePrior, as
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
 from bilby_nullstream.results.caveats import coarse_pixels
-from bilby_nullstream.results.sampled import summarise_sampled
+from bilby_nullstream.results.sampled import map_and_warnings, summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import summarise
 from bilby_nullstream.sky.refinement import check_nside
@@ -138,15 +138,14 @@ def localise(
     if isinstance(posterior, EarthTermPosterior):
         return _in_closed_form(posterior, frequency, nside)
     assert isinstance(posterior, SampledPosterior)
-    resolved = posterior.skymap()
-    skymap = resolved if nside is None else posterior.skymap(nside)
+    skymap, coarse = map_and_warnings(posterior, nside)
     summary = summarise_sampled(
         posterior,
         skymap,
         frequency,
         prior=prior,
         fixed_frequency=True,
-        warnings=[] if nside is None else coarse_pixels(skymap, resolved),
+        warnings=coarse,
         settings={
             "nside": nside,
             "temperature": temperature,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._threads import thread_map
@@ -49,14 +50,17 @@ class FixedSpectrum:
 
     def maxima(self, frequencies: Array) -> SkyMaximum:
         new = np.array([frequency for frequency in frequencies if frequency not in self._maxima])
-        if spectrum := self.products(new):
-            for products, *found in zip(
-                spectrum, *self.sky.over_frequencies(spectrum), strict=True
-            ):
-                is_loud = self._zoom and found[0] > _LOUD_TWO_FE
-                best = self.sky.zoom(products, *found[1:]) if is_loud else tuple(found)
-                self._maxima[products.frequency] = best
+        if len(new):
+            with threadpool_limits(1):
+                thread_map(self._find_maxima, shares(new))
         return SkyMaximum(*np.transpose([self._maxima[frequency] for frequency in frequencies]))
+
+    def _find_maxima(self, frequencies: Array) -> None:
+        spectrum = self.products(frequencies)
+        for products, *found in zip(spectrum, *self.sky.over_frequencies(spectrum), strict=True):
+            is_loud = self._zoom and found[0] > _LOUD_TWO_FE
+            best = self.sky.zoom(products, *found[1:]) if is_loud else tuple(found)
+            self._maxima[products.frequency] = best
 
 
 def shares(frequencies: Array) -> list[Array]:

@@ -31,6 +31,7 @@ _COLUMNS = {
     "ra": ("deg", "the centres of a nested HEALPix map"),
     "dec": ("deg", ""),
     "h_limit": (None, "95% upper limit on h = A/2, under a flat prior"),
+    "h_limit_error": (None, "its Monte Carlo error"),
     "distance": (
         "Mpc",
         "a binary of the stated chirp mass is excluded within this luminosity distance; "

@@ -31,6 +31,11 @@ class Request:
     seed: int
     sources: int
 
+    @property
+    def limit_on(self) -> str | None:
+        """The size for which the sampler must cover a flat prior's posterior too."""
+        return "amplitude" if self.limits and self.prior.index != 0 else None
+
 
 @dataclass(frozen=True)
 class Running:

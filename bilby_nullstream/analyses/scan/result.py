@@ -207,7 +207,9 @@ def _rows(result: Scan) -> Iterator[Row]:
     if result.limits is not None:
         best, mass = result.limits.best, result.limits.chirp_mass
         text = f"h < {best['h_limit']:.2g} at {best['frequency'] * 1e9:.3g} nHz"
-        text += f" (95%, {result.limits.signal})"
+        error = best.get("h_limit_error", 0) / best["h_limit"]
+        sampled = f"; Monte Carlo error {error:.0%}" if error else ""
+        text += f" (95%, {result.limits.signal}{sampled})"
         if best["set_by_prior"]:
             text += ", which only reflects the prior's edge"
         elif best["distance"] > 0:

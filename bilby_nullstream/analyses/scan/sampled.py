@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from astropy.table import Table
@@ -31,9 +30,8 @@ from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages, open_stages
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
-from bilby_nullstream.results import caveats
 from bilby_nullstream.results.result import emit
-from bilby_nullstream.results.sampled import summarise_sampled
+from bilby_nullstream.results.sampled import map_and_warnings, summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 
 _PEAK_SHARE = 0.3  # of the posterior near a peak, whose shortest interval has the top in its middle
@@ -54,12 +52,12 @@ def search(model: Model, request: Request, running: Running) -> Scan:
 
 def _with_second(found: Scan, request: Request, stages: Stages) -> Scan:
     """After a second look, and with both binaries solved for if that was asked."""
-    one, run = found.skymap.posterior, partial(run_bands, stages)
+    one = found.skymap.posterior
     assert isinstance(one, SampledPosterior)
-    look = look_again(one, run, job_rng(request.seed, 5))
+    look = look_again(one, stages, job_rng(request.seed, 5))
     both = Sources((), Second.of_look(look), [])
     if request.sources == 2:
-        two = solve_two(one, look, run, job_rng(request.seed, 6))
+        two = solve_two(one, look, stages, job_rng(request.seed, 6))
         both = located_sources(two, request, found.summary)
     note_second(found.skymap, both.second, both.doubts)
     return replace(found, second=both.second, sources=both.located)
@@ -93,8 +91,7 @@ def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
     stretches = [np.array([edges[0, part][0], edges[1, part][-1]]) for _, part in peaks]
     alarms = false_alarms(fixed, frequencies[~is_blind], request, stretches, found, stages.progress)
 
-    resolved = posterior.skymap()
-    skymap = resolved if request.nside is None else posterior.skymap(request.nside)
+    skymap, coarse = map_and_warnings(posterior, request.nside)
     skymap.meta["frequency_range"] = [low, high]
     detected = posterior.whole_sky() >= EVIDENCE_THRESHOLD
     summary = summarise_sampled(
@@ -102,10 +99,7 @@ def _search_for_one(model: Model, request: Request, stages: Stages) -> Scan:
         skymap,
         float(tops[0]),
         prior=request.prior,
-        warnings=[
-            *([] if request.nside is None else caveats.coarse_pixels(skymap, resolved)),
-            *findings.peak_warnings(spectrum, found, detected),
-        ],
+        warnings=[*coarse, *findings.peak_warnings(spectrum, found, detected)],
         assumptions=[] if posterior.summed.noise.is_fixed else [findings.MOST_PROBABLE_NOISE],
         settings={
             **findings.settings(request, spectrum),
@@ -137,8 +131,7 @@ def _posteriors(
     model: Model, prior: SourcePrior, searched: list[SearchBand], request: Request, stages: Stages
 ) -> tuple[SampledPosterior, list[SampledPosterior], Array]:
     """The whole search's, each band's in order of frequency, and which of those are blind."""
-    run = partial(run_bands, stages)
-    limit_on = "amplitude" if request.limits and request.prior.index != 0 else None
+    limit_on = request.limit_on
     posterior = sample_posterior(
         model,
         prior,
@@ -146,12 +139,11 @@ def _posteriors(
         Effort(request.draws),
         limit_on,
         bands=[band for band in searched if not band.is_blind],
-        run=run,
-        progress=stages.progress,
+        stages=stages,
     )
     hidden = [b.prior for b in searched if b.is_blind and model.allowed_share(b.prior) > 0]
     jobs = [(one, SURVEY, limit_on, job_rng(request.seed, 3, k)) for k, one in enumerate(hidden)]
-    found = run(posterior.summed, jobs, "blind bands")
+    found = run_bands(stages, posterior.summed, jobs, "blind bands")
     unseen = [Part(one, 0.0, draws) for one, draws in zip(hidden, found, strict=True)]
     parts = sorted([*posterior.parts, *unseen], key=lambda part: part.prior.bounds("frequency"))
     everywhere = replace(posterior, parts=parts)

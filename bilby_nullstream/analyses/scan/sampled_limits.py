@@ -1,15 +1,19 @@
 """A sampled search's upper limits: each band's from its own draws, and those over the sky."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.scan.limits import LEVEL, Limits, LimitTables
 from bilby_nullstream.analyses.scan.request import Request
+from bilby_nullstream.inference.band_draws import Effort
+from bilby_nullstream.inference.band_jobs import run_bands
 from bilby_nullstream.inference.direction_limits import direction_limits
 from bilby_nullstream.inference.posterior import EVIDENCE_THRESHOLD, UpperLimit
 from bilby_nullstream.inference.sampled_posterior import SampledPosterior
+from bilby_nullstream.inference.solve import SURVEY
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Arrays, Stages
 from bilby_nullstream.model.prior import SourcePrior
@@ -21,6 +25,7 @@ _PIXELS_PER_JOB = 96  # each job makes the band's tables
 # The draws stop at the prior's minimum, which moves a limit this many times larger by under 2%.
 _CLEAR_OF_MINIMUM = 10
 _NOTABLE_SHARE = 0.05  # fewer rough limits than this are only flagged
+_MOST_RESAMPLED = 4
 
 _SkyJob = tuple[SourcePrior, bool, Array, Array, np.random.Generator]
 
@@ -31,14 +36,17 @@ def sampled_limits(
     """``rows`` has the bands' frequencies, and whether they are blind."""
     model, summed = by_band[0].model, by_band[0].summed
     tables = LimitTables(model, request.prior.maximum, request.chirp_mass)
+    # A band that holds a signal says little of the array's sensitivity, and is hard to sample.
+    has_signal = [one.whole_sky() >= EVIDENCE_THRESHOLD for one in by_band]
+    by_band = _with_lowest_resampled(by_band, has_signal, request, stages)
     amplitude, at_edge = map(
         np.array, zip(*(one.upper_limit(LEVEL) for one in by_band), strict=True)
     )
     at_edge |= amplitude < _CLEAR_OF_MINIMUM * request.prior.minimum
-    by_frequency = tables.table([UpperLimit(amplitude, at_edge)], rows["frequency"], **rows)
+    errors = [b.under_flat_prior("amplitude").error_of_limit("amplitude", LEVEL) for b in by_band]
+    columns = {**rows, "h_limit_error": np.array(errors) / 2}
+    by_frequency = tables.table([UpperLimit(amplitude, at_edge)], rows["frequency"], **columns)
 
-    # A band that holds a signal says little of the array's sensitivity, and is hard to sample.
-    has_signal = [one.whole_sky() >= EVIDENCE_THRESHOLD for one in by_band]
     best = np.lexsort(np.array([amplitude, has_signal, rows["blind"]]))[0]
     frequency = request.limit_frequency or float(rows["frequency"][best])
     nearest = int(np.abs(rows["frequency"] - frequency).argmin())
@@ -62,6 +70,25 @@ def sampled_limits(
     return Limits(
         by_frequency, over_sky, frequency, request.chirp_mass, model.pulsar_term, everywhere
     )
+
+
+def _with_lowest_resampled(
+    by_band: Sequence[SampledPosterior], has_signal: list[bool], request: Request, stages: Stages
+) -> list[SampledPosterior]:
+    """The limit that is quoted gets a full run, since the least of many rough ones is too low."""
+    by_band, done = list(by_band), list(has_signal)
+    if len(by_band) == 1 or request.draws <= SURVEY.draws:
+        return by_band
+    for _ in range(_MOST_RESAMPLED):
+        k = int(np.argmin([one.upper_limit(LEVEL).amplitude for one in by_band]))
+        if done[k]:
+            break
+        band, done[k] = by_band[k], True
+        job = (band.prior, Effort(request.draws), request.limit_on, job_rng(request.seed, 7, k))
+        (found,) = run_bands(stages, band.summed, [job], "lowest limit")
+        if found.converged:
+            by_band[k] = replace(band, parts=[band.parts[0]._replace(found=found)])
+    return by_band
 
 
 def _sky_job(summed: SummedModel, job: _SkyJob) -> Arrays:

@@ -8,8 +8,7 @@ from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.second_look import Second
 from bilby_nullstream.inference.leftover import peak_frequency
 from bilby_nullstream.inference.two_sources import TwoSources
-from bilby_nullstream.results import caveats
-from bilby_nullstream.results.sampled import summarise_sampled
+from bilby_nullstream.results.sampled import map_and_warnings, summarise_sampled
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import Summary
 
@@ -35,10 +34,8 @@ def located_sources(two: TwoSources, request: Request, one: Summary) -> Sources:
     """``one`` is the summary of the search for one binary."""
     located, doubts = [], list(two.doubts)
     for number, posterior in enumerate(two.posteriors, 1):
-        resolved, array = posterior.skymap(), posterior.model.array
-        skymap = resolved if request.nside is None else posterior.skymap(request.nside)
+        skymap, coarse = map_and_warnings(posterior, request.nside)
         skymap.meta["frequency_range"] = request.frequencies[[0, -1]].tolist()
-        coarse = [] if request.nside is None else caveats.coarse_pixels(skymap, resolved)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the search says whose they are
             summary = summarise_sampled(
@@ -51,7 +48,7 @@ def located_sources(two: TwoSources, request: Request, one: Summary) -> Sources:
                 settings={**one.settings, "source": number},
                 details={"log_bayes_factor_of_both": two.both},
             )
-        located.append(Localisation(skymap, summary, array, posterior))
+        located.append(Localisation(skymap, summary, posterior.model.array, posterior))
         if summary.has_evidence:
             own = [text for text in summary.warnings if text not in (*two.doubts, *one.warnings)]
             doubts += [f"source {number}: {text}" for text in own]

@@ -172,7 +172,7 @@ def _objections(posterior: SampledPosterior) -> list[str]:
 
 def _row(posterior: SampledPosterior, log_trials: float) -> dict[str, Any]:
     model, (lightest, top) = posterior.model, posterior.prior.bounds("chirp_mass")
-    flat = posterior.samples.reweighted(np.log(posterior.samples["chirp_mass"]))
+    flat = posterior.under_flat_prior("chirp_mass")
     tops = np.minimum(top, model.window.heaviest(flat["frequency"]) if model.pulsar_term else top)
     limit = float(flat.quantiles("chirp_mass", LEVEL))
     at_the_top = flat.weights @ (flat["chirp_mass"] > 0.9 * tops) > _AT_THE_TOP
@@ -182,6 +182,8 @@ def _row(posterior: SampledPosterior, log_trials: float) -> dict[str, Any]:
         "log_bayes_factor_after_trials": posterior.whole_sky() - log_trials,
         "chirp_mass_limit": limit,
         "h_limit": float(flat.quantiles("amplitude", LEVEL)) / 2,
+        "chirp_mass_limit_error": flat.error_of_limit("chirp_mass", LEVEL),
+        "h_limit_error": flat.error_of_limit("amplitude", LEVEL) / 2,
         "prior_left_out": 1 - posterior.allowed_share,
         "set_by_prior": bool(at_the_top or limit < _CLEAR_OF_MINIMUM * lightest),
     }

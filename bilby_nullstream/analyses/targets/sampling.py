@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 from bilby_nullstream.inference.band_draws import Effort, noise_draws
-from bilby_nullstream.inference.band_jobs import packed_band, run_bands, unpacked
+from bilby_nullstream.inference.band_jobs import BandJob, packed_band, unpacked
 from bilby_nullstream.inference.sampled_posterior import Part, SampledPosterior
-from bilby_nullstream.inference.solve import BandJob, sample_posterior
+from bilby_nullstream.inference.solve import sample_posterior
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Arrays, Stages
 from bilby_nullstream.model.model import Model
@@ -70,5 +69,5 @@ def _surveyed_band(summed: SummedModel, job: tuple[waveform.Window, BandJob]) ->
 
 def in_full(case: Case, draws: int, seed: int, stages: Stages) -> SampledPosterior:
     """With all that a dropout needs."""
-    rng, run = job_rng(seed, 2, case.row), partial(run_bands, stages)
-    return sample_posterior(case.model, case.prior, rng, Effort(draws), "chirp_mass", run=run)
+    rng = job_rng(seed, 2, case.row)
+    return sample_posterior(case.model, case.prior, rng, Effort(draws), "chirp_mass", stages=stages)

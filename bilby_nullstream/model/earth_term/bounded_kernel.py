@@ -114,8 +114,7 @@ def integrate(
         )
         for k in range(half, 2 * half):
             z = mixture_kernel.draw_one(g, ridge, precisions, by_row, by_node, random[k - half])
-            right, left = math.sqrt(z[0] ** 2 + z[1] ** 2), math.sqrt(z[2] ** 2 + z[3] ** 2)
-            amplitude = right + left + 2 * math.sqrt(right * left)
+            amplitude = mixture_kernel.amplitude_of(z)
             for entry in range(4):
                 angles[entry, k] = z[entry] / amplitude
         for k in range(2 * half):

@@ -72,7 +72,7 @@ def _node(row: Stats, t_left: float) -> tuple[float, float]:
 
 
 @inline
-def _left_marginal(g: Stats, t: float) -> tuple[float, float, float]:
+def left_marginal(g: Stats, t: float) -> tuple[float, float, float]:
     """|mean| and total variance of z_L under precision G + t, and vᵀ (G + t)⁻¹ v."""
     _, right, s00, s01, s11, w0, w1 = _eliminate_right(g, t)
     s00, s11 = s00 + t, s11 + t
@@ -82,9 +82,16 @@ def _left_marginal(g: Stats, t: float) -> tuple[float, float, float]:
 
 
 @inline
+def amplitude_of(z: Stats) -> float:
+    """A = (√|z_R| + √|z_L|)²."""
+    right, left = math.sqrt(z[0] ** 2 + z[1] ** 2), math.sqrt(z[2] ** 2 + z[3] ** 2)
+    return right + left + 2 * math.sqrt(right * left)
+
+
+@inline
 def fitted_amplitude(g: Stats, t: float) -> float:
     """The A of the mean, under precision G + t."""
-    left, right = _left_marginal(g, t)[0], _left_marginal(_swapped(g), t)[0]
+    left, right = left_marginal(g, t)[0], left_marginal(_swapped(g), t)[0]
     return (math.sqrt(left) + math.sqrt(right)) ** 2
 
 
@@ -96,8 +103,8 @@ def survey(stats: Array) -> Array:
     for k in range(count):
         g = column(stats, k)
         ridge = RIDGE * trace(g) + 1e-60
-        left, left_variance, two_fe = _left_marginal(g, ridge)
-        right, right_variance, _ = _left_marginal(_swapped(g), ridge)
+        left, left_variance, two_fe = left_marginal(g, ridge)
+        right, right_variance, _ = left_marginal(_swapped(g), ridge)
         reach_left = math.sqrt(left + 3 * math.sqrt(left_variance))
         reach_right = math.sqrt(right + 3 * math.sqrt(right_variance))
         result[0, k] = two_fe

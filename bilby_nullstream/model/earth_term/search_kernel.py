@@ -1,7 +1,5 @@
 """The inner loops of a search: the largest 2Fe on the sky, and amplitudes for upper limits."""
 
-import math
-
 import numpy as np
 
 from bilby_nullstream._compiled import inline, kernel
@@ -18,7 +16,7 @@ def _two_fe(v: Array, gram: Array, pixel: int, k: int, j: int) -> float:
     cross = g[p, 1, 0, j], g[p, 1, 1, j], g[p, 1, 3, j]
     mixed = g[p, 2, 0, j], g[p, 2, 1, j], g[p, 2, 2, j], g[p, 2, 3, j]
     stats = shift + plus + cross + mixed
-    return mixture_kernel._left_marginal(
+    return mixture_kernel.left_marginal(
         stats, mixture_kernel.RIDGE * mixture_kernel.trace(stats) + 1e-60
     )[2]
 
@@ -56,6 +54,5 @@ def draw_amplitudes(stats: Array, precisions: Array, weights: Array, random: Arr
             z = mixture_kernel.draw_one(
                 g, ridge, precisions, by_row, by_node, random[k % len(random), j]
             )
-            right, left = math.sqrt(z[0] ** 2 + z[1] ** 2), math.sqrt(z[2] ** 2 + z[3] ** 2)
-            result[k, j] = right + left + 2 * math.sqrt(right * left)
+            result[k, j] = mixture_kernel.amplitude_of(z)
     return result
