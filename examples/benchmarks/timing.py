@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -21,12 +22,20 @@ def best_time(function, repeats=5, calls=1):
 
 def measure(*words, **options):
     """Wall seconds, CPU seconds and peak gigabytes of one Python process."""
+    # A child's peak memory starts from its parent's, so a new and small process is the parent.
+    with tempfile.NamedTemporaryFile("r") as report:
+        command = [sys.executable, __file__, report.name, *map(str, words)]
+        if subprocess.run(command, check=False, **options).returncode:
+            sys.exit(f"{words} failed")
+        return tuple(json.load(report))
+
+
+def _run_and_report(path, *words):
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, words)], **options)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{words} failed")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
+    _, status, usage = os.wait4(subprocess.Popen([sys.executable, *words]).pid, 0)
+    costs = time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
+    Path(path).write_text(json.dumps(costs))
+    sys.exit(status != 0)
 
 
 def data_folder():
@@ -49,3 +58,7 @@ def run_peer(variable, script, *arguments):
         list(map(str, command)), env=one_thread, stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+if __name__ == "__main__":
+    _run_and_report(*sys.argv[1:])
