@@ -101,7 +101,7 @@ def describe(name, rows):
 def main(parts):
     passed = []
     if "apart" in parts:
-        rows = campaign("apart", pair, (2, 100), 40, seed=1)
+        rows = campaign("apart", pair, (2, 100), 40, seed=11)
         describe("Two or more bins apart", rows)
         for name, levels in zip(("louder", "fainter"), rows["level"].T, strict=True):
             held = [coverage(levels, credible) for credible in (0.5, 0.9)]
