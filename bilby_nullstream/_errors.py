@@ -23,10 +23,15 @@ def option(name: str, value: object = None, *, flag: str | None = None) -> str:
     ``--timing-package tempo2`` on the command line. ``flag`` is the whole of the command line's
     form, where that does not follow from the name.
     """
-    if _ON_COMMAND_LINE not in os.environ:
+    if not is_on_command_line():
         return f"{name}=" if value is None else f"{name}={value!r}"
     typed = f"--{name.replace('_', '-')}"
     return flag or (typed if value is None or value is True else f"{typed} {value}")
+
+
+def is_on_command_line() -> bool:
+    """Whether this is the work of a command, and not of a user's own program."""
+    return _ON_COMMAND_LINE in os.environ
 
 
 @contextmanager

@@ -11,9 +11,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from bilby_nullstream._progress import tracked
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _limit: ContextVar[int | None] = ContextVar("thread limit", default=None)
+
+#: The environment of a child process whose linear algebra is to start no threads.
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 
 
 @contextmanager
@@ -33,13 +38,19 @@ def thread_count() -> int:
     return _limit.get() or (asked.isdecimal() and int(asked)) or cores or 1
 
 
-def thread_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """``function`` of each item, in order. Nested calls stay on their own thread."""
+def thread_map(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None
+) -> list[_Result]:
+    """``function`` of each item, in order. Nested calls stay on their own thread.
+
+    With a ``label``, a command shows the progress of work that proves to be long.
+    """
     threads = min(thread_count(), len(items))
+    label = None if _limit.get() else label  # a job is a step of another bar
     if threads <= 1:
-        return [function(item) for item in items]
+        return [function(item) for item in tracked(items, label)]
     pool = ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,))
     try:
-        return list(pool.map(function, items))
+        return list(tracked(pool.map(function, items), label, len(items)))
     finally:
         pool.shutdown(cancel_futures=True)

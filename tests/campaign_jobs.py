@@ -39,11 +39,16 @@ class CountsCopies:
     """Each time that it is unpickled, it leaves a file."""
 
     def __init__(self, folder):
-        self.folder = folder
+        self.folder, self.jobs = folder, 0
 
     def __setstate__(self, state):
         self.__dict__.update(state)
         Path(self.folder, f"{os.getpid()}-{time.monotonic_ns()}.copy").touch()
+
+
+def numbered(shared, item):
+    shared.jobs += 1
+    return {"item": item, "process": os.getpid(), "number": shared.jobs}
 
 
 def blas_threads(_, item):

@@ -5,8 +5,7 @@ import io
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
-from bilby_nullstream.jobs.executors import Workers, map_jobs
+from bilby_nullstream.jobs.executors import Pool, Workers
 from bilby_nullstream.jobs.journal import Journal, open_journal
 
 Arrays = dict[str, Array]
@@ -25,11 +24,12 @@ JOBS_VERSION = 3
 class Stages:
     """Jobs are numbered in the order of asking, so a resumed run must ask for the same ones.
 
-    One worker is this process, with all its threads.
+    One worker is this process, with all its threads. Others serve every stage until :meth:`close`,
+    and keep their copy of ``shared`` for as long as the stages name that same object.
     """
 
     def __init__(self, journal: Journal | None, workers: Workers, progress: bool) -> None:
-        self._journal, self._workers, self.progress = journal, workers, progress
+        self._journal, self._pool, self.progress = journal, Pool(workers), progress
         self._asked = 0
 
     def run(
@@ -46,8 +46,13 @@ class Stages:
                 np.savez_compressed(packed := io.BytesIO(), **arrays)
                 journal.add(numbers[index], base64.b64encode(packed.getvalue()).decode())
 
-        run = partial(map_jobs, workers=self._workers, threaded=True, done=done, keep=keep)
-        return run(function, items, shared, progress=label if self.progress else None)
+        shown = label if self.progress else None
+        return self._pool.map(
+            function, items, shared, threaded=True, done=done, keep=keep, progress=shown
+        )
+
+    def close(self) -> None:
+        self._pool.close()
 
 
 def _arrays(journal: Journal, number: int) -> Arrays:
@@ -65,5 +70,8 @@ def open_stages(
     journal: PathLike | None, settings: Mapping[str, Any], workers: Workers, progress: bool
 ) -> Iterator[Stages]:
     """``settings`` must hold all that decides the results: a journal with others is refused."""
-    with open_journal(journal, {"version of its jobs": JOBS_VERSION, **settings}) as kept:
-        yield Stages(kept, workers, progress)
+    with (
+        open_journal(journal, {"version of its jobs": JOBS_VERSION, **settings}) as kept,
+        closing(Stages(kept, workers, progress)) as stages,
+    ):
+        yield stages

@@ -21,6 +21,7 @@ from bilby_nullstream import InputError
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.jobs.executors import map_jobs
 from bilby_nullstream.jobs.journal import Journal
+from bilby_nullstream.jobs.stages import open_stages
 
 psutil = pytest.importorskip("psutil")
 
@@ -57,10 +58,30 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
     assert run_campaign(jobs.draw, range(20), 2.0, seed=6) != alone
 
 
+def check_stages_keep_one_copy(workers, folder, count):
+    """Each of ``count`` workers numbers its jobs on its copy, so no number may come twice."""
+    folder.mkdir()
+    first, second = jobs.CountsCopies(folder), jobs.CountsCopies(folder)
+    second.jobs = 1000
+    with open_stages(None, {}, workers, False) as stages:
+        found = [one for _ in range(3) for one in stages.run(jobs.numbered, first, range(8), "")]
+        assert [one["item"] for one in found] == [*range(8)] * 3
+        assert len({(one["process"], one["number"]) for one in found}) == 24
+        assert 1 <= len(list(folder.glob("*.copy"))) <= count
+        assert all(one["number"] > 1000 for one in stages.run(jobs.numbered, second, [1, 2], ""))
+        assert stages.run(jobs.numbered, first, [1], "")[0]["process"] == os.getpid()
+
+
 def test_a_map_is_ordered_and_sends_its_context_once_to_each_worker(tmp_path):
     results = map_jobs(jobs.blas_threads, range(30), jobs.CountsCopies(tmp_path), workers=2)
     assert results == [(item, 1) for item in range(30)]
     assert 1 <= len(list(tmp_path.glob("*.copy"))) <= 2
+
+
+def test_stages_send_their_data_once_and_leave_no_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    check_stages_keep_one_copy(2, tmp_path / "copies", 2)
+    assert not list(tmp_path.glob("bilby_nullstream-*"))
 
 
 def test_the_shared_data_are_let_go_afterwards():
@@ -243,10 +264,15 @@ def test_a_campaign_on_dask_survives_the_death_of_a_worker(cluster, tmp_path, mo
     results = map_jobs(jobs.blas_threads, range(9), jobs.CountsCopies(tmp_path), workers=client)
     assert results == [(item, 1) for item in range(9)]
     assert len(list(tmp_path.glob("*.copy"))) == 1
+    abandoned = pytest.importorskip("distributed").WorkerPlugin()
+    client.register_plugin(abandoned, "bilby_nullstream 0 Client-that-was-killed")
+    check_stages_keep_one_copy(address, tmp_path / "copies", 1)
+    plugins = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.worker_plugins))
+    assert not [name for name in plugins if name.startswith("bilby_nullstream")]
     with pytest.raises(InputError, match="is refused"):
         map_jobs(jobs.refuse, range(4), workers=client)
     with monkeypatch.context() as patched, pytest.raises(InputError, match="lacks not_installed"):
-        patched.setattr("bilby_nullstream.jobs.executors._PACKAGE", "not_installed")
+        patched.setattr("bilby_nullstream.jobs.dask_workers._PACKAGE", "not_installed")
         map_jobs(jobs.blas_threads, range(4), workers=client)
     with monkeypatch.context() as patched, pytest.raises(InputError, match="and not 99"):
         patched.setattr("bilby_nullstream.jobs.executors.__version__", "99")
