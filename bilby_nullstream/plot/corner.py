@@ -8,12 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.plot.labels import LABELS
 
 _WIDEST_LINEAR = 300.0  # the ratio of the 95% to the 5% quantile
 
 
+@drawing
 def plot_corner(
     posteriors: Mapping[str, Any], names: Sequence[str], truth: Mapping[str, float] | None = None
 ) -> Figure:

@@ -6,11 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bilby_nullstream._colours import BLUE, RED
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
 
 _MOST_PULSARS = 30
 
 
+@drawing
 def plot_dropout(table: Table) -> Figure:
     """The first rows of a result's ``dropout`` table."""
     shown = table[:_MOST_PULSARS]

@@ -6,11 +6,13 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream.model.posterior import BackgroundMarginal
 
 _LABELS = {"log10_amplitude": "Background amplitude, log₁₀ A", "gamma": "Background slope, γ"}
 
 
+@drawing
 def plot_background(
     marginals: Mapping[str, BackgroundMarginal], signal: str = "a binary"
 ) -> Figure:
@@ -30,6 +32,7 @@ def plot_background(
     return figure
 
 
+@drawing
 def plot_red_noise(table: Table) -> Figure:
     """The medians and 90% intervals in a result's ``red_noise`` table."""
     figure = Figure(figsize=(8, 1.6 + 0.24 * len(table)), dpi=130, layout="constrained")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.sky.panels import AllSky
 
@@ -43,6 +44,7 @@ def quantity_field(title: str, column: str, values: Array, pulsars: Any) -> SkyF
     return SkyField(title, label, np.asarray(values), pulsars, contours, colours)
 
 
+@drawing
 def plot_fields(fields: Sequence[SkyField], title: str, columns: int = 2) -> Figure:
     """The fields row by row, on logarithmic scales."""
     columns = min(columns, len(fields))

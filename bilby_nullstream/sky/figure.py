@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._text import area_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.physics.antenna import unit_vector
@@ -30,6 +31,7 @@ _GREY = "0.86"
 _LINES: dict[float, Any] = {0.9: "solid", 0.5: "dashed"}
 
 
+@drawing
 def plot_skymap(skymap: SkyDensity, pulsars: Any = None, source: Any = None) -> Figure:
     """Probability density inside the 90% region, and grey outside it."""
     small = skymap.credible_area(0.9) < CLOSE_UP_AREA

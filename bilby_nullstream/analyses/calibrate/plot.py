@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.checks.coverage import CONFIDENCE, binomial_interval, verdict
 
 
+@drawing
 def plot_pp(curves: Mapping[str, Sequence[float] | Array], title: str = "") -> Figure:
     """Coverage against credible level, for each labelled set of searched probabilities.
 

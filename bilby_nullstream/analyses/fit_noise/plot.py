@@ -10,6 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from bilby_nullstream._colours import BLUE, GREEN, RED
+from bilby_nullstream._drawing import drawing
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise.components import term_variances
@@ -29,10 +31,13 @@ def plot_fitted_noise(
     """Pages with two panels for each pulsar. ``common`` is the background, if there is one."""
     pages = math.ceil(len(fits) / PULSARS_PER_PAGE)
     size = math.ceil(len(fits) / max(pages, 1))
-    return [_page(fits[page * size : (page + 1) * size], common) for page in range(pages)]
+    each = [(pulsar.name, pulsar.toas / DAY, fit) for pulsar, fit in fits]
+    return [plot_page(each[page * size : (page + 1) * size], common) for page in range(pages)]
 
 
-def _page(fits: Sequence[tuple[Pulsar, PulsarFit]], common: Sequence[PowerLaw]) -> Figure:
+@drawing
+def plot_page(fits: Sequence[tuple[str, Array, PulsarFit]], common: Sequence[PowerLaw]) -> Figure:
+    """``fits`` holds each pulsar's name, the MJD of its TOAs, and its fit."""
     columns = 1 if len(fits) <= 4 else 2 if len(fits) <= 16 else 3
     rows = math.ceil(len(fits) / columns)
     width, height = 6.4 * columns + 0.8, 1.75 * rows + 1.0
@@ -41,9 +46,9 @@ def _page(fits: Sequence[tuple[Pulsar, PulsarFit]], common: Sequence[PowerLaw]) 
     margins = {"left": 0.7 / width, "right": 1 - 0.15 / width, "wspace": 0.3}
     margins |= {"bottom": 0.5 / height, "top": 1 - 0.85 / height, "hspace": 0.42}
     grid = figure.add_gridspec(rows, 2 * columns, width_ratios=[1.25, 1] * columns, **margins)
-    for place, (pulsar, fit) in enumerate(fits):
+    for place, (name, days, fit) in enumerate(fits):
         left, right = figure.add_subplot(grid[2 * place]), figure.add_subplot(grid[2 * place + 1])
-        _residuals(left, pulsar, fit)
+        _residuals(left, name, days, fit)
         _spectrum(right, fit, common)
         for axes, label in ((left, "MJD"), (right, "frequency (nHz)")):
             axes.tick_params(labelsize=7, pad=2)
@@ -64,9 +69,9 @@ def _page(fits: Sequence[tuple[Pulsar, PulsarFit]], common: Sequence[PowerLaw]) 
     return figure
 
 
-def _residuals(axes: Axes, pulsar: Pulsar, fit: PulsarFit) -> None:
+def _residuals(axes: Axes, name: str, days: Array, fit: PulsarFit) -> None:
     """If the model is right they are white, and 95% lie in the band."""
-    days, values, flagged = pulsar.toas / DAY, fit.whitened, fit.outliers.rows
+    values, flagged = fit.whitened, fit.outliers.rows
     kept = np.delete(values, flagged)
     draw_whitened(axes, np.delete(days, flagged), kept)
     shown = np.clip(values[flagged], -_FARTHEST, _FARTHEST)
@@ -74,7 +79,7 @@ def _residuals(axes: Axes, pulsar: Pulsar, fit: PulsarFit) -> None:
     reach = 1.1 * max(4.0, np.abs(kept).max(), np.abs(shown).max(initial=0))
     axes.set_ylim(-reach, reach)
     axes.set_ylabel("residual (σ)", fontsize=8, labelpad=1)
-    title = f"{pulsar.name}   χ²/dof {fit.chi2 / fit.dof:.2f}"
+    title = f"{name}   χ²/dof {fit.chi2 / fit.dof:.2f}"
     axes.set_title(title, fontsize=9, pad=3, loc="left", parse_math=False)
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from bilby_nullstream._colours import BLUE
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.sky.figure import CLOSE_UP_AREA, draw_skymap, region_around_peak
 from bilby_nullstream.sky.panels import AllSky, CloseUp, SkyPanel
@@ -21,6 +22,7 @@ _MOST_WARNINGS = 4
 _DARK_RED = "#b2182b"
 
 
+@drawing
 def plot_hosts(
     table: Table, skymap: SkyMap, by_mass: bool, title: str, warnings: Sequence[str]
 ) -> Figure:

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bilby_nullstream._colours import BLUE, RED
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._text import counted
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.noise.inner_product import NoiseFit
 from bilby_nullstream.noise.outliers import Outliers
-from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.plot.panels import draw_whitened
 from bilby_nullstream.sky.panels import AllSky
 
@@ -30,8 +30,13 @@ def _subset(total: int) -> str:
     return f" ({MAX_PANELS} of {total} pulsars)" if total > MAX_PANELS else ""
 
 
+@drawing
 def plot_array(
-    array: PulsarArray, fits: Sequence[NoiseFit], shares: Array, frequency: float
+    array: PulsarArray,
+    days: Sequence[Array],
+    fits: Sequence[NoiseFit],
+    shares: Array,
+    frequency: float,
 ) -> Figure:
     """The pulsars on the sky, when each was observed, and its share of the sensitivity."""
     colours = np.array([BLUE if fit.fits else RED for fit in fits])
@@ -52,8 +57,8 @@ def plot_array(
 
     dates, bars = bottom.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     for row, index in enumerate(shown):
-        days = np.unique(np.round(array.pulsars[index].toas / DAY))
-        dates.plot(days, np.full(len(days), row), "|", color=colours[index], ms=5, mew=0.5)
+        seen = np.unique(np.round(days[index]))
+        dates.plot(seen, np.full(len(seen), row), "|", color=colours[index], ms=5, mew=0.5)
     names = [array.names[index] for index in shown]
     dates.set_yticks(range(len(shown)), names, fontsize=7, parse_math=False)
     dates.set(xlabel=f"MJD of the TOAs{_subset(len(array))}", ylim=(-0.7, len(shown) - 0.3))
@@ -62,8 +67,9 @@ def plot_array(
     return figure
 
 
+@drawing
 def plot_whitened_residuals(
-    array: PulsarArray,
+    days: Sequence[Array],
     fits: Sequence[NoiseFit],
     shares: Array,
     whitened: Sequence[Array],
@@ -79,15 +85,15 @@ def plot_whitened_residuals(
     margins = {"left": 0.8 / width, "right": 1 - 0.2 / width, "wspace": 0.2}
     margins |= {"bottom": 0.65 / height, "top": 1 - 0.3 / height, "hspace": 0.35}
     grid = figure.add_gridspec(rows, columns, **margins)
-    first, last = array.start / DAY, (array.start + array.span) / DAY
+    first, last = min(map(np.min, days)), max(map(np.max, days))
     for place, index in enumerate(shown):
         fit, values = fits[index], whitened[index]
-        axes, days = figure.add_subplot(grid[place]), array.pulsars[index].toas / DAY
+        axes = figure.add_subplot(grid[place])
         found = outliers.get(fit.name)
         flagged = found.rows if found else np.empty(0, int)
-        kept = np.delete(days, flagged), np.delete(values, flagged)
+        kept = np.delete(days[index], flagged), np.delete(values, flagged)
         draw_whitened(axes, *kept, BLUE if fit.fits else RED)
-        axes.plot(days[flagged], values[flagged], "x", color="k", ms=4, mew=0.9)
+        axes.plot(days[index][flagged], values[flagged], "x", color="k", ms=4, mew=0.9)
         ratio = f"{fit.chi2 / fit.dof:.3g}" if fit.dof > 0 else "–"
         title = f"{fit.name}   χ²/dof {ratio}{'' if fit.fits else '   does not fit'}"
         title += f"   {counted(len(flagged), 'outlier')}" if found else ""
@@ -96,6 +102,6 @@ def plot_whitened_residuals(
         axes.set(xlim=(first - margin, last + margin), ylim=(-reach, reach))
         axes.tick_params(labelsize=7, labelbottom=place + columns >= len(shown))
     key = "      × outlier; the TOAs of an outlying epoch share one" if outliers else ""
-    figure.supxlabel(f"MJD{_subset(len(array))}{key}", fontsize=10, y=0.1 / height)
+    figure.supxlabel(f"MJD{_subset(len(days))}{key}", fontsize=10, y=0.1 / height)
     figure.supylabel("whitened residual (σ)", fontsize=10, x=0.1 / width)
     return figure

@@ -16,7 +16,7 @@ from bilby_nullstream.data.selection import delay_kind
 from bilby_nullstream.noise.agreement import Finding
 from bilby_nullstream.noise.inner_product import NoiseFit
 from bilby_nullstream.noise.outliers import Outliers
-from bilby_nullstream.physics.constants import YEAR
+from bilby_nullstream.physics.constants import DAY, YEAR
 from bilby_nullstream.report.layout import PrintedTable
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.tables import described_table
@@ -105,9 +105,9 @@ class Inspection(Result):
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.analyses.inspect.plot import plot_array, plot_whitened_residuals
 
-        pulsars = self.array, self.fits, self.shares
+        pulsars = [pulsar.toas / DAY for pulsar in self.array], self.fits, self.shares
         return {
-            "array": plot_array(*pulsars, self.frequency),
+            "array": plot_array(self.array, *pulsars, self.frequency),
             "residuals": plot_whitened_residuals(*pulsars, self.whitened_residuals, self.outliers),
         }
 

@@ -4,7 +4,10 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
+from bilby_nullstream._drawing import drawing
 
+
+@drawing
 def plot_polarisations(table: Table) -> Figure:
     """Each polarisation against time, with bands of one and two standard deviations."""
     figure = Figure(figsize=(8, 5.5), dpi=130, layout="constrained")

@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream.analyses.reproduce import plot_scaling as paper_scaling
 from bilby_nullstream.analyses.reproduce import published
 from bilby_nullstream.analyses.reproduce.experiments import Example
@@ -52,6 +53,7 @@ def paper_figures(
                 )
 
 
+@drawing
 def plot_examples(examples: Sequence[Example]) -> Figure:
     """Maps of one source in several random arrays, a pair of columns for each temperature."""
     rows = -(-len(examples) // 4)
@@ -73,6 +75,7 @@ def plot_examples(examples: Sequence[Example]) -> Figure:
     return figure
 
 
+@drawing
 def plot_orientation(areas: Table) -> Figure:
     """Ω90 over inclination and polarisation: its histogram, its two margins, and the grid."""
     figure = Figure(figsize=(12, 5.6), dpi=100, layout="constrained")

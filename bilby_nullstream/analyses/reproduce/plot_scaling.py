@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.reproduce import published
 from bilby_nullstream.analyses.reproduce.summaries import LOUD_SNR, MANY_PULSARS, groups, select
@@ -64,6 +65,7 @@ def _fit_line(axes: Axes, fits: Table, x: Array, colour: object) -> str:
     return f", slope {fits['slope'][0]:.2f}".replace("-", "−")
 
 
+@drawing
 def plot_against_snr(tables: Tables) -> Figure:
     """Medians and full ranges for 3, 10 and 100 pulsars, with their power laws."""
     few = _counts(tables)[0]
@@ -82,6 +84,7 @@ def plot_against_snr(tables: Tables) -> Figure:
     return figure
 
 
+@drawing
 def plot_spread(tables: Tables) -> Figure:
     """Medians for every number of pulsars, and the spread among arrays."""
     few, many = _counts(tables)
@@ -98,6 +101,7 @@ def plot_spread(tables: Tables) -> Figure:
     return figure
 
 
+@drawing
 def plot_against_pulsars(tables: Tables) -> Figure:
     """Medians at each SNR, with power laws from ten pulsars up."""
     few, many = _counts(tables)
@@ -118,6 +122,7 @@ def plot_against_pulsars(tables: Tables) -> Figure:
     return figure
 
 
+@drawing
 def plot_fisher(tables: Tables) -> Figure:
     """How far the Fisher matrix underestimates the area."""
     few, many = _counts(tables)

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from bilby_nullstream._colours import BLUE, RED
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.scan.limits import Limits
 from bilby_nullstream.plot.panels import (
@@ -23,6 +24,7 @@ from bilby_nullstream.sky.panels import AllSky
 _MARKED = 5
 
 
+@drawing
 def plot_spectrum(
     table: Table, candidates: Table, detected: bool, log_bayes_factor: float, in_noise: Array | None
 ) -> Figure:
@@ -78,6 +80,7 @@ def plot_spectrum(
     return figure
 
 
+@drawing
 def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     """The limit and the distance against frequency, and the limit over the sky."""
     figure = Figure(figsize=(12.5, 5.4), dpi=120, layout="constrained")

@@ -7,6 +7,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 from bilby_nullstream._colours import BLUE, RED
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.plot.panels import frequency_axis, label_points, log_axis, verdict_title
 
@@ -18,6 +19,7 @@ _PANELS = {
 }
 
 
+@drawing
 def plot_targets(table: Table, detected: bool, log_bayes_factor: float) -> Figure:
     """ln B and the two 95% limits. The largest ln B and the lowest limits on mass are named."""
     figure = Figure(figsize=(9, 8), dpi=120, layout="constrained")

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bilby_nullstream._colours import BLUE, GREEN, RED
+from bilby_nullstream._drawing import drawing
 from bilby_nullstream._text import p_value_text, position_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.checks.fitted_source import FittedNullTest, FittedStreams
@@ -21,6 +22,7 @@ _MOST_PULSARS = 25
 _MOST_CYCLES = 3
 
 
+@drawing
 def plot_validation(
     verdict: str,
     reason: str,

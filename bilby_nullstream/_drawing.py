@@ -1,0 +1,64 @@
+"""Figures that remember the call that drew them, so that a saved result can draw them again."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec
+from weakref import WeakKeyDictionary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Arguments = ParamSpec("Arguments")
+
+
+class Recipe(NamedTuple):
+    """A :func:`drawing`, as ``module.name`` within this package, and its arguments by name."""
+
+    function: str
+    arguments: Mapping[str, Any]
+
+    def draw(self) -> Figure:
+        """The name may come from a user's file, so nothing but a drawing is ever called."""
+        if re.fullmatch(r"([a-z]\w*\.)+\w+", self.function):
+            import_module(f"{__package__}.{self.function.rpartition('.')[0]}")
+        return _DRAWINGS[self.function](**self.arguments)
+
+
+_DRAWINGS: dict[str, Callable[..., Figure]] = {}
+_RECIPES: WeakKeyDictionary[Figure, Recipe] = WeakKeyDictionary()
+_WARNINGS: WeakKeyDictionary[Figure, tuple[str, ...]] = WeakKeyDictionary()
+
+
+def drawing(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Mark a function that makes one finished figure from data alone.
+
+    Saved results hold its name and its parameters' names, so a new parameter needs a default.
+    """
+    name = f"{draw.__module__.partition('.')[2]}.{draw.__name__}"
+
+    @wraps(draw)
+    def remembered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        figure = draw(*args, **kwargs)
+        _RECIPES[figure] = Recipe(name, inspect.signature(draw).bind(*args, **kwargs).arguments)
+        return figure
+
+    _DRAWINGS[name] = remembered
+    return remembered
+
+
+def recipe_of(figure: Figure) -> Recipe | None:
+    return _RECIPES.get(figure)
+
+
+def set_warnings(figure: Figure, warnings: Iterable[str]) -> None:
+    """Those that belong in its caption, since the image has no room for them whole."""
+    _WARNINGS[figure] = tuple(map(str, warnings))
+
+
+def warnings_of(figure: Figure) -> tuple[str, ...]:
+    return _WARNINGS.get(figure, ())
