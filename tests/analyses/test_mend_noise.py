@@ -141,7 +141,7 @@ def test_a_second_command_takes_the_same_fits_and_checks_from_the_cache(cache, m
 
 
 def test_the_cache_is_bounded_and_need_not_be_writable(cache, tmp_path, monkeypatch):
-    monkeypatch.setattr("bilby_nullstream.io.cache.MAX_ENTRIES", 3)
+    monkeypatch.setattr("bilby_nullstream.data.cache.MAX_ENTRIES", 3)
     array = bare(bn.simulate_array(5, toas=8))
     mend_noise(array)
     assert len(list(cache.iterdir())) == 3

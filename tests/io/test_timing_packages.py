@@ -58,7 +58,7 @@ def test_the_cache_goes_by_contents(tmp_path, runs, tempo2, monkeypatch):  # noq
         lambda: (tmp_path / "a/more.toas").write_text(tim_text(*TOAS[7:])),
         lambda: (tempo2 / "clock/new.clk").write_text("# UTC(A) UTC\n50000 0\n60000 0\n"),
         lambda: (tempo2 / "clock/new.clk").write_text("# UTC(A) UTC\n50000 0\n60000 1\n"),
-        lambda: monkeypatch.setattr("bilby_nullstream.io.cache.__version__", "99"),
+        lambda: monkeypatch.setattr("bilby_nullstream.data.cache.__version__", "99"),
     ]
     for change in changes:
         change()
@@ -107,7 +107,7 @@ def test_the_longest_unused_entries_make_room(tmp_path, runs, cache, monkeypatch
     for path in cache.iterdir():
         os.utime(path, (0, 0))
     size = next(cache.glob("*.timing.npz")).stat().st_size
-    monkeypatch.setattr("bilby_nullstream.io.cache.MAX_BYTES", 2.5 * size)
+    monkeypatch.setattr("bilby_nullstream.data.cache.MAX_BYTES", 2.5 * size)
     for spin_down in (1, 3, 1):
         read(spin_down)
     assert len(runs) == 3 and len(list(cache.iterdir())) == 3

@@ -1,16 +1,13 @@
 """Checks and fits of pulsars' noise as entries of the cache, so that no command repeats one."""
 
-import functools
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bilby_nullstream import noise
 from bilby_nullstream._plain import plain
+from bilby_nullstream.data import cache
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io import cache
 from bilby_nullstream.io.noise.noise_record import from_record, to_record
 from bilby_nullstream.noise.check import NoiseCheck
 from bilby_nullstream.noise.fitting.pulsar_fit import Parameter, PulsarFit, Sinusoid
@@ -21,7 +18,7 @@ from bilby_nullstream.noise.precision import Periodogram
 
 def load_entry(key: str, pulsar: Pulsar) -> Any:
     """This pulsar's check, fit or refusal under the key, or None if it is missing or damaged."""
-    record, _ = cache.load([_code(), key]) or (None, None)
+    record, _ = cache.load([cache.code_digest(), key]) or (None, None)
     if not isinstance(record, dict):
         return record
     return _fit(record, pulsar) if "noise" in record else _check(record)
@@ -33,13 +30,7 @@ def save_entries(entries: Mapping[str, NoiseCheck | PulsarFit | str]) -> None:
         record = plain(entry)
         if isinstance(entry, PulsarFit):
             record["noise"] = plain(to_record(entry.noise))
-        cache.save([_code(), key], record)
-
-
-@functools.cache
-def _code() -> str:
-    """What other code found is not taken over."""
-    return cache.files_digest(sorted(Path(noise.__file__).parent.rglob("*.py")))
+        cache.save([cache.code_digest(), key], record)
 
 
 def _outliers(record: Mapping[str, Any]) -> Outliers:

@@ -17,7 +17,7 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
-from bilby_nullstream.io.cache import files_digest
+from bilby_nullstream.data.cache import files_digest
 from bilby_nullstream.io.network import OFFLINE_VARIABLE, is_offline
 from bilby_nullstream.io.timing.package_records import PackageInput, PackageOutput
 from bilby_nullstream.io.timing.par_file import ParFile

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream.io.cache import files_digest
+from bilby_nullstream.data.cache import files_digest
 
 _OWN_SETTINGS = ("TEMPO2_CLOCK_DIR", "TEMPO2_ALIAS", "TEMPO2_PLUG_PATH")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bilby_nullstream._threads import thread_count
-from bilby_nullstream.io import cache
+from bilby_nullstream.data import cache
 from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.network import announce_download, is_offline
 from bilby_nullstream.io.notes import Notes
