@@ -79,6 +79,7 @@ from .results.summary import Summary as Summary
 from .signals.circular.earth_term.amplitude_prior import AmplitudePrior as AmplitudePrior
 from .signals.unmodelled.likelihood import SpectrumPrior as SpectrumPrior
 from .simulation.arrays import inject as inject
+from .simulation.arrays import signal_residuals as signal_residuals
 from .simulation.arrays import simulate_array as simulate_array
 from .sky.skymap import SkyMap as SkyMap
 

@@ -1,5 +1,6 @@
 """Quantities as people read them, in the terminal and in figures."""
 
+import difflib
 from collections.abc import Iterable
 
 
@@ -45,3 +46,12 @@ def listing(items: Iterable[str], most: int = 6, separator: str = ", ") -> str:
 def counted(number: int, noun: str) -> str:
     """``1 file``, or ``1,200 files``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(typed: str, known: Iterable[str]) -> str:
+    """``; did you mean …?`` with the nearest of the known words, or nothing if none is near."""
+    words = {word.lower().lstrip("-"): word for word in known}
+    bare = typed.lower().lstrip("-")
+    near = difflib.get_close_matches(bare, words, 1, 0.7)
+    near = near or [word for word in words if len(bare) > 2 and bare in word][:3]
+    return f"; did you mean {' or '.join(words[word] for word in near)}?" if near else ""

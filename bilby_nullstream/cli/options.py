@@ -98,6 +98,15 @@ def position(args: Namespace) -> tuple[float, float] | None:
         raise InputError(f"--position {ra} {dec}: {error}") from error
 
 
+def add_catalogue(parser: ArgumentParser, help: str) -> None:
+    parser.add_argument(
+        "--catalogue",
+        "--catalog",
+        metavar="FILE",
+        help=f"{help}: a table, 2mass-galaxies or 50mpc-galaxies",
+    )
+
+
 def add_chirp_mass_range(parser: ArgumentParser, help: str | None = None) -> None:
     parser.add_argument(
         "--chirp-mass-range",

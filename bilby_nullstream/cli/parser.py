@@ -3,10 +3,13 @@
 import argparse
 import pkgutil
 import re
+from collections.abc import Sequence
 from importlib import import_module
+from itertools import takewhile
 from typing import Any, NoReturn
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._text import suggestion
 from bilby_nullstream._version import __version__
 from bilby_nullstream.cli import commands
 
@@ -21,6 +24,21 @@ class _Parser(argparse.ArgumentParser):
         )
         # Before Python 3.13, argparse takes -1e-9 and -30:15:00 for options.
         self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+        """A command's misspelt option is named first, since it may be the one that is required."""
+        known = self._option_string_actions
+        for word in takewhile("--".__ne__, args if args and not self._subparsers else ()):
+            name = word.partition("=")[0]
+            if re.fullmatch(r"--?[A-Za-z][\w-]+", name) and name not in known:
+                self.error(f"unrecognized option {name}{suggestion(name, known)}")
+        return super().parse_known_args(args, namespace)
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        is_unknown = action.choices is not None and value not in action.choices
+        if is_unknown and (hint := suggestion(str(value), map(str, action.choices or ()))):
+            raise argparse.ArgumentError(action, f"invalid choice: {value!r}{hint}")
+        super()._check_value(action, value)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")

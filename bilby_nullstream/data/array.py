@@ -16,6 +16,7 @@ from bilby_nullstream.data.limits import MAX_PULSARS, MIN_PULSARS, check_range
 from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FreeRedNoise, as_red_noise
+from bilby_nullstream.data.source import Injected
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import YEAR
 
@@ -81,6 +82,9 @@ class PulsarArray:
     topics : mapping of str to str
         What some of the notes and warnings are about: ``"noise"``, ``"noise samples"``,
         ``"background"`` or ``"distances"``. A reading that replaces that thing drops such a line.
+    injected : tuple
+        What :func:`inject` has added: each ``source``, its ``reference_time`` and any ``snr``.
+        Results show this truth beside what they find, and no analysis uses it.
     """
 
     pulsars: Sequence[Pulsar]
@@ -93,6 +97,7 @@ class PulsarArray:
     red_noise: FreeRedNoise | None = None
     mending: Mending = field(default_factory=Mending)
     topics: Mapping[str, str] = field(default_factory=dict)
+    injected: tuple[Injected, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))
@@ -155,7 +160,7 @@ class PulsarArray:
         return f"{size}, from {' + '.join(self.releases)}" if self.releases[1:] else size
 
     def with_residuals(self, residuals: Sequence[Array]) -> "PulsarArray":
-        """The same array with other residuals.
+        """The same array with other residuals, and so with no record of any injection.
 
         Parameters
         ----------
@@ -168,7 +173,8 @@ class PulsarArray:
             A copy.
         """
         pairs = zip(self, in_unit(residuals, "s", "residuals"), strict=True)
-        return replace(self, pulsars=[replace(pulsar, residuals=new) for pulsar, new in pairs])
+        pulsars = [replace(pulsar, residuals=new) for pulsar, new in pairs]
+        return replace(self, pulsars=pulsars, injected=())
 
     def check_can_localise(self) -> None:
         """Refuse an array with no null stream. Smaller ones can still be read and inspected."""

@@ -15,7 +15,16 @@ from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw, WhiteNo
 from bilby_nullstream.data.pulsar import Distance, Pulsar
 
 # Notes quote file names, which say nothing about the data. Flags count only if noise goes by them.
-_NOT_HASHED = ("notes", "warnings", "mending", "topics", "flags", "ephemeris", "release")
+_NOT_HASHED = (
+    "notes",
+    "warnings",
+    "mending",
+    "topics",
+    "flags",
+    "ephemeris",
+    "release",
+    "injected",
+)
 # A field that is added to a record goes here, or else every saved hash of that record changes.
 _HASHED_IF_SET: dict[type, set[str]] = {
     PowerLaw: {"selection", "label", "solar_wind", "frequencies"},

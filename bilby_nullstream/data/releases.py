@@ -13,6 +13,7 @@ from bilby_nullstream.data.data_sets import joined, label, shared_noise, under_a
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FAST_RED
+from bilby_nullstream.data.source import injected_into_all
 
 _JOINING = "joining"  # the topic of the lines that are made anew whenever releases are joined
 
@@ -55,6 +56,7 @@ def join_releases(releases: Mapping[str, PulsarArray]) -> PulsarArray:
         red_noise=one_setting(arrays, "red_noise"),
         mending=_joined_mending(releases, pulsars),
         topics=topics | dict.fromkeys([note, *doubts], _JOINING),
+        injected=injected_into_all([array.injected for array in arrays]),
     )
 
 

@@ -16,6 +16,7 @@ from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseM
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FreeRedNoise, as_red_noise
 from bilby_nullstream.data.releases import one_setting
+from bilby_nullstream.data.source import injected_into_all
 from bilby_nullstream.io import DEFAULT_NOISE_DRAWS
 from bilby_nullstream.io.choose_distances import FILES_ONLY, with_best_distances
 from bilby_nullstream.io.noise.dialect import stated_dialect
@@ -255,6 +256,7 @@ def _read_release(
         red_noise=red_noise or next((one.red_noise for one in earlier if one.red_noise), None),
         mending=_earlier_mending(data, own_noise, stated.names),
         topics=notes.topics(names),
+        injected=injected_into_all([(item.array or item).injected for item in data]),
     )
     return without_outliers(array, find_outliers(array)) if drop_outliers else array
 

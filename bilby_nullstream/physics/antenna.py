@@ -4,6 +4,7 @@ import numpy as np
 
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.physics.constants import KILOPARSEC
 
 # Within about 1e-12 rad of a pulsar, the position angle around it is rounding error.
 _ALIGNED = 1e-24
@@ -24,6 +25,11 @@ def sky_angles(vector: Array) -> tuple[Array, Array]:
 def random_directions(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Isotropic right ascensions and declinations."""
     return rng.uniform(0, 2 * np.pi, count), np.arcsin(rng.uniform(-1, 1, count))
+
+
+def pulsar_delays(ra: Numbers, dec: Numbers, pulsars: Array, distances: Array) -> Array:
+    """Seconds by which each pulsar's term shows a source earlier, for distances in kpc."""
+    return distances * KILOPARSEC * np.maximum(1 - unit_vector(ra, dec) @ pulsars.T, 0.0)
 
 
 @takes_quantities(ra="rad", dec="rad")

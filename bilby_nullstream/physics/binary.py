@@ -4,6 +4,7 @@ Times are in seconds from the reference time, frequencies are the wave's in Hz, 
 redshifted and in solar masses, and luminosity distances are in Mpc.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -124,13 +125,59 @@ def evolving_binary(
     dict of str to array
         The ``plus`` and ``cross`` residuals, in seconds.
     """
+    left, advance = evolution(times, frequency, chirp_mass)
+    size = amplitude / (2 * np.pi * frequency) * left ** (1 / 8)
+    return _polarisations(size, phase + advance, cos_iota, psi)
+
+
+def evolution(times: Numbers, frequency: Numbers, chirp_mass: Numbers | None) -> tuple[Any, Any]:
+    """The time left to the merger, over that at time 0, and the phase that the wave has gained.
+
+    The frequency goes as the first to the power −3/8. With no chirp mass, it is steady.
+    """
     omega = 2 * np.pi * frequency
+    if chirp_mass is None:
+        return np.ones(np.shape(omega * times)), omega * times
     lifetime = time_to_merger(chirp_mass, frequency)
     with np.errstate(divide="ignore"):
-        log_time_left = np.log1p(-np.minimum(np.asarray(times) / lifetime, 1))
-    advance = -1.6 * omega * lifetime * np.expm1(5 / 8 * log_time_left)
-    size = amplitude / omega * np.exp(log_time_left / 8)
-    return _polarisations(size, phase + advance, cos_iota, psi)
+        log_left = np.log1p(-np.minimum(np.asarray(times) / lifetime, 1))
+    return np.exp(log_left), -1.6 * omega * lifetime * np.expm1(5 / 8 * log_left)
+
+
+def binary_at(time: Numbers, source: Mapping[str, Any]) -> dict[str, Any]:
+    """A source's parameters, with its frequency, amplitude and phase as they are at this time."""
+    left, advance = evolution(time, source["frequency"], source.get("chirp_mass"))
+    return {
+        **source,
+        "frequency": source["frequency"] * left ** (-3 / 8),
+        "amplitude": source["amplitude"] * left ** (-1 / 4),
+        "phase": source["phase"] + advance,
+    }
+
+
+def pulsar_residuals(
+    times: Array,
+    source: Mapping[str, Any],
+    pattern: Array,
+    delay: Numbers | None = None,
+    phase: Numbers | None = None,
+) -> Array:
+    """In a pulsar whose antenna ``pattern`` has plus and cross on its last axis. All broadcast.
+
+    With a ``delay`` in seconds there is a pulsar term, which shows the binary so much earlier. Any
+    ``phase`` of that term at time 0 takes the place of the one that follows from the delay.
+    """
+    waveform = circular_binary if source.get("chirp_mass") is None else evolving_binary
+
+    def term(times: Array, parameters: Mapping[str, Any]) -> Array:
+        wave = waveform(times, **parameters)
+        return pattern[..., 0] * wave["plus"] + pattern[..., 1] * wave["cross"]
+
+    if delay is None:
+        return term(times, source)
+    if phase is None:
+        return term(times, source) - term(times - delay, source)
+    return term(times, source) - term(times, {**binary_at(-delay, source), "phase": phase})
 
 
 def time_to_merger(chirp_mass: Numbers, frequency: Numbers) -> Numbers:
@@ -163,3 +210,14 @@ def binary_distance(chirp_mass: Numbers, amplitude: Numbers, frequency: Numbers)
 def binary_chirp_mass(amplitude: Numbers, distance: Numbers, frequency: Numbers) -> Numbers:
     """The chirp mass that gives this amplitude at this luminosity distance."""
     return (amplitude / binary_amplitude(1.0, distance, frequency)) ** (3 / 5)
+
+
+def chirp_fraction(mass_ratio: Numbers) -> Numbers:
+    """The chirp mass over the total mass: q^(3/5) / (1 + q)^(6/5)."""
+    return mass_ratio**0.6 / (1 + mass_ratio) ** 1.2
+
+
+def mass_ratio_of(fraction: Numbers) -> Numbers:
+    """The inverse of :func:`chirp_fraction`, which is at most 1."""
+    symmetric = np.minimum(fraction ** (5 / 3), 0.25)
+    return 2 * symmetric / (1 - 2 * symmetric + np.sqrt(1 - 4 * symmetric))

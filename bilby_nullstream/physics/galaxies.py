@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.physics.binary import chirp_fraction
 
 ESTIMATED_SCATTER = 0.4
 """The error in dex of a black hole's mass from its galaxy's K magnitude or stellar mass."""
@@ -40,7 +41,7 @@ def chirp_mass_density(log_fraction: Array, scatter: float) -> Array:
 def _chirp_mass_table(scatter: float) -> tuple[Array, Array]:
     levels = (np.arange(200) + 0.5) / 200
     ratio = MASS_RATIOS[0] * (MASS_RATIOS[1] / MASS_RATIOS[0]) ** levels
-    centres = np.log10(ratio**0.6 / (1 + ratio) ** 1.2)
+    centres = np.log10(chirp_fraction(ratio))
     # Out to where the density all but underflows, so that hopeless hosts still have an order.
     nodes = np.linspace(centres[0] - 25 * scatter, centres[-1] + 25 * scatter, 2000)
     exponents = -0.5 * ((nodes[:, None] - centres) / scatter) ** 2

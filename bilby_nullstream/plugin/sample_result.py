@@ -105,11 +105,12 @@ class SampleResult(SkyResult, TitledResult):
     def rows(self) -> list[Row]:
         return [*super().rows(), *_rows(self.summary, self.priors)]
 
-    def figures(self) -> dict[str, Figure]:
+    def _corner(self) -> Figure:
         from bilby_nullstream.plot.corner import plot_corner
 
-        names = varying_parameters(self)
-        return {**super().figures(), "corner": plot_corner({self.sampler: self.posterior}, names)}
+        varying = {name: self.posterior[name].to_numpy() for name in varying_parameters(self)}
+        truth = self.summary.details.get("truth")
+        return plot_corner({self.sampler: varying}, list(varying), truth)
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         super()._write_other_files(folder, command_line)

@@ -10,6 +10,15 @@ _CAPTIONS = {
         "A binary with a strain h above these limits is ruled out, at 95%. On the left its "
         "direction is unknown, and on the right it is known. Stars are pulsars."
     ),
+    "corner": (
+        "The posterior of the binary's parameters, with contours that hold 50% and 90% of it. The "
+        "chirp mass is redshifted. Black lines mark any injected values."
+    ),
+    "waveform": (
+        "The band holds 90% of the binary's posterior at each time. The points are binned "
+        "residuals, less the timing model and the noise as they are fitted beside that binary. "
+        "That fit draws them towards the curve, so judge the evidence by ln B and not by eye."
+    ),
     "background": (
         "The background's posterior. If the two curves differ, the source and the background are "
         "competing to explain the same power."

@@ -171,7 +171,7 @@ class Result:
         tables = [
             whole_table(f"{name}.ecsv", table)
             for name, table in self.tables().items()
-            if name != "draws"
+            if not name.endswith("draws") and not name.startswith(("signals", "waveform"))
         ]
         found = Section("Findings", self.rows(), ["*"], self.printed_tables())
         return [found, Section("The saved tables", tables=tables)]

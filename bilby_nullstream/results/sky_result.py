@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
 
 from bilby_nullstream._text import sentence
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.model.posterior import Posterior
 from bilby_nullstream.report.layout import Row, Section
+from bilby_nullstream.results.candidate import candidate_tables
 from bilby_nullstream.results.objections import dropout_tables
 from bilby_nullstream.results.result import Result, data_mark
 from bilby_nullstream.results.summary import Summary
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
+_CORNER = ("ra", "dec", "frequency", "amplitude", "cos_iota", "chirp_mass", "luminosity_distance")
 _RED_NOISE = {
     "name": (None, ""),
     **{
@@ -84,7 +89,23 @@ class SkyResult(Result):
 
         draws = None if self.skymap is None else draws_of(self.skymap)
         tables = {} if draws is None else {"draws": draws_table(draws)}
-        return {**tables, **self._red_noise(), **dropout_tables(self.summary.details)}
+        tables |= {**self._red_noise(), **dropout_tables(self.summary.details)}
+        return {**tables, **self._of_candidate}
+
+    @cached_property
+    def _of_candidate(self) -> dict[str, Table]:
+        posterior = getattr(self.skymap, "posterior", None)
+        if self.skymap is None or posterior is None or not self.summary.has_evidence:
+            return {}
+        return candidate_tables(posterior, self.skymap, self.summary.details.get("truth"))
+
+    def _corner(self) -> Figure | None:
+        from bilby_nullstream.plot.corner import plot_corner
+
+        if self.skymap is None or not self._of_candidate or not (draws := draws_of(self.skymap)):
+            return None
+        varying = {name: draws[name] for name in _CORNER if name in draws and np.ptp(draws[name])}
+        return plot_corner({"": varying}, list(varying), self.summary.details.get("truth"))
 
     def _red_noise(self) -> dict[str, Table]:
         posterior = getattr(self.skymap, "posterior", None)
@@ -96,8 +117,13 @@ class SkyResult(Result):
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.plot.dropout import plot_dropout
         from bilby_nullstream.plot.free_noise import plot_background, plot_red_noise
+        from bilby_nullstream.plot.waveform import plot_waveform
 
         figures = {} if self.skymap is None else {"skymap": self.skymap.plot()}
+        if corner := self._corner():
+            figures["corner"] = corner
+        if tables := self._of_candidate:
+            figures["waveform"] = plot_waveform(tables["waveform"], tables["waveform_residuals"])
         if marginals := self.summary.details.get("background_posterior"):
             figures["background"] = plot_background(marginals, self.settings["signal"])
         for name, table in self._red_noise().items():
@@ -149,4 +175,6 @@ class Localisation(SkyMap, SkyResult):
         return self
 
     def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
+        if source is None and (truth := self.summary.details.get("truth")):
+            source = truth["ra"], truth["dec"]
         return super().plot(self._array if pulsars is None else pulsars, source)

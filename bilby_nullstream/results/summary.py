@@ -24,6 +24,7 @@ from bilby_nullstream.report.layout import Row
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.objections import Rivals, check_detection
 from bilby_nullstream.results.result import data_mark, emit
+from bilby_nullstream.results.truth import injected_rows, true_values, truth_beside
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.signals.circular.earth_term.likelihood import EarthTermLikelihood
 from bilby_nullstream.sky import pixels
@@ -220,6 +221,7 @@ def summarise(
     doubts += [UNRESOLVED] if meta.get("unresolved") else []
     assumed += [DISTANCE_FROM_PRIOR] if meta.get("distance_from_prior") else []
     details |= {name: meta[name] for name in _FROM_THE_MAP if name in meta}
+    details |= truth_beside(array, frequency, skymap)
     summary = Summary(
         frequency=frequency,
         log_bayes_factor=reported.log_bayes_factor,
@@ -322,6 +324,7 @@ def data_settings(array: PulsarArray) -> dict[str, Any]:
         "pulsars": array.names,
         "span": array.span,
         "simulated": array.simulated,
+        "injected": [true_values(one, array.reference_time) for one in array.injected],
         "reference_mjd": array.reference_time / DAY,
         "background": array.background,
         "red_noise": array.red_noise,
@@ -333,6 +336,7 @@ def data_settings(array: PulsarArray) -> dict[str, Any]:
 def data_rows(settings: Mapping[str, Any]) -> Iterator[Row]:
     """The data, and what was done to their noise, from a result's ``settings``."""
     yield "Data", settings["data"]
+    yield from injected_rows(settings)
     if fitted := settings.get("fitted_pulsars"):
         is_all = len(fitted) == len(settings["pulsars"])
         yield "Noise", f"fitted to the data for {'every pulsar' if is_all else listing(fitted)}"
@@ -374,12 +378,16 @@ def _result_rows(summary: Summary) -> Iterator[Row]:
         error = summary.details.get("area_90_error")
         level = f"90%, Monte Carlo error {number_text(float(f'{error:.2g}'))}" if error else "90%"
         yield "Area", f"{area_text(summary.area_90)} ({level}), {area_text(summary.area_50)} (50%)"
+    if "searched_area" in (truth := summary.details.get("truth", {})):
+        searched = f"{area_text(truth['searched_area'])}, {truth['searched_probability']:.0%}"
+        yield "Found within", f"{searched} of the map"
     # With no evidence these are only the prior's, less what would have been seen.
     measured = summary.details.get("quantiles_5_50_95", {}) if summary.has_evidence else {}
     for name, quantiles in measured.items():
         label, factor, form, unit = INTERVALS[name]
         low, median, high = (format(factor * value, form) for value in quantiles)
-        yield label, f"{median}{unit} ({low} to {high}, 90%)"
+        true = f"; injected {factor * truth[name]:{form}}" if name in truth else ""
+        yield label, f"{median}{unit} ({low} to {high}, 90%){true}"
     if limit := summary.details.get("amplitude_limit_95"):
         text = f"amplitude < {limit['amplitude']:.3g} ± {limit['error']:.2g} (95%, flat prior)"
         yield "Upper limit", text + (", which the prior's bounds set" * limit["set_by_prior"])

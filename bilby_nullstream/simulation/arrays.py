@@ -1,7 +1,7 @@
 """Simulated arrays, and sources injected into any array."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from bilby_nullstream.data.array import PulsarArray, as_background
 from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS, check_range, check_size
 from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
-from bilby_nullstream.data.source import Source
+from bilby_nullstream.data.source import Injected, Source
 from bilby_nullstream.noise.components import deterministic_delays
 from bilby_nullstream.noise.distance_prior import distance_quantiles
 from bilby_nullstream.noise.inner_product import InnerProduct
-from bilby_nullstream.physics.antenna import antenna_patterns, random_directions, unit_vector
-from bilby_nullstream.physics.binary import circular_binary, evolving_binary
-from bilby_nullstream.physics.constants import DAY, KILOPARSEC
+from bilby_nullstream.physics.antenna import antenna_patterns, pulsar_delays, random_directions
+from bilby_nullstream.physics.binary import pulsar_residuals
+from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.simulation.noise_draws import draw_noise
 
 MAX_SOURCES = 1000
@@ -148,30 +148,54 @@ def draw_distances(array: PulsarArray, seed: Seed = 0) -> Array:
     return np.array([distance_quantiles(pulsar.distance, level) for pulsar, level in pairs])
 
 
+@takes_quantities(distances="kpc")
 def signal_residuals(
     array: PulsarArray, source: Source, distances: Array | None = None
 ) -> list[Array]:
-    """The source's residuals in each pulsar.
+    """A binary's residuals at each pulsar's TOAs, before any timing fit.
 
-    ``distances`` (kpc) set the pulsar terms. By default each is the median of what is known.
+    Parameters
+    ----------
+    array : PulsarArray
+        The pulsars, their times, and the reference time at which the source has its phases.
+    source : Source
+        The binary.
+    distances : array or Quantity, optional
+        The pulsars' true distances in kpc, for a source that has no ``pulsar_distances``. By
+        default each is the median of what is known.
+
+    Returns
+    -------
+    list of numpy.ndarray
+        One series for each pulsar, in seconds.
     """
-    waveform = circular_binary if source.chirp_mass is None else evolving_binary
-    patterns = antenna_patterns(source.ra, source.dec, array.positions)
-    parameters = asdict(source)
-
-    def response(times: Array, index: int) -> Array:
-        wave = waveform(times, **parameters)
-        return patterns[index, 0] * wave["plus"] + patterns[index, 1] * wave["cross"]
-
     times = [pulsar.toas - array.reference_time for pulsar in array]
-    residuals = [response(part, index) for index, part in enumerate(times)]
+    return residuals_at(times, array, source, distances)
+
+
+def residuals_at(
+    times: Sequence[Array], array: PulsarArray, source: Source, distances: Array | None = None
+) -> list[Array]:
+    """:func:`signal_residuals` at any times for each pulsar, in seconds from the reference time."""
+    patterns, parameters = antenna_patterns(source.ra, source.dec, array.positions), vars(source)
+    terms = []
     if source.pulsar_term:
-        if distances is None:
-            distances = np.array([distance_quantiles(pulsar.distance, 0.5) for pulsar in array])
-        geometry = 1 - array.positions @ unit_vector(source.ra, source.dec)
-        for index, delay in enumerate(np.asarray(distances) * KILOPARSEC * geometry):
-            residuals[index] -= response(times[index] - delay, index)
-    return residuals
+        distances = _true_distances(array, source, distances)
+        terms.append(pulsar_delays(source.ra, source.dec, array.positions, distances))
+        if (phases := source._in_order("pulsar_phases", array.names)) is not None:
+            terms.append(phases)
+    each = zip(times, patterns, *terms, strict=True)
+    return [pulsar_residuals(own, parameters, *rest) for own, *rest in each]
+
+
+def _true_distances(array: PulsarArray, source: Source, given: Array | None) -> Array:
+    if (own := source._in_order("pulsar_distances", array.names)) is not None:
+        return own
+    if given is None:
+        return np.array([distance_quantiles(pulsar.distance, 0.5) for pulsar in array])
+    if np.shape(given) not in [(), (len(array),)]:
+        raise InputError(f"there are {np.size(given)} distances for {len(array)} pulsars")
+    return np.full(len(array), given, float)
 
 
 def optimal_snr(weighting: InnerProduct, source: Source, distances: Array | None = None) -> float:
@@ -218,25 +242,39 @@ def inject(
         Set the amplitude so that the optimal signal-to-noise ratio is this: for every source
         alike, or for each in turn.
     distances : array or Quantity, optional
-        The pulsars' true distances in kpc, for the pulsar terms. By default each is the median of
-        what is known.
+        The pulsars' true distances in kpc, for a source that has no ``pulsar_distances``. By
+        default each is the median of what is known.
 
     Returns
     -------
     PulsarArray
-        A copy.
+        A copy, which remembers its sources as ``injected``, so that results show the truth.
     """
     sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     for one in sources:
         if not isinstance(one, Source):
             raise InputError(f"give a Source or a list of them, not a {type(one).__name__}")
     check_range("the number of sources", len(sources), 0, MAX_SOURCES)
-    residuals = [pulsar.residuals for pulsar in array]
+    residuals, truth = [pulsar.residuals for pulsar in array], list(array.injected)
     for one, wanted in zip(sources, for_each_source("snr", snr, len(sources)), strict=True):
         scaled = one if wanted is None else with_snr(array, one, wanted, distances)
         pairs = zip(residuals, signal_residuals(array, scaled, distances), strict=True)
         residuals = [before + signal for before, signal in pairs]
-    return array.with_residuals(residuals)
+        truth.append(Injected(_by_name(array, scaled, distances), array.reference_time, wanted))
+    return replace(array.with_residuals(residuals), injected=tuple(truth))
+
+
+def _by_name(array: PulsarArray, source: Source, distances: Array | None) -> Source:
+    """With the distances that were used, and any phases, in a form that survives a cut."""
+    if not source.pulsar_term:
+        return replace(source, pulsar_distances=None, pulsar_phases=None)
+    distances = _true_distances(array, source, distances)
+    phases = source._in_order("pulsar_phases", array.names)
+    return replace(
+        source,
+        pulsar_distances=dict(zip(array.names, distances, strict=True)),
+        pulsar_phases=None if phases is None else dict(zip(array.names, phases, strict=True)),
+    )
 
 
 def for_each_source(name: str, given: Any, count: int) -> list[Any]:

@@ -55,3 +55,39 @@ def test_the_input_is_never_overwritten(tmp_path, capsys):
     assert contents(data) == before
     for _ in range(2):
         assert main(["simulate", str(data), "--outdir", str(tmp_path / "more")]) == 0
+
+
+GALAXIES = bn.Catalogue(
+    [1.0, 2.0], [0.2, -0.4], ["NGC 4486", "dark"], [16.8, np.nan], black_hole_mass=[6.5e9, np.nan]
+)
+
+
+def test_a_distance_or_a_host_sets_the_amplitude():
+    small = {"frequency": 1e-8, "pulsars": 3, "toas": 30}
+    # h = 2 (G M)^(5/3) (π f)^(2/3) / (c⁴ d), in SI units.
+    h = 2 * (1.32712e29) ** (5 / 3) * (np.pi * 1e-8) ** (2 / 3) / 2.99792e8**4 / 3.08568e24
+    source = bn.simulate(chirp_mass=1e9, distance=100, **small).source
+    assert source.amplitude / (2 * h) == pytest.approx(1, rel=1e-4)
+    back = bn.simulate(amplitude=source.amplitude, distance=100, **small).source
+    assert back.chirp_mass == pytest.approx(1e9)
+    made = bn.simulate(host="ngc4486", catalogue=GALAXIES, **small)
+    assert (made.source.ra, made.source.dec) == (1.0, 0.2)
+    assert made.source.chirp_mass == pytest.approx(6.5e9 / 2**1.2 * 1.0038, rel=1e-4)
+    assert "16.8 Mpc" in dict(made.rows())["Source"] and made.settings["hosts"] == ["NGC 4486"]
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"distance": 50}, "one of chirp_mass= and amplitude="),
+        ({"distance": 50, "chirp_mass": 1e9, "snr": 5}, "no snr="),
+        ({"host": "NGC 4486"}, "together"),
+        ({"host": "NGC 4468", "catalogue": GALAXIES}, "did you mean NGC 4486"),
+        ({"host": "dark", "catalogue": GALAXIES}, "no distance for dark"),
+        ({"host": "dark", "catalogue": GALAXIES, "position": (1, 1)}, "does not go with"),
+        ({"chirpmass": 1e9}, "did you mean chirp_mass"),
+    ],
+)
+def test_a_source_that_is_ill_defined_is_refused(given, message):
+    with pytest.raises(bn.InputError, match=message):
+        bn.simulate(pulsars=3, toas=30, **given)

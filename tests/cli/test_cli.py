@@ -130,3 +130,18 @@ def test_an_interrupt_leaves_the_earlier_results_whole(here, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", interrupt)
     assert run("localise 'my data' --paper-model --frequency 30nHz") == 130
     assert {path.name: path.read_bytes() for path in (here / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("command", "meant"),
+    [
+        ("validate data --frequncy 4nHz", "--frequency"),
+        ("simulate --chirp_mass=1e9", "--chirp-mass"),
+        ("scan data -outdir here", "--outdir"),
+        ("localyse data", "localise"),
+        ("simulate --residuals zeros", "zero"),
+    ],
+)
+def test_a_misspelling_gets_a_suggestion(command, meant, capsys):
+    assert main(command.split()) == 2
+    assert f"did you mean {meant}?" in capsys.readouterr().err

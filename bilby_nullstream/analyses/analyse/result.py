@@ -28,13 +28,14 @@ from bilby_nullstream.results.caveats import known_frequency
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import INTERVALS, Summary, evidence_rows
+from bilby_nullstream.results.truth import injected_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INTERVALS = {label for label, *_ in INTERVALS.values()}
-_PARAMETERS = {"Frequency", "Peak", "Area", *_INTERVALS}
-_OF_THE_DATA = {"Data", "Noise", "Outliers"}
+_PARAMETERS = {"Frequency", "Peak", "Area", "Found within", *_INTERVALS}
+_OF_THE_DATA = {"Data", "Injected", "Noise", "Outliers"}
 _OF_THE_BAND = {"Search", "Best limit"}
 _OF_THE_PULSARS = {"Dropout", "Imitators", "Null test"}
 _FITS = "Each pulsar against its own model, with any signal left in; shares of SNR² are at 10 nHz"
@@ -164,6 +165,7 @@ class Analysis(Result):
         hosts = [row for row in self._host_rows() if row[0] != "Not listed"]  # the answer says it
         has_one = self.verdict in ("binary", "candidate") and not self.sources
         found = self._search_rows(_INTERVALS | _OF_THE_BAND if has_one else _OF_THE_BAND)
+        rows += [*injected_rows(self.settings), *self._search_rows({"Found within"})]
         return [*rows, *self._noise_rows(), *found, *hosts]
 
     def _noise_rows(self) -> Iterator[Row]:
@@ -258,7 +260,14 @@ class Analysis(Result):
                 [*printed(self.search), *whole(limits="The 95% upper limits")],
             ),
             Section("Evidences", evidences, ["background"]),
-            Section("Parameters", self._search_rows(_PARAMETERS) if is_found else []),
+            Section(
+                "Parameters",
+                [
+                    *injected_rows(self.settings),
+                    *self._search_rows(_PARAMETERS if is_found else set()),
+                ],
+                ["corner", "waveform"],
+            ),
             Section(
                 "Dropout and null streams",
                 [*self._search_rows({"Dropout"} if tests else _OF_THE_PULSARS), *tests],

@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bilby_nullstream._quantities import takes_quantities
-from bilby_nullstream._text import area_text
 from bilby_nullstream.analyses.localise.run import localise
-from bilby_nullstream.analyses.simulate.result import source_text
 from bilby_nullstream.analyses.simulate.run import placed_source
 from bilby_nullstream.data.limits import check_seed
 from bilby_nullstream.data.noise_model import Background, PowerLaw
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.model.choice import ModelChoice, as_model_choice
 from bilby_nullstream.model.window import Window
-from bilby_nullstream.report.layout import Row
 from bilby_nullstream.results.sky_result import Localisation
-from bilby_nullstream.simulation.arrays import draw_distances, inject, simulate_array, with_snr
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bilby_nullstream.simulation.arrays import draw_distances, inject, simulate_array
 
 # Timing of today's precision, in about the background that the arrays reported in 2023.
 _REAL_SKY: dict[str, Any] = {"rms": 5e-7, "background": Background(-14.6, correlations="hd")}
@@ -46,15 +40,6 @@ class Demonstration(Localisation):
     def __init__(self, found: Localisation, source: Source) -> None:
         vars(self).update(vars(found))
         self.array, self.source = found._array, source
-
-    def rows(self) -> list[Row]:
-        found = self.crossmatch(self.source.ra, self.source.dec)
-        searched = f"{area_text(found.searched_area)}, {found.searched_probability:.0%} of the map"
-        injected = source_text(self.source, self.settings["snr"])
-        return [*super().rows(), ("Injected", injected), ("Found within", searched)]
-
-    def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
-        return super().plot(pulsars, self.source if source is None else source)
 
 
 @takes_quantities(frequency="Hz")
@@ -111,8 +96,8 @@ def demo(
         heaviest = float(Window.of(noise).heaviest(frequency))
         source = replace(source, cos_iota=0.5, chirp_mass=min(_CHIRP_MASS, heaviest / 5))
     distances = draw_distances(noise, rng)
-    source = with_snr(noise, source, snr, distances)
-    data = inject(noise, source, distances=distances)
+    data = inject(noise, source, snr=snr, distances=distances)
+    source = replace(source, amplitude=data.injected[0].source.amplitude)
     found = localise(data, frequency, nside=nside, model=choice, seed=seed, progress=progress)
     found.settings.update(snr=snr, seed=seed)
     return Demonstration(found, source)

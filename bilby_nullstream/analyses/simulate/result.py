@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
-from bilby_nullstream._text import position_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.pulsar import Pulsar
@@ -19,6 +17,7 @@ from bilby_nullstream.data.source import Source
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.report.layout import Row, labelled
 from bilby_nullstream.results.result import Result
+from bilby_nullstream.results.truth import injected_text, true_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,8 @@ class Simulation(Result):
         return self.array.notes
 
     def rows(self) -> list[Row]:
-        each = map(source_text, self.sources, self.snrs)
+        added = self.array.injected[-len(self.sources) :]
+        each = (injected_text(true_values(one, one.reference_time)) for one in added)
         label = "Sources" if self.sources[1:] else "Source"
         return [("Data", self.array.describe()), *labelled(label, each)]
 
@@ -101,12 +101,3 @@ def _holds(path: Path, pulsar: Pulsar) -> bool:
     except InputError:
         return False
     return bool(np.isin(pulsar.residuals, saved).all())
-
-
-def source_text(source: Source, snr: float) -> str:
-    """An injected source in one line."""
-    return (
-        f"{position_text(math.degrees(source.ra), math.degrees(source.dec))}, "
-        f"{source.frequency * 1e9:.5g} nHz, A = {source.amplitude:.3g}, SNR {snr:.4g}"
-        + (f", chirp mass {source.chirp_mass:.3g}" if source.chirp_mass else "")
-    )

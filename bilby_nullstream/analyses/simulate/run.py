@@ -1,29 +1,38 @@
 """Simulated data with a source in them, and the truth beside them."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError, option
+from bilby_nullstream._errors import InputError, option, refuse_options
+from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import radians_of, takes_quantities
+from bilby_nullstream._text import suggestion
+from bilby_nullstream.analyses.simulate.host import host_galaxies
 from bilby_nullstream.analyses.simulate.result import Simulation
 from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.data.catalogue import RANGES, Catalogue
 from bilby_nullstream.data.limits import check_range, check_seed
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.noise.components import deterministic_delays
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.physics.antenna import random_directions
+from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
 from bilby_nullstream.results.result import emit
 from bilby_nullstream.simulation import arrays
 
 DEFAULT_SNR = 10.0
 Each = float | Sequence[float]
 """One value for all the sources, or one for each."""
+_ARRAY_OPTIONS = inspect.signature(arrays.simulate_array).parameters.keys() - {"noise", "seed"}
 
 
-@takes_quantities(frequency="Hz", psi="rad", phase="rad", chirp_mass="solMass", reference_time="s")
+@takes_quantities(
+    frequency="Hz", psi="rad", phase="rad", chirp_mass="solMass", distance="Mpc", reference_time="s"
+)
 def simulate(
     array: PulsarArray | None = None,
     frequency: Each = 2e-8,
@@ -35,6 +44,9 @@ def simulate(
     psi: Each = 0.0,
     phase: Each = 0.0,
     chirp_mass: Each | None = None,
+    distance: Each | None = None,
+    host: str | Sequence[str] | None = None,
+    catalogue: Catalogue | PathLike | None = None,
     pulsar_term: bool = True,
     residuals: str | None = None,
     reference_time: float | None = None,
@@ -43,7 +55,7 @@ def simulate(
 ) -> Simulation:
     """Add a source to real or simulated noise, and keep the truth with the data.
 
-    A list of frequencies gives a source at each. Every argument from ``position`` to ``chirp_mass``
+    A list of frequencies gives a source at each. Every argument from ``position`` to ``host``
     is then one value for them all, or a list with one for each.
 
     Parameters
@@ -62,7 +74,15 @@ def simulate(
     psi, phase : float or Quantity
         Its polarisation angle, and its phase at the reference time, in radians.
     chirp_mass : float or Quantity, optional
-        In solar masses. The frequency then evolves.
+        Redshifted, in solar masses. The frequency then evolves.
+    distance : float or Quantity, optional
+        Its luminosity distance in Mpc, in place of an SNR. With the chirp mass it gives the
+        amplitude, and with the amplitude, the chirp mass.
+    host : str, optional
+        The name of a galaxy in ``catalogue``, which gives the position and the distance. Unless
+        the chirp mass or the amplitude is given, its black hole is split into two equal ones.
+    catalogue : Catalogue, str or path, optional
+        The galaxies, a file for :func:`read_catalogue`, or a name that :func:`fetch` knows.
     pulsar_term : bool
         Give it pulsar terms, at distances drawn from what is known of each pulsar. False leaves
         the Earth term alone, which is the paper's signal.
@@ -87,6 +107,9 @@ def simulate(
     if residuals == "keep" and array is None:
         needed = option("array", flag="DATA")
         raise InputError(f"{option('residuals', 'keep')} needs {needed}")
+    known = {*inspect.signature(simulate).parameters, *_ARRAY_OPTIONS}
+    for name in sorted(array_options.keys() - _ARRAY_OPTIONS):
+        raise InputError(f"simulate has no argument {name}{suggestion(name, sorted(known))}")
     if array is not None and array_options:
         raise InputError(f"{option(min(array_options))} is for a random array, not a given one")
     if amplitude is not None and snr is not None:
@@ -96,6 +119,19 @@ def simulate(
     check_range("the number of sources", count, 1, arrays.MAX_SOURCES)
     frequencies = arrays.for_each_source("frequency", frequency, count)
     places = arrays.for_each_source("position", _positions(position), count)
+    assumed: list[str] = []
+    if host is not None or catalogue is not None:
+        refuse_options(
+            f"does not go with {option('host')}", position=any(x is not None for x in places)
+        )
+        galaxies = host_galaxies(arrays.for_each_source("host", host, count), catalogue)
+        places = [(galaxy.ra, galaxy.dec) for galaxy in galaxies]
+        distance = (
+            [galaxy.known("distance") for galaxy in galaxies] if distance is None else distance
+        )
+        if chirp_mass is None and amplitude is None:
+            chirp_mass = [galaxy.known("chirp_mass") for galaxy in galaxies]
+            assumed.append("the host's black-hole mass is shared equally between the two holes")
     sources = [placed_source(*pair, source_rng) for pair in zip(places, frequencies, strict=True)]
     fields = {"cos_iota": cos_iota, "psi": psi, "phase": phase, "chirp_mass": chirp_mass}
     fields |= {
@@ -105,6 +141,11 @@ def simulate(
     for name, given in fields.items():
         pairs = zip(sources, arrays.for_each_source(name, given, count), strict=True)
         sources = [replace(source, **{name: value}) for source, value in pairs]
+    if distance is not None:
+        _check_sizes(snr, amplitude, chirp_mass)
+        sources = list(
+            map(_at_distance, sources, arrays.for_each_source("distance", distance, count))
+        )
     snrs = arrays.for_each_source("snr", DEFAULT_SNR if snr is None else snr, count)
     own = array
     if array is None:
@@ -114,7 +155,7 @@ def simulate(
 
     weighting = InnerProduct(check_array(array))
     distances = arrays.draw_distances(array, source_rng)
-    if amplitude is None:
+    if amplitude is None and distance is None:
         pairs = zip(sources, snrs, strict=True)
         sources = [arrays.with_snr(weighting, *pair, distances) for pair in pairs]
     snrs = [arrays.optimal_snr(weighting, source, distances) for source in sources]
@@ -134,12 +175,34 @@ def simulate(
         )
         notes.append("no noise was simulated")
     array = arrays.inject(array, sources, distances=distances)
-    array = replace(array, notes=(*array.notes, *notes))
+    added = [one._replace(snr=own) for one, own in zip(array.injected[-count:], snrs, strict=True)]
+    truth = (*array.injected[:-count], *added)
+    array = replace(array, notes=(*array.notes, *notes), injected=truth)
     emit(array.warnings)
-    settings = {"residuals": residuals, "seed": seed}
+    settings: dict[str, Any] = {"residuals": residuals, "seed": seed}
+    if host is not None:
+        settings["hosts"] = [galaxy.name for galaxy in galaxies]
     return Simulation(
-        array, sources[0], snrs[0], distances, settings, (), (*sources,), (*snrs,), own
+        array, sources[0], snrs[0], distances, settings, (*assumed,), (*sources,), (*snrs,), own
     )
+
+
+def _check_sizes(snr: Each | None, amplitude: Each | None, chirp_mass: Each | None) -> None:
+    """For a source whose distance is known."""
+    if snr is not None or (amplitude is None) == (chirp_mass is None):
+        raise InputError(
+            f"a distance or a host sets the source's loudness with one of {option('chirp_mass')} "
+            f"and {option('amplitude')}, and with no {option('snr')}"
+        )
+
+
+def _at_distance(source: Source, distance: float) -> Source:
+    check_range("the distance in Mpc", distance, *RANGES["distance"])
+    if source.chirp_mass is None:
+        mass = binary_chirp_mass(source.amplitude, distance, source.frequency)
+        return replace(source, chirp_mass=float(mass))
+    amplitude = binary_amplitude(source.chirp_mass, distance, source.frequency)
+    return replace(source, amplitude=float(amplitude))
 
 
 def _positions(given: Any) -> list[Any]:

@@ -24,12 +24,7 @@ def configure(parser: ArgumentParser) -> None:
         "--frequency", type=values.frequency, metavar="F", help="search only here, such as 4.5nHz"
     )
     options.add_frequency_range(band, "the band to search (default: 1/span to 100nHz)")
-    parser.add_argument(
-        "--catalogue",
-        "--catalog",
-        metavar="FILE",
-        help="galaxies to rank as hosts: a table, 2mass-galaxies or 50mpc-galaxies",
-    )
+    options.add_catalogue(parser, "galaxies to rank as hosts")
     options.add_completeness(parser)
     options.add_sources(parser)
     data_options.add_red_noise_modes(parser)

@@ -16,8 +16,18 @@ from bilby_nullstream.cli.printing import save_and_print
 HELP = "write a simulated array, or real data with a source added"
 EXAMPLE = "simulate --pulsars 20 --uneven --frequency 20nHz --snr 15 --outdir simulated"
 
-_OF_EACH_SOURCE = ("frequency", "snr", "amplitude", "cos_iota", "psi", "phase", "chirp_mass")
-_PASSED_ON = (*_OF_EACH_SOURCE, "pulsar_term", "residuals", "seed")
+_OF_EACH_SOURCE = (
+    "frequency",
+    "snr",
+    "amplitude",
+    "cos_iota",
+    "psi",
+    "phase",
+    "chirp_mass",
+    "distance",
+    "host",
+)
+_PASSED_ON = (*_OF_EACH_SOURCE, "catalogue", "pulsar_term", "residuals", "seed")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -41,6 +51,19 @@ def configure(parser: ArgumentParser) -> None:
         "each pulsar (default: it has them)",
     )
     simulation_options.add_chirp_mass(parser)
+    parser.add_argument(
+        "--distance",
+        type=values.positive,
+        metavar="MPC",
+        help="its luminosity distance, which with --chirp-mass takes the place of --snr",
+    )
+    parser.add_argument(
+        "--host",
+        type=str,
+        metavar="NAME",
+        help="a galaxy of --catalogue, which gives the position, the distance and the mass",
+    )
+    options.add_catalogue(parser, "the galaxies that --host is among")
     simulation_options.add_array_options(parser)
     data_options.add_data_options(parser, required=False)
     for action in parser._actions:

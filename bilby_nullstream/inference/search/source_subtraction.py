@@ -63,12 +63,13 @@ def loudest_peak(search: SampledPosterior) -> InBins:
 def array_without(array: PulsarArray, signals: Array) -> PulsarArray:
     """With the signals' mean taken from the residuals."""
     pairs = zip(array, signals.mean(axis=1), strict=True)
-    return array.with_residuals(
+    left = array.with_residuals(
         [
             one.residuals - chebyshev.chebval(2 * (one.toas - array.start) / array.span - 1, mean)
             for one, mean in pairs
         ]
     )
+    return replace(left, injected=array.injected)
 
 
 def data_without(data: ReducedData, signals: Array, widening: float) -> ReducedData:

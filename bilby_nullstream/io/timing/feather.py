@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike, atomic_path, writable_folder
+from bilby_nullstream._plain import plain
 from bilby_nullstream._typing import Array
 from bilby_nullstream._version import __version__
 from bilby_nullstream.data.array import Mending, PulsarArray
@@ -25,6 +26,7 @@ from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.releases import split_releases
+from bilby_nullstream.data.source import Injected, Source
 from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.noise.noise_keys import enterprise_keys
 from bilby_nullstream.io.noise.noise_record import from_record, to_record
@@ -180,6 +182,10 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         keeps_distance=simulated or keeps_distance,
         reference_time=float(record["reference_time"]),
         mending=_mending(pulsar, record["mending"]) if "mending" in record else Mending(),
+        injected=[
+            Injected(Source(**one["source"]), float(one["reference_time"]), one["snr"])
+            for one in record.get("injected", ())
+        ],
     )
 
 
@@ -348,6 +354,8 @@ def _record(pulsar: Pulsar, array: PulsarArray) -> dict[str, Any]:
             "stated": sorted(array.mending.stated),
         },
     }
+    if array.injected:
+        record["injected"] = plain([one.of_pulsar(pulsar.name) for one in array.injected])
     if pulsar.release:
         record.update(format_version=FORMAT_VERSION, release=pulsar.release)
         record["mending"]["checked"] = noise_fingerprint(pulsar) in array.mending.checked

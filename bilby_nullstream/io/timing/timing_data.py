@@ -12,6 +12,7 @@ from bilby_nullstream.data.array import Mending, PulsarArray
 from bilby_nullstream.data.names import degrees_from_name
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
+from bilby_nullstream.data.source import Injected
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.physics.antenna import sky_angles
 from bilby_nullstream.physics.astrometry import astrometric_design
@@ -50,6 +51,7 @@ class TimingData:
     mending: Mending = field(default_factory=Mending)
     array: PulsarArray | None = None
     noise_draws: Sequence[NoiseModel] = ()
+    injected: Sequence[Injected] = ()
 
 
 def sky_position(name: str, fixed: Any, moving: Array | None, notes: Notes) -> tuple[float, float]:

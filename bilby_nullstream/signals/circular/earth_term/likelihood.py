@@ -84,10 +84,10 @@ class EarthTermLikelihood:
 
     def draws_at(self, ra: Array, dec: Array, rng: np.random.Generator) -> Draws:
         """One draw in each direction, as ``source_draws`` describes."""
-        amplitude, frequency = self.draw(ra, dec, rng).amplitude, self.products.frequency
-        density = (amplitude / self.prior.maximum) ** (self.prior.index + 1)
+        drawn, frequency = self.draw(ra, dec, rng), self.products.frequency
+        density = (drawn.amplitude / self.prior.maximum) ** (self.prior.index + 1)
         position = {"ra": ra, "dec": dec, "frequency": np.full(len(ra), frequency)}
-        return Draws({**position, "amplitude": amplitude, "prior": density})
+        return Draws({**position, **drawn._asdict(), "prior": density})
 
     def without(self, index: int) -> "EarthTermLikelihood":
         """For the other pulsars. If noise is correlated, this one's sinusoid is let free."""
