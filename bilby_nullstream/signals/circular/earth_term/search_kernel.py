@@ -8,13 +8,13 @@ from bilby_nullstream.signals.circular.earth_term import mixture_kernel
 
 
 @inline
-def _two_fe(v: Array, gram: Array, pixel: int, k: int, j: int) -> float:
+def _two_fe(v: Array, gram: Array, twist: Array, pixel: int, k: int, j: int) -> float:
     """2Fe needs no particular basis, so plus and cross stand in for right and left."""
     p, g = pixel, gram
     shift = v[p, 0, 0, k], v[p, 0, 1, k], v[p, 1, 0, k], v[p, 1, 1, k]
-    plus = g[p, 0, 0, j], g[p, 0, 1, j], g[p, 0, 3, j]
-    cross = g[p, 1, 0, j], g[p, 1, 1, j], g[p, 1, 3, j]
-    mixed = g[p, 2, 0, j], g[p, 2, 1, j], g[p, 2, 2, j], g[p, 2, 3, j]
+    plus = g[p, 0, 0, j], g[p, 0, 1, j], g[p, 0, 2, j]
+    cross = g[p, 1, 0, j], g[p, 1, 1, j], g[p, 1, 2, j]
+    mixed = g[p, 2, 0, j], g[p, 2, 1, j] + twist[p, j], g[p, 2, 1, j] - twist[p, j], g[p, 2, 2, j]
     stats = shift + plus + cross + mixed
     return mixture_kernel.left_marginal(
         stats, mixture_kernel.RIDGE * mixture_kernel.trace(stats) + 1e-60
@@ -22,23 +22,50 @@ def _two_fe(v: Array, gram: Array, pixel: int, k: int, j: int) -> float:
 
 
 @kernel
-def raise_maxima(v: Array, gram: Array, first: int, best: Array, where: Array) -> None:
+def raise_maxima(
+    v: Array, gram: Array, twist: Array, first: int, best: Array, where: Array
+) -> None:
     """Raise each lane's ``best`` to its largest 2Fe in these pixels, which count from ``first``.
 
-    v is (pixels, polarisation, phase, lanes). ``gram`` is (pixels, 3, 4, lanes), for the ++, ××
-    and +× blocks, or has one lane that serves all.
+    v is (pixels, polarisation, phase, lanes). ``gram`` is (pixels, 3, 3, lanes): the symmetric part
+    of the ++, ×× and +× blocks. ``twist`` is (pixels, lanes): the rest of +×. Both may have one
+    lane that serves all.
     """
     values = np.empty(len(best))
     for pixel in range(len(v)):
         if gram.shape[3] == 1:
             for k in range(len(best)):
-                values[k] = _two_fe(v, gram, pixel, k, 0)
+                values[k] = _two_fe(v, gram, twist, pixel, k, 0)
         else:
             for k in range(len(best)):
-                values[k] = _two_fe(v, gram, pixel, k, k)
+                values[k] = _two_fe(v, gram, twist, pixel, k, k)
         for k in range(len(best)):
             if values[k] > best[k]:
                 best[k], where[k] = values[k], first + pixel
+
+
+@kernel
+def pair_products(response: Array) -> tuple[Array, Array]:
+    """What each pair of pulsars i ≤ j multiplies, for the ``gram`` and the ``twist`` of a pixel.
+
+    ``response`` is (pixels, polarisation, pulsars).
+    """
+    count = response.shape[2]
+    pairs = count * (count + 1) // 2
+    squares, turns = np.empty((len(response), 3, pairs)), np.empty((len(response), pairs))
+    for pixel in range(len(response)):
+        pair = 0
+        for i in range(count):
+            for j in range(i, count):
+                share = 0.5 if i == j else 1.0
+                plus, cross = share * response[pixel, 0, i], share * response[pixel, 1, i]
+                one_way, other_way = plus * response[pixel, 1, j], cross * response[pixel, 0, j]
+                squares[pixel, 0, pair] = 2 * plus * response[pixel, 0, j]
+                squares[pixel, 1, pair] = 2 * cross * response[pixel, 1, j]
+                squares[pixel, 2, pair] = one_way + other_way
+                turns[pixel, pair] = one_way - other_way
+                pair += 1
+    return squares, turns
 
 
 @kernel

@@ -1,21 +1,25 @@
 """The largest 2Fe on the sky, for many frequencies or many data sets at once."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from bilby_nullstream._threads import thread_count, thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.noise.products import SinusoidInnerProducts
 from bilby_nullstream.physics.antenna import antenna_patterns, sky_angles, unit_vector
 from bilby_nullstream.signals.circular.earth_term.likelihood import EarthTermLikelihood
-from bilby_nullstream.signals.circular.earth_term.search_kernel import raise_maxima
+from bilby_nullstream.signals.circular.earth_term.search_kernel import pair_products, raise_maxima
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.refinement import check_nside
 
 _ENTRIES_PER_CHUNK = 2**16  # few enough to stay in the processor's cache
-_FEWEST_PIXELS = 32
+_FEWEST_PIXELS = 96  # enough for a product of matrices to run near its peak
+_WORTH_THREADS = 30_000_000  # multiplications
 _ZOOMS = 9
 
 
@@ -48,38 +52,44 @@ class SkySearch:
         self, spectrum: Sequence[SinusoidInnerProducts], order: Array | None = None
     ) -> SkyMaximum:
         """For each frequency. With ``order``, pulsar ``order[i]`` is moved to position i."""
-        count = len(self.positions)
-        order = np.arange(count) if order is None else order
+        order = np.arange(len(self.positions)) if order is None else order
         x = np.stack([products.x for products in spectrum], axis=-1)[order]
-        y = np.stack([products.y for products in spectrum], axis=-1)
-        if spectrum[0].y.ndim == 2:
-            y = y.reshape(count, 2, count, 2, -1).transpose(0, 2, 1, 3, 4)[order][:, order]
-            return self._maximum(x, y.reshape(count**2, 4, -1))
-        return self._maximum(x, y[order].reshape(count, 4, -1))
+        y = np.stack([_blocks(products.y, order) for products in spectrum], axis=-1)
+        return self._maximum(x, y)
 
     def over_batch(self, products: SinusoidInnerProducts) -> SkyMaximum:
         """For each data set of a batch."""
-        count, y = len(self.positions), products.y
-        if y.ndim == 2:
-            y = y.reshape(count, 2, count, 2).transpose(0, 2, 1, 3)
-        return self._maximum(products.x.transpose(1, 2, 0), y.reshape(-1, 4, 1))
+        y = _blocks(products.y, np.arange(len(self.positions)))
+        return self._maximum(products.x.transpose(1, 2, 0), y[..., None])
 
     def _maximum(self, x: Array, y: Array) -> SkyMaximum:
-        """x is (pulsars, 2, lanes). y is (pulsars or their pairs, 4, lanes or 1)."""
+        """x is (pulsars, 2, lanes). y is (pulsars or their pairs, 2, 2, lanes or 1)."""
         count, lanes = len(x), x.shape[-1]
-        flat_x, flat_y = x.reshape(count, -1), y.reshape(len(y), -1)
-        best, where = np.zeros(lanes), np.zeros(lanes, np.int64)
-        step = max(_FEWEST_PIXELS, _ENTRIES_PER_CHUNK // (4 * lanes + 3 * sum(flat_y.shape)))
-        for first in range(0, len(self.ra), step):
-            response = self._response[first : first + step]
-            if len(y) == count:
-                squares = self._squares[first : first + step]
-            else:
-                squares = response[:, [0, 1, 0], :, None] * response[:, [0, 1, 1], None, :]
-            v = (response.reshape(-1, count) @ flat_x).reshape(-1, 2, 2, lanes)
-            gram = (squares.reshape(-1, len(y)) @ flat_y).reshape(len(v), 3, 4, -1)
-            raise_maxima(v, gram, first, best, where)
-        return SkyMaximum(best, self.ra[where], self.dec[where])
+        flat_x, twists = x.reshape(count, -1), (y[:, 0, 1] - y[:, 1, 0]) / 2
+        symmetric = np.hstack([y[:, 0, 0], (y[:, 0, 1] + y[:, 1, 0]) / 2, y[:, 1, 1]])
+        step = max(_FEWEST_PIXELS, _ENTRIES_PER_CHUNK // (4 * lanes + 3 * sum(symmetric.shape)))
+
+        def among(firsts: Array) -> tuple[Array, Array]:
+            best, where = np.zeros(lanes), np.zeros(lanes, np.int64)
+            for first in firsts.tolist():
+                response = self._response[first : first + step]
+                if len(y) == count:
+                    squares = self._squares[first : first + step]
+                    twist = np.zeros((len(response), y.shape[-1]))
+                else:
+                    squares, turns = pair_products(response)
+                    twist = turns @ twists
+                v = (response.reshape(-1, count) @ flat_x).reshape(-1, 2, 2, lanes)
+                gram = (squares.reshape(-1, len(y)) @ symmetric).reshape(len(v), 3, 3, -1)
+                raise_maxima(v, gram, twist, first, best, where)
+            return best, where
+
+        threads = thread_count() if len(self.ra) * (x.size + y.size) > _WORTH_THREADS else 1
+        parts = np.array_split(np.arange(0, len(self.ra), step), threads)
+        with threadpool_limits(1) if threads > 1 else nullcontext():
+            best, where = map(np.array, zip(*thread_map(among, parts), strict=True))
+        where = where[best.argmax(axis=0), np.arange(lanes)]
+        return SkyMaximum(best.max(axis=0), self.ra[where], self.dec[where])
 
     def zoom(
         self, products: SinusoidInnerProducts, ra: float, dec: float
@@ -93,3 +103,11 @@ class SkySearch:
             values = posterior.two_fe(*trials)
             ra, dec = (float(angle[values.argmax()]) for angle in trials)
         return float(values.max()), ra, dec
+
+
+def _blocks(y: Array, order: Array) -> Array:
+    """The 2 × 2 block of each pulsar or, if they are correlated, of each pair i ≤ j."""
+    if y.ndim == 3:
+        return y[order]
+    first, second = np.triu_indices(len(order))
+    return y.reshape(len(order), 2, len(order), 2)[order[first], :, order[second]]

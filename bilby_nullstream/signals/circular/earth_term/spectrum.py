@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bilby_nullstream._progress import tracked
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.search import Search
@@ -19,7 +20,7 @@ _LOUD_TWO_FE = 50.0  # above this, a peak is narrow enough to slip between the s
 _STEP = 0.6
 _RELEVANT = 30.0  # intervals this far below the loudest, in 2Fe, are not refined
 _MAX_HALVINGS = 24
-_FREQUENCIES_PER_PART = 50
+_FREQUENCIES_PER_PART, _SEARCHED_AT_ONCE = 50, 256
 
 _known: "WeakKeyDictionary[InnerProduct, dict[object, Any]]" = WeakKeyDictionary()
 
@@ -45,17 +46,21 @@ class TwoFeSpectrum:
 
     def maxima(self, frequencies: Array) -> SkyMaximum:
         new = np.array([frequency for frequency in frequencies if frequency not in self._maxima])
-        if len(new):
-            with threadpool_limits(1):
-                thread_map(self._find_maxima, shares(new))
+        with threadpool_limits(1):
+            for first in tracked(range(0, len(new), _SEARCHED_AT_ONCE), "2Fe"):
+                self._find_maxima(new[first : first + _SEARCHED_AT_ONCE])
         return SkyMaximum(*np.transpose([self._maxima[frequency] for frequency in frequencies]))
 
     def _find_maxima(self, frequencies: Array) -> None:
         spectrum = self.products(frequencies)
-        for products, *found in zip(spectrum, *self.sky.over_frequencies(spectrum), strict=True):
+
+        def keep(row: tuple[Any, ...]) -> None:
+            products, *found = row
             is_loud = self._zoom and found[0] > _LOUD_TWO_FE
             best = self.sky.zoom(products, *found[1:]) if is_loud else tuple(found)
             self._maxima[products.frequency] = best
+
+        thread_map(keep, list(zip(spectrum, *self.sky.over_frequencies(spectrum), strict=True)))
 
     def refined(self, search: Search) -> Search:
         """Halve each interval that may hold the top of the posterior, until that is resolved."""
