@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic, models, register_model
 
 from bilby_nullstream._kernel_cache import keep_on_disk
@@ -29,9 +31,21 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return dispatcher
 
 
+class _Inlined(CPUDispatcher):
+    """An entry for Python takes time to compile, so it is made apart, and only if it is used."""
+
+    @cached_property
+    def _whole(self) -> Callable[..., Any]:
+        return numba.njit(**_OPTIONS)(self.py_func)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._whole(*arguments)
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile into each caller, so that its loop can vectorise."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return _Inlined(function, targetoptions=options)
 
 
 @inline

@@ -17,10 +17,12 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import atomic_path
+from bilby_nullstream._progress import before_compiling
 
 _SUFFIX = ".kernel"
 _CACHE_SUFFIXES = (_SUFFIX, ".nbi", ".nbc")  # numba's own are never current
@@ -32,6 +34,14 @@ def keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
     with suppress(OSError, RuntimeError):
         if hasattr(package, "__path__") and (root := Path(package.__path__[0])).is_dir():
             dispatcher._cache = _PackageCache(function, root)
+
+
+def marker(name: str) -> Path | None:
+    """The path of a file that lasts as long as the kernels do, or None if they cannot be kept."""
+    with suppress(OSError, RuntimeError):
+        source = _imported_digest(Path(__file__).parent)
+        return Path(FunctionCache(marker).cache_path, f"{name}.{source}{_SUFFIX}")
+    return None
 
 
 def _source_digest(root: Path) -> str:
@@ -52,8 +62,16 @@ class _PackageCache(FunctionCache):
         self._cache_file = _Files(Path(self.cache_path), function, root)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba's own would first import the whole compiler, which compiled code does not need.
+        rtsys.initialize(target_context)
+        if (found := self._loaded(sig, target_context)) is None and before_compiling:
+            before_compiling[-1](f"{self._py_func.__module__}.{self._py_func.__name__}")
+            found = self._loaded(sig, target_context)
+        return found
+
+    def _loaded(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # a file that is missing or damaged in any way is compiled again
-            return super().load_overload(sig, target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -1,7 +1,7 @@
 """Progress bars on standard error, with the time left."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from bilby_nullstream._errors import is_on_command_line
@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 
 _Item = TypeVar("_Item")
 _LONG_SECONDS = 2.0
+
+#: The last of these gets the full name of each kernel that is not on disk, and may put it there.
+before_compiling: list[Callable[[str], None]] = []
 
 
 def progress_bar(label: str | None, total: int, done: int = 0, **options: Any) -> "tqdm":

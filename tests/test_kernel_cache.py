@@ -77,3 +77,12 @@ def test_a_cache_that_can_no_longer_be_written_is_no_error(toy):
 def test_code_that_was_replaced_while_it_ran_is_not_kept(toy):
     assert answers_and_hits(start(before="open('toy/physics.py', 'a').write('#')")) == "2 0"
     assert not cached(toy)
+
+
+def test_a_kernel_that_is_compiled_elsewhere_meanwhile_is_not_compiled_again(toy):
+    elsewhere = (
+        "import subprocess, sys; from bilby_nullstream._progress import before_compiling\n"
+        "command = [sys.executable, '-B', '-c', 'from toy.model import model; model(1)']\n"
+        "before_compiling.append(lambda name: print(name, subprocess.call(command)))"
+    )
+    assert answers_and_hits(start(before=elsewhere)) == "toy.model.model 0\n2 1"

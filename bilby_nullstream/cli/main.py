@@ -6,10 +6,12 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from bilby_nullstream._errors import InputError, ResultWarning, on_command_line
+from bilby_nullstream.cli.compiling import compiling
 from bilby_nullstream.cli.parser import PROGRAM, build_parser
 from bilby_nullstream.cli.printing import print_warnings
 
@@ -36,20 +38,23 @@ def program() -> int:
     """The installed command. Frequent garbage collection would slow its imports and its exit."""
     gc.set_threshold(200_000)
     try:
-        return main()
+        return main(around=compiling)
     finally:
         gc.freeze()
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
+def main(
+    argv: Sequence[str] | None = None,
+    around: Callable[[Namespace], AbstractContextManager[object]] = nullcontext,
+) -> int:
+    """Run the command line, in the context that ``around`` makes, and return its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal has χ² and °
     try:
         args = build_parser().parse_args(argv)
         args.command_line = shlex.join([PROGRAM, *argv])
-        with on_command_line(), _doubts_last():
+        with on_command_line(), _doubts_last(), around(args):
             args.run(args)
     except InputError as error:
         print(f"{PROGRAM}: error: {' '.join(str(error).splitlines())}", file=sys.stderr)

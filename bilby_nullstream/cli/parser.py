@@ -63,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
             epilog=f"example:\n  {PROGRAM} {command.EXAMPLE}",
         )
         command.configure(subparser)
-        subparser.set_defaults(run=command.run)
+        subparser.set_defaults(run=command.run, command_name=found.name)
         subparser.usage = _short_usage(subparser)
     return parser
 

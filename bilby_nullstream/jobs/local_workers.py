@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Future, as_completed
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -37,11 +37,14 @@ class LocalWorkers:
             scratch.write_bytes(pickled)
         return partial(_read, path)
 
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        return self._executor.submit(function, *arguments)
+
     def run(
         self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
     ) -> Generator[Any, None, None]:
         try:
-            submit = partial(self._executor.submit, function)
+            submit = partial(self.submit, function)
             yield from (one.result() for one in as_completed([submit(*one) for one in arguments]))
         except BrokenExecutor as error:
             raise InputError(

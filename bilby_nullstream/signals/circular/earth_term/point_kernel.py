@@ -16,7 +16,10 @@ from bilby_nullstream._typing import Array
 def _interpolate(edges: Array, series: Array, frequency: float) -> Array:
     if series.shape[1] == 1:
         return series[0, 0]
-    panel = np.searchsorted(edges[1:-1], frequency)
+    panel, above = 0, len(edges) - 1  # np.searchsorted is slow to compile
+    while above - panel > 1:
+        middle = (panel + above) // 2
+        panel, above = (middle, above) if edges[middle] < frequency else (panel, middle)
     place = 2 * (frequency - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
     row = np.zeros(series.shape[2])
     previous, current = place, 1.0
