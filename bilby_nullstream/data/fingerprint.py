@@ -30,8 +30,8 @@ _HASHED_IF_SET: dict[type, set[str]] = {
     PowerLaw: {"selection", "label", "solar_wind", "frequencies"},
     WhiteNoise: {"tempo2_epochs"},
     Dip: {"rise", "selection"},
-    NoiseModel: {"selected_white", "delays"},
-    Pulsar: {"data_sets"},
+    NoiseModel: {"selected_white", "delays", "dm_white"},
+    Pulsar: {"data_sets", "dm_measurements"},
     PulsarArray: {"red_noise"},
 }
 
@@ -46,7 +46,10 @@ def fingerprint(*values: Any) -> str:
 
 def noise_fingerprint(pulsar: Pulsar) -> str:
     """That of all that a pulsar's noise depends on, which its distance and labels are not."""
-    return fingerprint({**vars(pulsar), "distance": None, "ephemeris": None, "release": None})
+    fields = {**vars(pulsar), "distance": None, "ephemeris": None, "release": None}
+    if pulsar.dm_measurements is None:
+        del fields["dm_measurements"]
+    return fingerprint(fields)
 
 
 def _pieces(value: Any) -> Iterator[bytes | memoryview]:

@@ -329,6 +329,9 @@ class NoiseModel:
         here or with ``white``, EFACs multiply, and EQUADs and ECORRs add in quadrature.
     delays : tuple of Bump, AnnualDelay or SolarWind
         Other known delays, which are subtracted likewise.
+    dm_white : mapping of str to WhiteNoise
+        By backend, that of wideband TOAs' DM measurements. Its EQUADs are in pc cm⁻³, and it has
+        no ECORR.
     """
 
     white: Mapping[str, WhiteNoise] = field(default_factory=dict)
@@ -337,6 +340,7 @@ class NoiseModel:
     extra: tuple[BasisNoise, ...] = ()
     selected_white: Mapping[Selection, WhiteNoise] = field(default_factory=dict)
     delays: tuple[Delay, ...] = ()
+    dm_white: Mapping[str, WhiteNoise] = field(default_factory=dict)
 
 
 def selections_of(model: NoiseModel) -> list[Selection]:

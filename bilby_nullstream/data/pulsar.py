@@ -9,6 +9,7 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.dm_measurements import DMMeasurements
 from bilby_nullstream.data.limits import check_range, check_size
 from bilby_nullstream.data.noise_model import NoiseModel, Selection, is_chromatic, selections_of
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ
@@ -96,6 +97,8 @@ class Pulsar:
         From :func:`combine`, for a pulsar that is in several releases. Its series are then theirs,
         end to end. Each has its own ``design_matrix`` and ``noise``, but for the red noise, which
         they share: that is all that the pulsar's ``noise`` holds.
+    dm_measurements : DMMeasurements, optional
+        Those of wideband TOAs.
     """
 
     name: str
@@ -113,6 +116,7 @@ class Pulsar:
     ephemeris: str = ""
     release: str = ""
     data_sets: Sequence["Pulsar"] = ()
+    dm_measurements: DMMeasurements | None = None
 
     def __post_init__(self) -> None:
         count = np.size(self.toas)
@@ -189,7 +193,13 @@ class Pulsar:
             ),
             "a design matrix row that is not finite": ~np.isfinite(self.design_matrix).all(axis=1),
         }
-        if is_chromatic(self.noise) or self.noise.dips:
+        measured, design = self.dm_measurements, self.design_matrix.shape
+        if measured and (shape := measured.errors.shape + measured.is_dispersive.shape) != design:
+            raise InputError(
+                f"{self.name}: its DM measurements are for a design matrix of shape {shape}, "
+                f"not {design}"
+            )
+        if is_chromatic(self.noise) or self.noise.dips or measured:
             faults["a radio frequency that is not positive"] = ~(self.radio_frequencies > 0)
         for fault, rows in faults.items():
             if rows.any():

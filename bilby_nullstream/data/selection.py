@@ -69,6 +69,7 @@ def without_noise(model: NoiseModel, kinds: Collection[str]) -> NoiseModel:
         tuple(term for term in model.extra if {"extra", term.name}.isdisjoint(kinds)),
         {choice: replace(white, **changes) for choice, white in model.selected_white.items()},
         tuple(delay for delay in model.delays if delay_kind(delay) not in kinds),
+        {backend: replace(white, **changes) for backend, white in model.dm_white.items()},
     )
 
 
@@ -88,12 +89,14 @@ def noise_at_rows(model: NoiseModel, rows: Array | slice, span: float) -> NoiseM
 
 def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:
     """A pulsar with only the TOAs where ``rows`` is true."""
-    design = pulsar.design_matrix[rows]
+    design, measured = pulsar.design_matrix[rows], pulsar.dm_measurements
+    columns = design.any(axis=0)
     series = ("toas", "residuals", "errors", "radio_frequencies", "backends")
     return replace(
         pulsar,
         **{name: getattr(pulsar, name)[rows] for name in series},
-        design_matrix=design[:, design.any(axis=0)],
+        design_matrix=design[:, columns],
+        dm_measurements=measured.at(rows, columns) if measured else None,
         noise=noise_at_rows(pulsar.noise, rows, pulsar.span),
         flags={flag: values[rows] for flag, values in pulsar.flags.items()},
     )

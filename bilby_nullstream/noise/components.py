@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,8 @@ from scipy import sparse
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.dm_measurements import DMMeasurements
+from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.noise_model import (
     AnnualDelay,
     BasisNoise,
@@ -23,6 +26,7 @@ from bilby_nullstream.data.noise_model import (
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FAST_RED
 from bilby_nullstream.noise.common.process import CommonProcess, correlation_of, spectrum_of
+from bilby_nullstream.noise.dm_conditioning import Conditioned, DMFit, conditioned
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ, YEAR
 from bilby_nullstream.physics.solar_wind import solar_wind_delay
 
@@ -44,9 +48,13 @@ def _white_terms(pulsar: Pulsar) -> list[tuple[Array, WhiteNoise]]:
 
 def white_variances(pulsar: Pulsar) -> Array:
     """Each TOA's variance, without ECORR."""
-    inner = pulsar.errors**2
+    return _variances(pulsar.errors, _white_terms(pulsar))
+
+
+def _variances(errors: Array, terms: Sequence[tuple[Array, WhiteNoise]]) -> Array:
+    inner = errors**2
     factor, outer = np.ones_like(inner), np.zeros_like(inner)
-    for rows, white in _white_terms(pulsar):
+    for rows, white in terms:
         inner[rows] += white.t2equad**2
         factor[rows] *= white.efac**2
         outer[rows] += white.tnequad**2
@@ -98,13 +106,30 @@ def ecorr_epochs(pulsar: Pulsar) -> tuple[Array, Array]:
 
 
 def deterministic_delays(pulsar: Pulsar) -> Array:
-    """What the dips and all other known delays add to the residuals."""
+    """What the dips and all other known delays add to the residuals, and any measured DMs."""
     if pulsar.data_sets:
         return np.concatenate([deterministic_delays(one) for one in pulsar.data_sets])
+    total = _summed((*pulsar.noise.dips, *pulsar.noise.delays), pulsar)
+    return total + _given_dms(pulsar).delay if pulsar.dm_measurements else total
+
+
+def dispersive_delays(pulsar: Pulsar) -> Array:
+    """The part of the noise model's known delays that is a change of DM."""
+    delays = (*pulsar.noise.dips, *pulsar.noise.delays)
+    return _summed([delay for delay in delays if is_dispersive(delay)], pulsar)
+
+
+def _summed(delays: Sequence[Delay], pulsar: Pulsar) -> Array:
     total = np.zeros(len(pulsar.toas))
-    for delay in (*pulsar.noise.dips, *pulsar.noise.delays):
+    for delay in delays:
         total += _profile(delay, pulsar.toas) * _response(delay, pulsar)
     return total
+
+
+def is_dispersive(term: PowerLaw | Delay) -> bool:
+    """Whether a term is a change of DM, and so is in a DM measurement too."""
+    is_wind = isinstance(term, SolarWind) or getattr(term, "solar_wind", False)
+    return is_wind or getattr(term, "chromatic_index", 0) == 2
 
 
 def _profile(delay: Delay, toas: Array) -> Array:
@@ -131,11 +156,54 @@ def _response(term: PowerLaw | Delay, pulsar: Pulsar) -> Array:
 
 
 def low_rank_terms(pulsar: Pulsar) -> list[LowRankNoise]:
-    """The pulsar's own correlated noise, with every power law's span filled in."""
+    """The pulsar's own correlated noise given any measured DMs, with every span filled in."""
+    laws = _spanned_laws(pulsar)
+    if not pulsar.dm_measurements:
+        return [*laws, *pulsar.noise.extra]
+    others = [law for law in laws if not is_dispersive(law)]
+    return [*others, *pulsar.noise.extra, _given_dms(pulsar).scatter]
+
+
+def _spanned_laws(pulsar: Pulsar) -> list[PowerLaw]:
     if pulsar.noise.power_laws and not pulsar.span:
         raise InputError(f"{pulsar.name}: red noise needs TOAs at more than one time")
-    laws = [replace(law, span=law.span or pulsar.span) for law in pulsar.noise.power_laws]
-    return [*laws, *pulsar.noise.extra]
+    return [replace(law, span=law.span or pulsar.span) for law in pulsar.noise.power_laws]
+
+
+def timing_columns(pulsar: Pulsar) -> Array:
+    """The design matrix, less the parameters that measured DMs turn into low-rank noise."""
+    return _given_dms(pulsar).timing_columns if pulsar.dm_measurements else pulsar.design_matrix
+
+
+def dm_fit(pulsar: Pulsar) -> DMFit:
+    """The likelihood of the DM measurements by themselves, which no signal changes."""
+    return _given_dms(pulsar).fit if pulsar.dm_measurements else DMFit()
+
+
+_last_conditioned: "WeakKeyDictionary[DMMeasurements, tuple[str, Conditioned]]" = (
+    WeakKeyDictionary()
+)
+
+
+def _given_dms(pulsar: Pulsar) -> Conditioned:
+    """The last answer is kept, since each weighting and each simulation asks several times."""
+    measured = pulsar.dm_measurements
+    assert measured is not None
+    white = [(pulsar.backends == backend, one) for backend, one in pulsar.noise.dm_white.items()]
+    variances, delay = _variances(measured.errors, white), dispersive_delays(pulsar)
+    noise = np.hstack(
+        [np.empty((len(delay), 0))]
+        + [
+            term_columns(law, pulsar, pulsar.toas.min()) * np.sqrt(term_variances(law))
+            for law in filter(is_dispersive, _spanned_laws(pulsar))
+        ]
+    )
+    parts = variances, noise, delay
+    key = fingerprint(measured, pulsar.design_matrix, pulsar.radio_frequencies, parts)
+    last = _last_conditioned.get(measured)
+    if last is None or last[0] != key:
+        last = _last_conditioned[measured] = key, conditioned(pulsar, *parts)
+    return last[1]
 
 
 def keeping_fast_red_noise(

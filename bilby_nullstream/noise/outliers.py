@@ -16,6 +16,7 @@ from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.selection import array_at_rows
 from bilby_nullstream.noise import components
+from bilby_nullstream.noise.dm_rows import DMRows
 from bilby_nullstream.noise.inner_product import NoiseFit
 from bilby_nullstream.noise.precision import Gram, Precision, TimedResiduals
 from bilby_nullstream.noise.sinusoids import loud_wave
@@ -74,8 +75,10 @@ class OutlierTest:
 
     Attributes
     ----------
+    pulsar : Pulsar
+        The one that was tested, which has any DM measurements as rows after its TOAs.
     outliers : Outliers
-        The TOAs that failed.
+        The TOAs that failed, or whose DM did.
     scores : array
         For every TOA, the number of standard deviations by which it was judged.
     fit : NoiseFit
@@ -87,7 +90,9 @@ class OutlierTest:
     def __init__(
         self, pulsar: Pulsar, common: Sequence[PowerLaw], sigmas: float = OUTLIER_SIGMAS
     ) -> None:
-        self.pulsar, self._common, self._data = pulsar, common, TimedResiduals(pulsar)
+        rows = DMRows(pulsar)
+        self.pulsar = pulsar = rows.pulsar
+        self._common, self._data = common, TimedResiduals(pulsar)
         terms, white = self._terms(pulsar), Whitener.of(pulsar)
         columns = [components.term_columns(term, pulsar, pulsar.toas.min()) for term in terms]
         earlier: Array = np.empty((len(pulsar.toas), 0))
@@ -107,7 +112,8 @@ class OutlierTest:
                     f"{pulsar.name}: its red noise is too far above its white noise to be weighted"
                 ) from error
             picks = pick_outliers(pulsar, precision, sigmas)
-            self.outliers, self.scores = picks.outliers, picks.scores
+            self._outlying_rows, self.outliers = picks.outliers.rows, of_toas(picks.outliers, rows)
+            self.scores = picks.scores[: len(rows.given.toas)]
             self.fit = self._fit(precision, picks)
             self.noisy_backends = _noisy_backends(pulsar.backends, picks.sizes)
             precision.weighted = picks.weighted
@@ -144,12 +150,18 @@ class OutlierTest:
         gram = next((gram for white, gram in self._grams if white == model.white), None)
         if gram is None:
             variances = components.white_variances(pulsar)
-            variances[self.outliers.rows] = _VARIANCE_OF_OUTLIER
+            variances[self._outlying_rows] = _VARIANCE_OF_OUTLIER
             white = Whitener(variances, *components.ecorr_basis(pulsar), pulsar.name)
             gram = Gram(white, self._gram.columns, self._gram.timing)
             self._grams.append((model.white, gram))
         chi2, log_likelihood = gram.chi2_and_log_likelihood(self._variances(pulsar))
         return replace(self.fit, chi2=chi2), log_likelihood
+
+
+def of_toas(outliers: Outliers, rows: DMRows) -> Outliers:
+    """Outliers among the rows, as TOAs. A TOA and its DM are one observation, and go together."""
+    toas, first = np.unique(rows.toa_of[outliers.rows], return_index=True)
+    return Outliers(toas, outliers.sigmas[first], outliers.whole_epoch[first])
 
 
 def find_outliers(array: PulsarArray, sigmas: float = OUTLIER_SIGMAS) -> dict[str, Outliers]:

@@ -11,6 +11,7 @@ from bilby_nullstream.data.data_sets import under_own_noise
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise.components import (
     LowRankNoise,
+    dm_fit,
     low_rank_terms,
     term_columns,
     term_shape,
@@ -68,7 +69,10 @@ class PulsarWeighting:
         beneath = sum(
             [one.log_determinant for one in self.data_sets] or [self.white.log_determinant]
         )
-        self.log_determinant: float = beneath + float(red_determinant)
+        dms = dm_fit(pulsar)
+        self.log_determinant: float = beneath + float(red_determinant) + dms.log_determinant
+        #: That of the DM measurements by themselves, which is in no whitened series.
+        self.dm_chi2: float = dms.chi2 + sum(one.dm_chi2 for one in self.data_sets)
 
     def whiten(self, series: Array) -> Array:
         """Whiten one series, or TOAs × k of them.

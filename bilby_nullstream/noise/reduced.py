@@ -19,6 +19,7 @@ from numpy.polynomial import chebyshev
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import MAX_MATRIX_ENTRIES, check_size
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
@@ -171,6 +172,7 @@ class WeightedPulsar:
             columns[:, 2 * modes : -1] = chebyshev.chebvander(places, terms - 1)
         columns[:, -1] = pulsar.residuals - components.deterministic_delays(pulsar)
         gram, white_gram = self.weighting.grams(columns)
+        gram[-1, -1] += self.weighting.dm_chi2
         signal = slice(2 * modes, -1)
         window = array.start, array.span
         return _Gram(window, modes, terms, gram, white_gram[signal, signal].copy())
@@ -207,7 +209,8 @@ def _checksum(pulsar: Pulsar) -> object:
     matrices += [part for term in pulsar.noise.extra for part in (term.columns, term.variances)]
     totals = [np.einsum("i...->...", matrix).tobytes() for matrix in matrices]
     white = dict(pulsar.noise.white), dict(pulsar.noise.selected_white)
-    return sums, totals, white, [_checksum(one) for one in pulsar.data_sets]
+    dms = fingerprint(pulsar.dm_measurements, pulsar.noise.dm_white)
+    return sums, totals, white, dms, [_checksum(one) for one in pulsar.data_sets]
 
 
 def check_reduced_size(pulsars: int, modes: int, terms: int) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.noise.components import ecorr_basis, white_variances
+from bilby_nullstream.noise.components import dm_fit, ecorr_basis, timing_columns, white_variances
 
 # Singular values of the normalised design matrix below this fraction are redundant parameters.
 _RANK_TOLERANCE = 1e-12
@@ -72,18 +72,20 @@ class WhiteStage:
     """Makes one pulsar's white noise unit normal, and projects out its timing model."""
 
     def __init__(self, pulsar: Pulsar) -> None:
-        self._pulsar = pulsar
+        self._pulsar, self._design = pulsar, timing_columns(pulsar)
         self.whitener = Whitener.of(pulsar)
         self._weights, self._decorrelate = self.whitener.weights, self.whitener.decorrelate
         self.total_weight = float(np.sum(self._weights**2))
         self._orthonormaliser, singular_values = self._factor_timing_model()
-        self.dof = len(pulsar.toas) - len(singular_values)
+        self.dof = len(pulsar.toas) - len(singular_values) + dm_fit(pulsar).dof
         timing_determinant = 2 * float(np.log(singular_values).sum())
         self.log_determinant = self.whitener.log_determinant + timing_determinant
 
     def serves(self, pulsar: Pulsar) -> bool:
         """Whether this stage also fits another version of its pulsar."""
         ours = self._pulsar
+        if ours.dm_measurements is not pulsar.dm_measurements:
+            return False
         if (ours.noise.white, ours.noise.selected_white) != (
             pulsar.noise.white,
             pulsar.noise.selected_white,
@@ -102,7 +104,7 @@ class WhiteStage:
     def whiten(self, columns: Array) -> Array:
         """Whiten TOAs × k columns, less their best fit by the timing model."""
         # An orthonormal copy of the design matrix would double the memory, so it stays implicit.
-        design, transform = self._pulsar.design_matrix, self._orthonormaliser
+        design, transform = self._design, self._orthonormaliser
         if not transform.size:
             return self.scale(columns)
         # One buffer serves every step: fresh ones of this size cost as much as the arithmetic.
@@ -115,11 +117,11 @@ class WhiteStage:
 
     def timing_basis(self) -> Array:
         """TOAs × k columns that span the timing model, and are orthonormal once whitened."""
-        return self._pulsar.design_matrix @ self._orthonormaliser
+        return self._design @ self._orthonormaliser
 
     def _factor_timing_model(self) -> tuple[Array, Array]:
         """T, such that the whitened design matrix times T is orthonormal; its singular values."""
-        design = self._pulsar.design_matrix
+        design = self._design
         if not design.size:
             return np.empty((0, 0)), np.empty(0)
         # The norms ignore the noise, so that evidences compare between noise models.

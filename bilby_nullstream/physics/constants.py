@@ -13,3 +13,4 @@ MEGAPARSEC = 1e3 * KILOPARSEC
 
 SQUARE_DEGREES_PER_STERADIAN = (180 / math.pi) ** 2
 REFERENCE_RADIO_MHZ = 1400.0
+DISPERSION = 1 / 2.41e-4  # s MHz² for 1 pc cm⁻³, by the timing packages' convention

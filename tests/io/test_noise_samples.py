@@ -248,3 +248,14 @@ def test_the_refusal_of_a_binary_chain_names_its_cause(tmp_path):
     assert "run_pars.txt" in refusal(make_psr(), noise_samples=path)
     path = write_feather(tmp_path / "a.feather", make_psr())
     assert "timing data" in refusal(make_psr(), noise_samples=path)
+
+
+def test_chains_that_are_named_after_their_pulsars(tmp_path):
+    psrs = make_psrs()
+    for place, psr in enumerate(psrs):
+        (tmp_path / f"{psr.name}.nb.pars.txt").write_text(f"{psr.name}_B_efac\n")
+        for chain, efac in {"1": place + 2, "2.5": 9}.items():
+            (tmp_path / f"{psr.name}.nb.chain_{chain}.txt").write_text(f"{efac} 0 0 0 0\n" * 8)
+    (draw, *_) = bn.read_array(psrs, noise_samples=tmp_path).noise_draws
+    assert [model.white["B"].efac for model in draw] == [2, 3, 4]
+    assert "hot chain" in refusal(psrs, noise_samples=tmp_path / f"{psr.name}.nb.chain_2.5.txt")

@@ -13,6 +13,7 @@ from timing_files import noted, refusal
 import bilby_nullstream as bn
 from bilby_nullstream._threads import limit_threads
 from bilby_nullstream.io.timing import timing_packages
+from bilby_nullstream.io.timing.package_records import PintFailure
 
 pytestmark = pytest.mark.usefixtures("tempo2")
 
@@ -159,20 +160,19 @@ def attempts(pint, cache, tmp_path_factory, monkeypatch, capsys):  # noqa: F811
         yield said
 
 
-@pytest.mark.parametrize(
-    ("par", "tim", "wanted", "advice"),
-    [
-        (TDB + "EPHEM DE436\n", TIM, "ephemeris DE436", "is set, give timing_package='tempo2'"),
-        (TDB, TIM.replace("@", "ao"), "clock files", "is set, give clock_files=, or"),
-    ],
-)
-def test_a_download_is_announced_or_forbidden(
-    tmp_path, attempts, monkeypatch, par, tim, wanted, advice
-):
-    assert advice in refusal(write_pair(tmp_path, par, tim)) and not attempts
+def test_a_download_is_announced_or_forbidden(tmp_path, attempts, monkeypatch):
+    write_pair(tmp_path, TDB, TIM.replace("@", "ao"))
+    assert "is set, give clock_files=" in refusal(tmp_path, timing_package="pint") and not attempts
     monkeypatch.delenv("BILBY_NULLSTREAM_OFFLINE")
-    assert "with no network" in refusal(tmp_path)
-    assert attempts[0].startswith("downloading") and wanted in attempts[0]
+    assert "with no network" in refusal(tmp_path, timing_package="pint")
+    assert attempts[0].startswith("downloading") and "clock files" in attempts[0]
+
+
+def test_so_is_that_of_an_ephemeris(tmp_path, attempts, monkeypatch, capsys):
+    monkeypatch.delenv("BILBY_NULLSTREAM_OFFLINE")
+    monkeypatch.setattr(timing_packages, "run_pint", lambda _: PintFailure("no network", True))
+    refusal(write_pair(tmp_path, TDB + "EPHEM DE436\n"), timing_package="pint")
+    assert "ephemeris DE436" in capsys.readouterr().err
 
 
 def test_with_its_files_at_hand_pint_asks_for_nothing(
@@ -185,5 +185,6 @@ def test_with_its_files_at_hand_pint_asks_for_nothing(
     # Nor does it go on with the clocks that it read before.
     (tmp_path / "few").mkdir()
     (tmp_path / "few/index.txt").write_bytes((data_folder / "clock/index.txt").read_bytes())
-    assert "there is no clock file" in refusal(tmp_path, clock_files=tmp_path / "few")
+    options = {"clock_files": tmp_path / "few", "timing_package": "pint"}
+    assert "there is no clock file" in refusal(tmp_path, **options)
     assert not attempts

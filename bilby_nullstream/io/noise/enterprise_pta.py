@@ -118,6 +118,7 @@ def _modelled(
         pulsar,
         residuals=pulsar.residuals - delay,
         design_matrix=design,
+        dm_measurements=None,  # the PTA's own timing model takes their place
         noise=NoiseModel(extra=tuple(extra)),
     )
     diagonal, epochs = _white_parts(white, len(rows), pulsar.name)

@@ -10,7 +10,7 @@ from typing import Any
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream.data.noise_model import NoiseModel, PowerLaw, Selection, WhiteNoise
-from bilby_nullstream.io.noise import delay_keys, power_law_keys, white_keys
+from bilby_nullstream.io.noise import delay_keys, dm_white_keys, power_law_keys, white_keys
 from bilby_nullstream.io.noise.dialect import Dialect, Values, finite_number
 from bilby_nullstream.io.noise.named_selections import NamedSelections
 from bilby_nullstream.io.noise.noise_record import from_record, to_record
@@ -49,6 +49,7 @@ def apply_keys(
     delays: dict[str, Values] = defaultdict(dict)
     keys_of: dict[str, list[str]] = defaultdict(list)
     unknown = []
+    base, entries = dm_white_keys.with_dm_white_keys(base, entries, pulsar, notes)
     for key, value in entries.items():
         # EPTA repeats red_components under the bare name, and gives null for an absent process.
         if key in ("", _OTHER_TERMS) or (value is None and key.endswith("_components")):
@@ -103,6 +104,7 @@ def enterprise_keys(name: str, model: NoiseModel) -> dict[str, float]:
         for term in ("t2equad", "tnequad", "ecorr"):
             if seconds := getattr(white, term):
                 keys[f"{prefix}_log10_{term}"] = math.log10(seconds)
+    keys |= dm_white_keys.keys_of(name, model)
     for stem, law in _plain_laws(model).items():
         keys[f"{name}_{stem}_log10_A"] = float(law.log10_amplitude)
         keys[f"{name}_{stem}_gamma"] = float(law.gamma)
@@ -125,7 +127,7 @@ def noise_dictionary(name: str, model: NoiseModel) -> dict[str, float | str]:
     model = replace(model, white=white, selected_white=selected)
     plain = _plain_laws(model).values()
     laws = tuple(law for law in model.power_laws if not any(law is one for one in plain))
-    rest = replace(model, white={}, power_laws=laws, extra=())
+    rest = replace(model, white={}, power_laws=laws, extra=(), dm_white={})
     keys: dict[str, float | str] = {**enterprise_keys(name, model)}
     if rest != NoiseModel():
         record = {"format_version": _OTHER_TERMS_VERSION, **to_record(rest)}
@@ -160,4 +162,6 @@ def _with_other_terms(base: NoiseModel, text: Any) -> NoiseModel:
     if rest is None:
         raise InputError(f"{_OTHER_TERMS} is in format {version}; upgrade bilby_nullstream")
     laws = (*_plain_laws(base).values(), *rest.power_laws)
-    return replace(rest, white=base.white, power_laws=laws, extra=base.extra)
+    return replace(
+        rest, white=base.white, power_laws=laws, extra=base.extra, dm_white=base.dm_white
+    )

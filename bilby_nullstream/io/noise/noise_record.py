@@ -23,7 +23,9 @@ _DELAYS = {"dip": Dip, "bump": Bump, "annual": AnnualDelay, "solar-wind": SolarW
 def to_record(noise: NoiseModel) -> dict[str, Any]:
     """Everything but the columns of the extra terms, which are too large for JSON."""
     shape_of = {record: shape for shape, record in _DELAYS.items()}
+    of_dms = {backend: asdict(white) for backend, white in noise.dm_white.items()}
     return {
+        **({"dm_white": of_dms} if of_dms else {}),
         "white": {backend: asdict(white) for backend, white in noise.white.items()},
         "power_laws": [asdict(law) for law in noise.power_laws],
         "dips": [asdict(dip) for dip in noise.dips],
@@ -48,6 +50,7 @@ def from_record(record: Mapping[str, Any], bases: Sequence[Array] = ()) -> Noise
             for choice, terms in record.get("selected_white", ())
         },
         tuple(_term(_DELAYS[shape], values) for shape, values in record.get("delays", ())),
+        {backend: WhiteNoise(**terms) for backend, terms in record.get("dm_white", {}).items()},
     )
 
 

@@ -24,6 +24,7 @@ MAX_RESULT_BYTES = 500_000_000
 MAX_SAMPLES = 100_000_000
 
 _COLD_CHAINS = ("chain_1.txt", "chain_1.0.txt")
+_PTMCMC_NAME = re.compile(r"(?P<stem>.*[._-]|)chain_[\w.]+\.txt")  # J1909-3744.nb.chain_1.txt
 _SAVED_CHAINS = ("[!.]*chain.npy", "[!.]*.core")
 _NAME_FILES = ("pars.txt", "params.txt")
 _SAMPLER_COLUMNS = 4  # ln posterior, ln likelihood and two acceptance rates
@@ -41,7 +42,8 @@ def sample_files(path: Path) -> list[Path]:
     """The file itself, a folder's chains, or those of one folder a pulsar."""
     if not path.is_dir():
         return [path]
-    for names in (_COLD_CHAINS, *zip(_SAVED_CHAINS, strict=True)):
+    cold = [start + name for start in ("", "[!.]*[._-]") for name in _COLD_CHAINS]
+    for names in (cold, *zip(_SAVED_CHAINS, strict=True)):
         for pattern in ("", "*/"):
             if chains := [chain for name in names for chain in path.glob(pattern + name)]:
                 return sorted(chains)
@@ -68,8 +70,8 @@ def read_samples(path: Path, count: int, notes: Notes) -> Columns:
             or start.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] == b"{"
         ):
             return _bilby_json(path, count, notes, is_zipped=start[0] == 0x1F)
-        if re.fullmatch(r"chain_[\w.]+\.txt", path.name) and not _NOISE_KEY.search(_head(path)):
-            return _ptmcmc(path, count, notes)
+        if (name := _PTMCMC_NAME.fullmatch(path.name)) and not _NOISE_KEY.search(_head(path)):
+            return _ptmcmc(path, name["stem"], count, notes)
         return _table(path, count, notes)
 
 
@@ -220,12 +222,13 @@ def _check_columns(shape: tuple[int, ...], names: int, where: str) -> None:
         )
 
 
-def _ptmcmc(path: Path, count: int, notes: Notes) -> Columns:
-    if path.name not in _COLD_CHAINS:
-        raise InputError(f"is a hot chain, not the posterior; give {' or '.join(_COLD_CHAINS)}")
-    listed = [path.with_name(name) for name in _NAME_FILES if path.with_name(name).is_file()]
+def _ptmcmc(path: Path, stem: str, count: int, notes: Notes) -> Columns:
+    if path.name not in (cold := [stem + name for name in _COLD_CHAINS]):
+        raise InputError(f"is a hot chain, not the posterior; give {' or '.join(cold)}")
+    # Another chain's names would fit this one without a fault, so only its own will do.
+    listed = [file for name in _NAME_FILES if (file := path.with_name(stem + name)).is_file()]
     if not listed:
-        raise InputError("needs its parameter names, one a line, in pars.txt beside it")
+        raise InputError(f"needs its parameter names, one a line, in {stem}pars.txt beside it")
     names = read_text(listed[0]).split()
     # Chains run to gigabytes, so only the chosen lines are kept. A last line with no newline is
     # one that the sampler had not finished.

@@ -19,19 +19,23 @@ def with_white_noise(
     pulsar: Pulsar, variances: Array, epochs: Sequence[Epoch], notes: Notes
 ) -> Pulsar:
     """The pulsar with exactly this white noise: as EFAC, EQUAD and ECORR, where that can be."""
-    backends = np.unique(pulsar.backends).tolist()
-    fits = {
-        name: _fit(pulsar.errors[rows] ** 2, variances[rows])
-        for name in backends
-        for rows in [pulsar.backends == name]
-    }
-    white = {name: fit for name, fit in fits.items() if fit}
-    if len(white) < len(fits):
+    if not (white := white_by_backend(pulsar.backends, pulsar.errors, variances)):
         notes.add("the white noise does not go by backend, so the errors now hold it", pulsar.name)
         pulsar = replace(pulsar, errors=np.sqrt(variances))
-        white = dict.fromkeys(backends, WhiteNoise())
+        white = dict.fromkeys(np.unique(pulsar.backends).tolist(), WhiteNoise())
     pulsar = replace(pulsar, noise=replace(pulsar.noise, white=white))
     return _with_epochs(pulsar, epochs, notes) if epochs else pulsar
+
+
+def white_by_backend(backends: Array, errors: Array, variances: Array) -> dict[str, WhiteNoise]:
+    """The EFACs and EQUADs that turn the errors into these variances, or none if none can."""
+    fits = {
+        name: _fit(errors[rows] ** 2, variances[rows])
+        for name in np.unique(backends).tolist()
+        for rows in [backends == name]
+    }
+    white = {name: fit for name, fit in fits.items() if fit}
+    return white if len(white) == len(fits) else {}
 
 
 def _fit(stated: Array, variances: Array) -> WhiteNoise | None:

@@ -18,6 +18,7 @@ from bilby_nullstream.io.timing.timing_data import (
     sky_position,
     with_timing_model,
 )
+from bilby_nullstream.io.timing.wideband import with_enterprise_dms
 from bilby_nullstream.physics.antenna import unit_vector
 
 # Beside the backend, enterprise's noise goes by the band in this flag.
@@ -60,7 +61,7 @@ def read_enterprise_pulsar(psr: Any, notes: Notes, source: str | None = None) ->
             flags={flag: flags[flag] for flag in NOISE_FLAGS if flag in flags},
         )
         check_units(pulsar)
-        pulsar = with_timing_model(pulsar, notes)
+        pulsar = with_enterprise_dms(with_timing_model(pulsar, notes), psr, flags, notes)
         noise = dict(getattr(psr, "noisedict", None) or {})
         is_mock = bool(np.all(pulsar.backends == _MOCK_BACKEND))
         return TimingData(pulsar, source, noise, keeps_distance=is_mock)

@@ -21,6 +21,7 @@ from bilby_nullstream._plain import plain
 from bilby_nullstream._typing import Array
 from bilby_nullstream._version import __version__
 from bilby_nullstream.data.array import Mending, PulsarArray
+from bilby_nullstream.data.dm_measurements import DMMeasurements
 from bilby_nullstream.data.fingerprint import noise_fingerprint
 from bilby_nullstream.data.limits import check_size
 from bilby_nullstream.data.noise_model import NoiseModel
@@ -33,10 +34,12 @@ from bilby_nullstream.io.noise.noise_record import from_record, to_record
 from bilby_nullstream.io.notes import BACKGROUND, NOISE, Notes
 from bilby_nullstream.io.timing.enterprise_pulsar import NOISE_FLAGS, read_enterprise_pulsar
 from bilby_nullstream.io.timing.timing_data import BACKEND_FLAGS, TimingData
+from bilby_nullstream.io.timing.wideband import DM_FLAGS
 from bilby_nullstream.physics.antenna import unit_vector
 
-FORMAT_VERSION = 4
-_OF_ONE_RELEASE = 3  # which needs nothing newer, so that earlier versions go on reading it
+FORMAT_VERSION = 5
+# A file has the oldest format that holds it, so that earlier versions go on reading it.
+_OF_ONE_RELEASE, _OF_SEVERAL_RELEASES, _OF_WIDEBAND_TOAS = 3, 4, 5
 _ROWS_PER_BLOCK = 1024
 _OUR_KEY = b"bilby_nullstream"
 _REQUIRED = ("toas", "residuals", "toaerrs")
@@ -47,7 +50,10 @@ _FIELDS = {
     "freqs": "radio_frequencies",
     "backend_flags": "backends",
 }
-_WANTED = re.compile(r"toas|residuals|toaerrs|freqs|backend_flags|(Mmat|pos_t|basis\d+|flag)_\d+")
+_WANTED = re.compile(
+    r"toas|residuals|toaerrs|freqs|backend_flags|dm_residuals|dm_errors"
+    r"|(Mmat|pos_t|basis\d+|flag|dm_offset)_\d+"
+)
 # Before format 3 no topics were saved. These two notes are known by their sentences.
 _OLDER_NOTES = {
     "there is NO noise model, so only the TOAs' stated errors were used": NOISE,
@@ -80,7 +86,7 @@ def _read_columns(file: pa.NativeFile, names: Sequence[str], path: Path) -> pa.T
 
     flags = {f"flags_{flag}" for flag in _wanted_flags(names)}
     wanted = [at for at, name in enumerate(names) if _WANTED.fullmatch(name) or name in flags]
-    matrix_columns = sum(name.startswith(("Mmat_", "basis")) for name in names)
+    matrix_columns = sum(name.startswith(("Mmat_", "basis", "dm_offset_")) for name in names)
     times, rows = reader([names.index("toas")]), 0
     for batch in range(times.num_record_batches):
         rows += times.get_batch(batch).num_rows
@@ -92,6 +98,7 @@ def _read_columns(file: pa.NativeFile, names: Sequence[str], path: Path) -> pa.T
 
 def _wanted_flags(columns: Sequence[str]) -> list[str]:
     flags = (*NOISE_FLAGS, *(() if "backend_flags" in columns else BACKEND_FLAGS))
+    flags += DM_FLAGS if "flags_pp_dm" in columns else ()
     return [flag for flag in flags if f"flags_{flag}" in columns]
 
 
@@ -138,6 +145,7 @@ def _enterprise_pulsar(table: pa.Table, meta: Any, path: Path, notes: Notes) -> 
     series = _series(table)
     psr = SimpleNamespace(
         **{key: meta.get(key) for key in ("pos", "theta", "phi", "pdist", "_pdist", "noisedict")},
+        **{key: meta.get(key) for key in ("dm", "dmx", "fitpars", "setpars")},
         **{column: series.get(field, ()) for column, field in _FIELDS.items()},
         name=name,
         flags={flag: _text(table[f"flags_{flag}"]) for flag in _wanted_flags(table.column_names)},
@@ -169,6 +177,7 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
         flags={flag: _text(table[f"flag_{place}"]) for place, flag in flags},
         ephemeris=str(record.get("ephemeris", "")),
         release=str(record.get("release", "")),
+        dm_measurements=_dm_measurements(table, record),
     )
     lines = [list(map(str, record.get(key, ()))) for key in ("notes", "warnings")]
     topics = dict(record["topics"]) if record["format_version"] > 2 else _older_topics(lines[0])
@@ -187,6 +196,13 @@ def _our_pulsar(table: pa.Table, record: Any, path: Path, notes: Notes) -> Timin
             for one in record.get("injected", ())
         ],
     )
+
+
+def _dm_measurements(table: pa.Table, record: Any) -> DMMeasurements | None:
+    if "is_dispersive" not in record:
+        return None
+    residuals, errors = (_numbers(table[f"dm_{name}"]) for name in ("residuals", "errors"))
+    return DMMeasurements(residuals, errors, record["is_dispersive"], _matrix(table, "dm_offset"))
 
 
 def _older_topics(notes: Sequence[str]) -> dict[str, str]:
@@ -311,6 +327,9 @@ def _table(pulsar: Pulsar, array: PulsarArray) -> pa.Table:
     }
     for number, term in enumerate(pulsar.noise.extra):
         columns |= {f"basis{number}_{place}": x for place, x in enumerate(term.columns.T)}
+    if measured := pulsar.dm_measurements:
+        columns |= {"dm_residuals": measured.residuals, "dm_errors": measured.errors}
+        columns |= {f"dm_offset_{place}": x for place, x in enumerate(measured.offsets.T)}
     distance = pulsar.distance or (1.0, 0.2)
     for_enterprise = {
         "name": pulsar.name,
@@ -357,6 +376,8 @@ def _record(pulsar: Pulsar, array: PulsarArray) -> dict[str, Any]:
     if array.injected:
         record["injected"] = plain([one.of_pulsar(pulsar.name) for one in array.injected])
     if pulsar.release:
-        record.update(format_version=FORMAT_VERSION, release=pulsar.release)
+        record.update(format_version=_OF_SEVERAL_RELEASES, release=pulsar.release)
         record["mending"]["checked"] = noise_fingerprint(pulsar) in array.mending.checked
+    if measured := pulsar.dm_measurements:
+        record.update(format_version=_OF_WIDEBAND_TOAS, is_dispersive=measured.is_dispersive)
     return record

@@ -34,7 +34,8 @@ def read_hdf5(path: Path, notes: Notes) -> TimingData:
         parameters = file["Design matrix"].shape[-1] if "Design matrix" in file else 0
         check_size(str(path), count, parameters)
         ra, dec = (_numbers(file, key, 1, units.RADIANS).item() for key in ("RAJ", "DECJ"))
-        present = [flag for flag in (*BACKEND_FLAGS, *NOISE_FLAGS) if flag in file.get("Flags", ())]
+        wanted = (*BACKEND_FLAGS, *NOISE_FLAGS, "pp_dm")
+        present = [flag for flag in wanted if flag in file.get("Flags", ())]
         psr = SimpleNamespace(
             name=_text(file["Name"], 1)[0],
             pos=unit_vector(ra, dec),

@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._typing import Array
 from bilby_nullstream.io.text_file import read_text
 from bilby_nullstream.physics.antenna import sky_angles, unit_vector
+from bilby_nullstream.physics.constants import DAY
 
 MAX_PAR_BYTES = 10_000_000
 
@@ -152,7 +154,26 @@ class ParFile:
                 return f"{key} {value}"
             if _TEMPO2_KEYS.fullmatch(key.upper()):
                 return key
-        return None if self.is_by_pint else self._chromatic_measure()
+        if self.is_by_pint:
+            return None
+        if self.value("PB") and self.nonzero_keys(r"FB[1-9]\d*") and not self.value("FB0"):
+            return "PB with FB1 or higher, and no FB0"
+        return self._chromatic_measure()
+
+    def fd_shift(self, frequencies: Array) -> float:
+        """The most by which it moves TOAs of these MHz to apply FD terms after the orbit's delay.
+
+        PINT does so, and tempo2 before 2026 applies them first. The result is in seconds.
+        """
+        size, days, rate = (par_number(self.value(key) or "0") for key in ("A1", "PB", "FB0"))
+        logs = np.log(frequencies[frequencies > 0] / 1000)
+        terms = [
+            par_number(self.words(k)[0]) * logs ** int(k[2:]) for k in self.nonzero_keys(r"FD\d+")
+        ]
+        if not (terms and logs.size):
+            return 0.0
+        speed = 2 * math.pi * size * (rate or (days and 1 / (days * DAY)))
+        return abs(speed) * float(np.ptp(np.sum(terms, axis=0)))
 
     def why_pint(self) -> str | None:
         """What in this file tempo2 would not follow faithfully, if anything."""

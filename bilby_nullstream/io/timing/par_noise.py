@@ -18,8 +18,8 @@ from bilby_nullstream.data.noise_model import (
     WhiteNoise,
 )
 from bilby_nullstream.data.pulsar import Pulsar
-from bilby_nullstream.io.noise.dialect import Dialect
-from bilby_nullstream.io.noise.white_terms import Epoch, with_white_noise
+from bilby_nullstream.io.noise.dialect import SWITCHED_OFF, Dialect
+from bilby_nullstream.io.noise.white_terms import Epoch, white_by_backend, with_white_noise
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.par_file import ParFile, par_number
 from bilby_nullstream.io.timing.tim_file import TimFile
@@ -38,10 +38,11 @@ _NOISE_KEY = re.compile(
 _POWER_LAW_KEY = re.compile(
     r"RNAMP|RNIDX|TNREDFLOW|TN(RED|DM|CHROM)(AMP|GAM|C|TSPAN|FLOG|FLOG_FACTOR)"
 )
-# Switches of tempo2's output, and the noise of wideband DM measurements, which are not used.
+# Switches of tempo2's output, and the noise of wideband DM measurements, which is read apart.
 _NO_NOISE = re.compile(r"TNSUBTRACT\w*|DME(FAC|QUAD)")
 # tempo's RNAMP, in µs √yr, over the strain amplitude. PINT and enterprise use this year.
 _RNAMP_PER_STRAIN = DAY * 365.24 * 1e6 / (2 * math.pi * math.sqrt(3))
+_LOGARITHMS = (-20.0, -3.0)  # a size of noise that is so far below zero is log10 of it
 _NOT_MODELLED = "par files have noise that was NOT modelled, so it may pass for a signal"
 
 
@@ -68,7 +69,7 @@ def with_par_noise(
     Some keys mean one thing to tempo2 and another to PINT. ``is_for_tempo2`` decides those,
     unless the user has ``stated`` a convention.
     """
-    choices = _Choices(pulsar, tim, rows, is_for_tempo2)
+    choices = Choices(pulsar, tim, rows, is_for_tempo2)
     laws = _power_laws(par, pulsar.span, is_for_tempo2, stated, notes)
     white: list[tuple[str, Selection, float]] = []
     for words in filter(is_noise_line, par.lines):
@@ -81,8 +82,8 @@ def with_par_noise(
                 label = " ".join([pulsar.name, *words[:3]])
                 notes.add("noise is given for backends or bands that have no TOAs", label)
             elif key in _WHITE_KEYS:
-                white.append((key, selection, numbers[0]))
-            else:
+                white.append((key, selection, _size(words, numbers[0], pulsar.name, notes)))
+            elif numbers[0] > SWITCHED_OFF and numbers[2]:
                 laws.append(_selected_law(numbers, selection, key))
         elif any(word.strip("+-0.") for word in words[1:]):  # tempo2 writes 0 for what is absent
             notes.warn(_NOT_MODELLED, f"{pulsar.name} {words[0]}")
@@ -99,10 +100,47 @@ def with_par_noise(
         else:
             variances[members] += variance
     pulsar = replace(choices.pulsar, noise=NoiseModel(power_laws=tuple(laws)))
-    return _with_ecorr(with_white_noise(pulsar, variances, epochs, notes), white, is_for_tempo2)
+    pulsar = _with_ecorr(with_white_noise(pulsar, variances, epochs, notes), white, is_for_tempo2)
+    return _with_dm_errors(pulsar, par, choices, notes)
 
 
-class _Choices:
+def _size(words: Sequence[str], value: float, name: str, notes: Notes) -> float:
+    """A line's value in the unit that its key has, although some writers give the logarithm."""
+    key, line = _key(words), " ".join(words)
+    if key in ("TNEQ", "TNGLOBALEQ"):
+        if value > 0 or (not value and key == "TNEQ"):
+            raise InputError(f"in {line!r}, {key} is log10 of seconds, which {value:g} cannot be")
+    elif value < 0:
+        if "EF" in key or not (value <= SWITCHED_OFF or _LOGARITHMS[0] <= value <= _LOGARITHMS[1]):
+            raise InputError(f"the line {line!r} has a negative size of noise")
+        unit, per_unit = ("pc/cm³", 1.0) if key == "DMEQUAD" else ("seconds", 1e6)
+        notes.add(
+            f"negative noise in the par file was read as log10 of {unit}", f"{name} {words[0]}"
+        )
+        return 10**value * per_unit if value > SWITCHED_OFF else 0.0
+    return value
+
+
+def _with_dm_errors(pulsar: Pulsar, par: ParFile, choices: "Choices", notes: Notes) -> Pulsar:
+    """DMEFAC² (σ² + DMEQUAD²), as in PINT."""
+    lines = [words for key in ("DMEQUAD", "DMEFAC") for words in par.lines if _key(words) == key]
+    if not (lines and (measured := pulsar.dm_measurements)):
+        return pulsar
+    variances = measured.errors**2
+    for words in lines:
+        selection, (value,) = choices.split(words)
+        chosen, size = choices.rows(selection), _size(words, value, pulsar.name, notes) ** 2
+        variances[chosen] *= size if _key(words) == "DMEFAC" else 1
+        variances[chosen] += size if _key(words) == "DMEQUAD" else 0
+    if not (variances[rows := measured.rows] > 0).all():
+        raise InputError("a DMEFAC is zero")
+    if white := white_by_backend(pulsar.backends[rows], measured.errors[rows], variances[rows]):
+        return replace(pulsar, noise=replace(pulsar.noise, dm_white=white))
+    notes.add("the DMs' noise does not go by backend, so their errors now hold it", pulsar.name)
+    return replace(pulsar, dm_measurements=replace(measured, errors=np.sqrt(variances)))
+
+
+class Choices:
     """The choices of TOAs that noise lines make. ``pulsar`` gains the flags that they need."""
 
     def __init__(self, pulsar: Pulsar, tim: TimFile, rows: Array, is_for_tempo2: bool) -> None:
@@ -114,7 +152,7 @@ class _Choices:
         rest = ["FREQ", *words[1:]] if key == "TNBANDNOISE" else list(words[1:])
         kind = "".join(rest[:1]).upper()
         start = 0 if key.startswith("TNGLOBAL") else 3 if kind in ("MJD", "FREQ") else 2
-        count = 1 if key in _WHITE_KEYS else 3
+        count = 3 if key in ("TNBANDNOISE", "TNGROUPNOISE") else 1
         if len(rest) < start + count:
             raise InputError(f"the line {' '.join(words)!r} is cut short")
         numbers = [par_number(word) for word in rest[start : start + count]]
@@ -174,7 +212,7 @@ def _as_pint_reads(
     ]
 
 
-def _variances(errors: Array, white: White, choices: _Choices, stated: Dialect) -> Array:
+def _variances(errors: Array, white: White, choices: Choices, stated: Dialect) -> Array:
     def place(key: str) -> int:
         if "EQ" in key and stated.equad:
             return -1 if stated.equad == "t2" else len(_STEPS)
@@ -187,8 +225,6 @@ def _variances(errors: Array, white: White, choices: _Choices, stated: Dialect) 
             continue
         if "EF" in key:
             variances[choices.rows(selection)] *= value**2
-        elif key != "T2EQUAD" and value >= 0:
-            raise InputError(f"{key} is log10 of seconds, which {value:g} cannot be")
         else:
             seconds = value * 1e-6 if key == "T2EQUAD" else 10**value
             variances[choices.rows(selection)] += seconds**2
@@ -198,7 +234,7 @@ def _variances(errors: Array, white: White, choices: _Choices, stated: Dialect) 
 
 
 def _scaled_epochs(
-    white: White, choices: _Choices, is_for_tempo2: bool, notes: Notes
+    white: White, choices: Choices, is_for_tempo2: bool, notes: Notes
 ) -> list[Epoch]:
     """ESCORR is the jitter of one hour, whose variance falls with the observation's length."""
     epochs: list[Epoch] = []
@@ -218,7 +254,7 @@ def _with_ecorr(pulsar: Pulsar, white: White, is_for_tempo2: bool) -> Pulsar:
     by_backend, selected = dict(pulsar.noise.white), dict(pulsar.noise.selected_white)
     for selection, value in (line[1:] for line in white if line[0] == "ECORR"):
         chosen = pulsar.selected(selection)
-        term: dict[str, Any] = {"ecorr": abs(value) * 1e-6, "tempo2_epochs": is_for_tempo2}
+        term: dict[str, Any] = {"ecorr": value * 1e-6, "tempo2_epochs": is_for_tempo2}
         backend = str(pulsar.backends[chosen.argmax()])
         if np.array_equal(chosen, pulsar.backends == backend) and not by_backend[backend].ecorr:
             by_backend[backend] = replace(by_backend[backend], **term)
@@ -245,10 +281,17 @@ def _power_laws(
     for process, index in _PROCESSES.items():
         size, gamma, modes = (number(f"TN{process}{part}") for part in ("AMP", "GAM", "C"))
         if process == "RED" and size is None and (tempos := number("RNAMP")):
-            size, slope = math.log10(abs(tempos) / _RNAMP_PER_STRAIN), number("RNIDX")
+            if tempos < 0:
+                raise InputError(
+                    f"RNAMP {tempos:g} is negative; give a logarithm as TNRedAmp, with TNRedGam"
+                )
+            size, slope = math.log10(tempos / _RNAMP_PER_STRAIN), number("RNIDX")
             gamma = None if slope is None else -slope
             modes = modes or (100 if is_for_tempo2 else None)
         if not size:  # tempo2 writes an amplitude of 0 for an absent process
+            continue
+        if size <= SWITCHED_OFF or modes == 0:
+            notes.add(f"the par file switches {process.lower()} noise off", par.name)
             continue
         if gamma is None:
             raise InputError(f"its {process.lower()} noise has an amplitude but no slope")

@@ -4,6 +4,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from bilby_nullstream.io.timing.package_records import PackageInput, PackageOutp
 from bilby_nullstream.io.timing.par_file import ParFile
 from bilby_nullstream.io.timing.tempo2_runtime import find_tempo2, tempo2_environment
 from bilby_nullstream.io.timing.tim_file import ROW_FLAG, TOP_FILE, write_files
-from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.physics.constants import DAY, DISPERSION
 
 TIME_LIMIT = 3600  # seconds, for one pulsar
 
@@ -29,6 +30,9 @@ _SMOOTH = re.compile(
     r"|PBDOT|OMDOT|XDOT|M2|SINI|KIN|KOM|GAMMA|H[34]|STIG"
 )
 _HELD_AS = {"ELONG": "RAJ", "ELAT": "DECJ", "PMELONG": "PMRA", "PMELAT": "PMDEC", "E": "ECC"}
+# Parameters of the DM, by tempo2's labels; and the other delays that it counts as interstellar.
+_DISPERSIVE = re.compile(r"param_(dmx?|dm_(sin|cos)1yr|wave_dm|ne_sw\w*)")
+_NOT_DISPERSION = re.compile(r"FD.*|CM\d*|CHROMX.*|SX.*")
 _NEARLY_DEGENERATE = 1e-3  # a singular value, of which six digits leave three
 
 
@@ -52,7 +56,9 @@ def run_tempo2(given: PackageInput) -> PackageOutput:
         design, messages = _design_matrix(folder, residuals), _warnings(output)
         if _is_nearly_degenerate(design) and not _sharpen(design, par, run):
             messages.append("a nearly degenerate design matrix is known to only six digits")
+        dispersion = _dispersion(par, folder, run) if given.wideband else {}
     arrays = {
+        **dispersion,
         "rows": np.array([row[row.index(f"-{ROW_FLAG}") + 1] for row in rows], int),
         "toas": bat * DAY,
         "residuals": residuals,
@@ -121,6 +127,27 @@ def _design_matrix(folder: Path, residuals: Array) -> Array:
     design = np.zeros((len(residuals), int(columns.max()) + 1))
     design[rows.astype(int), columns.astype(int)] = values
     return design
+
+
+def _dispersion(
+    par: ParFile, folder: Path, run: Callable[..., tuple[list[list[str]], list[str]]]
+) -> dict[str, Array]:
+    """The model's DM at each TOA, which is NaN for one at the barycentre; and its columns."""
+    labels = [line.split() for line in (folder / "param.labels").read_text().splitlines()]
+    # DMMODEL's parameters are its DMs, and then its achromatic delays.
+    steps = sum(words[0].upper() in ("DMOFF", "_DM") for words in par.lines)
+    is_dispersive = [
+        bool(_DISPERSIVE.fullmatch(label)) or (label == "param_dmmodel" and int(index) < steps)
+        for _, label, index in labels
+    ]
+    lines = [words for words in par.lines if not _NOT_DISPERSION.fullmatch(words[0].upper())]
+    write_files({"model.par": replace(par, lines=lines).text}, folder)
+    interstellar, solar, hertz = np.array(run("-nofit", ("ism", "ipm", "freqSSB"))[0], float).T
+    model_dm = (interstellar + solar) * (hertz * 1e-6) ** 2 / DISPERSION
+    return {
+        "model_dm": np.where(interstellar, model_dm, np.nan),
+        "is_dispersive": np.array(is_dispersive),
+    }
 
 
 def _is_nearly_degenerate(design: Array) -> bool:

@@ -136,8 +136,9 @@ def check_units(pulsar: Pulsar) -> None:
     """Refuse numbers that cannot be the seconds that their format promises."""
     if np.median(pulsar.errors) > _LARGEST_TYPICAL_ERROR:
         raise InputError(
-            f"{pulsar.name}: a typical error of {np.median(pulsar.errors):.3g} is too large to be "
-            "in seconds; are the errors in microseconds?"
+            f"{pulsar.name}: a typical error of {np.median(pulsar.errors):.3g} s is past the limit "
+            f"of {_LARGEST_TYPICAL_ERROR} s. Are the errors in microseconds? If not, it is too "
+            "coarsely timed to add anything"
         )
     if 1 < pulsar.span < DAY and 3e4 < pulsar.toas.min() < 1e5:
         raise InputError(f"{pulsar.name}: the TOAs look like days, but must be MJD × 86400")

@@ -10,7 +10,7 @@ from bilby_nullstream.data import cache
 from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.network import announce_download, is_offline
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.timing.package_records import PackageInput, PackageOutput
+from bilby_nullstream.io.timing.package_records import PackageInput, PackageOutput, PintFailure
 from bilby_nullstream.io.timing.pint_package import downloads, pint_installation, run_pint
 from bilby_nullstream.io.timing.tempo2_package import run_tempo2
 from bilby_nullstream.io.timing.tempo2_runtime import tempo2_installation
@@ -30,17 +30,21 @@ class Job(NamedTuple):
         return sum(map(len, self.given.tim_files.values()))
 
 
-def run_packages(jobs: Sequence[Job], notes: Notes) -> list[PackageOutput]:
+def run_packages(jobs: Sequence[Job], notes: Notes) -> list[PackageOutput | PintFailure]:
     """Each job's output, from the cache or from its package."""
     installation = functools.cache(_installation)
     keys = [_key(job.given, installation(job.package, job.given.clock_folder)) for job in jobs]
     entries = enumerate(map(cache.load, keys))
-    outputs = {place: PackageOutput(*entry) for place, entry in entries if entry}
+    outputs: dict[int, PackageOutput | PintFailure] = {
+        place: PackageOutput(*entry) for place, entry in entries if entry
+    }
     # The largest go first, so that the cores finish together.
     missing = sorted(set(range(len(jobs))) - set(outputs), key=lambda place: -jobs[place].size)
 
-    def keep(places: list[int], index: int, output: PackageOutput) -> None:
+    def keep(places: list[int], index: int, output: PackageOutput | PintFailure) -> None:
         outputs[place := places[index]] = output
+        if isinstance(output, PintFailure):
+            return
         (package, given), key = jobs[place], keys[place]
         if package == "pint" and given.clock_folder is None:
             if any("clock" in message.lower() for message in output.messages):
@@ -75,13 +79,13 @@ def _key(given: PackageInput, installation: str) -> Any:
     """All that decides the output. ``installation`` stands for the package and its clocks."""
     named = map(Path, given.par.words("EPH_FILE", "EPHEM_FILE"))
     outside = cache.files_digest(path for path in named if path.is_file())
-    return installation, given.par.text, given.tim_files, outside
+    return installation, given.par.text, given.tim_files, outside, given.wideband
 
 
 def _installation(package: str, clock_folder: Path | None) -> str:
     return (tempo2_installation if package == "tempo2" else pint_installation)(clock_folder)
 
 
-def _run(_: None, job: Job) -> PackageOutput:
+def _run(_: None, job: Job) -> PackageOutput | PintFailure:
     with reading(job.given.par.path, "a par file"):
         return (run_tempo2 if job.package == "tempo2" else run_pint)(job.given)

@@ -13,6 +13,7 @@ from bilby_nullstream.data.noise_model import NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.selection import pulsar_at_rows
 from bilby_nullstream.noise import components
+from bilby_nullstream.noise.dm_rows import DM_SUFFIX, DMRows
 from bilby_nullstream.noise.fitting.spectra import SpectraPoint, Spectrum
 from bilby_nullstream.noise.fitting.white import (
     ECORR,
@@ -22,7 +23,13 @@ from bilby_nullstream.noise.fitting.white import (
     WhitePoint,
     WhiteTerms,
 )
-from bilby_nullstream.noise.outliers import OUTLIER_SIGMAS, Outliers, OutlierTest, pick_outliers
+from bilby_nullstream.noise.outliers import (
+    OUTLIER_SIGMAS,
+    Outliers,
+    OutlierTest,
+    of_toas,
+    pick_outliers,
+)
 from bilby_nullstream.noise.precision import Periodogram, Precision
 from bilby_nullstream.noise.sinusoids import HIGHEST_FREQUENCY, days_observed, loudest_sinusoids
 from bilby_nullstream.noise.white_stage import WhiteStage
@@ -108,10 +115,27 @@ def fit_pulsar(
     outlier_sigmas: float = OUTLIER_SIGMAS,
 ) -> PulsarFit:
     """Fit these ``kinds`` of noise, beside the pulsar's other terms and the ``common`` ones."""
+    rows = DMRows(pulsar)
     try:
-        return _settled(_Fit(pulsar, kinds, common, array_span), common, outlier_sigmas)
+        fit = _settled(_Fit(rows.pulsar, kinds, common, array_span), common, outlier_sigmas)
     except np.linalg.LinAlgError as error:
         raise Unfit("has red noise too far above its white noise") from error
+    return replace(
+        fit,
+        noise=rows.given_noise(fit.noise),
+        parameters=tuple(_in_own_units(one, rows.seconds) for one in fit.parameters),
+        outliers=of_toas(fit.outliers, rows),
+        whitened=fit.whitened[: len(pulsar.toas)],
+    )
+
+
+def _in_own_units(parameter: Parameter, seconds: float) -> Parameter:
+    """That of DM measurements, which were fitted in ``seconds`` per pc cm⁻³, under its own name."""
+    name, backend, value, error = parameter
+    if not backend.endswith(DM_SUFFIX):
+        return parameter
+    value -= math.log10(seconds) if name.startswith("log10") else 0
+    return Parameter(f"dm_{name}", backend.removesuffix(DM_SUFFIX), value, error)
 
 
 def _settled(fit: "_Fit", common: Sequence[PowerLaw], outlier_sigmas: float) -> PulsarFit:
