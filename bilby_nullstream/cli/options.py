@@ -129,6 +129,16 @@ def add_draws(parser: ArgumentParser, default: int = 1000) -> None:
     )
 
 
+def add_steps_per_bin(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps-per-bin",
+        type=values.count,
+        default=1,
+        metavar="N",
+        help="bands in each 1/span, for finer limits and ln B at N times the cost (default: 1)",
+    )
+
+
 def add_sources(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--sources",

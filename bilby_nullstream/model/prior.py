@@ -225,14 +225,14 @@ class SourcePrior:
             return float(np.mean(np.clip(mass.cdf(bound), 0, 1)))
         return float(np.mean(values["chirp_mass"] < bound))
 
-    def bins(self, span: float) -> list[tuple["SourcePrior", float]]:
-        """The prior in parts of about one Fourier bin each, with their probabilities."""
+    def bins(self, span: float, steps: int = 1) -> list[tuple["SourcePrior", float]]:
+        """The prior in parts, about ``steps`` to a Fourier bin, with their probabilities."""
         frequency = self.free.get("frequency")
         if frequency is None:
             return [(self, 1.0)]
         low, high = max(frequency.bounds[0], MIN_FREQUENCY), frequency.bounds[1]
         first, last = bin_number(low, span), bin_number(high, span)
-        numbers = np.linspace(first, last, 1 + max(1, round(last - first)))
+        numbers = np.linspace(first, last, 1 + max(1, round(steps * (last - first))))
         edges = [low, *(bin_frequency(number, span) for number in numbers[1:-1]), high]
         parts = [frequency.between(*pair) for pair in pairwise(edges)]
         return [(self.with_values(frequency=part), mass) for part, mass in parts if mass > 0]

@@ -14,13 +14,15 @@ _SAME_PEAK = 0.5  # in units of 1/span
 class Search(NamedTuple):
     """``frequencies`` in Hz are an even grid if ``is_range``, and else the only ones to try.
 
-    The prior is log-uniform over those that are not blind. ``nside`` asks for flat maps.
+    The prior is log-uniform over those that are not blind. ``nside`` asks for flat maps. A range
+    is sampled in ``steps`` parts to each Fourier bin.
     """
 
     frequencies: Array
     is_blind: Array
     is_range: bool
     nside: int | None = None
+    steps: int = 1
 
     @property
     def log_priors(self) -> Array:
@@ -43,7 +45,7 @@ class Search(NamedTuple):
             pairwise(edges), self.is_blind[np.r_[0, changes + 1]], strict=True
         ):
             stretch, mass = prior.free["frequency"].between(*map(float, ends))
-            parts = prior.with_values(frequency=stretch).bins(span)
+            parts = prior.with_values(frequency=stretch).bins(span, self.steps)
             found += [(part, 0.0 if is_blind else mass * share) for part, share in parts]
         total = sum(mass for _, mass in found)
         return [(part, mass / total) for part, mass in found]

@@ -65,3 +65,8 @@ def luminosity_distance(redshift: Array) -> Array:
 def redshift(distance: Array) -> Array:
     """The inverse of :func:`luminosity_distance`."""
     return np.exp(np.interp(np.log(distance), *_distance_table()[::-1]))
+
+
+def comoving_volume(distance: Array) -> Array:
+    """Mpc³ within a luminosity distance."""
+    return 4 / 3 * np.pi * (distance / (1 + redshift(distance))) ** 3

@@ -10,6 +10,11 @@ _CAPTIONS = {
         "A binary with a strain h above these limits is ruled out, at 95%. On the left its "
         "direction is unknown, and on the right it is known. Stars are pulsars."
     ),
+    "horizon": (
+        "A binary nearer than the horizon, a luminosity distance, is ruled out at 95%. The density "
+        "is of binaries with that chirp mass in one band of frequency, in a comoving volume. A "
+        "curve stops where the model cannot describe so heavy a binary. Stars are pulsars."
+    ),
     "corner": (
         "The posterior of the binary's parameters, with contours that hold 50% and 90% of it. The "
         "chirp mass is redshifted. Black lines mark any injected values."

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _INTERVALS = {label for label, *_ in INTERVALS.values()}
 _PARAMETERS = {"Frequency", "Peak", "Area", "Found within", *_INTERVALS}
 _OF_THE_DATA = {"Data", "Injected", "Noise", "Outliers"}
-_OF_THE_BAND = {"Search", "Best limit"}
+_OF_THE_BAND = {"Search", "Best limit", "Horizon"}
 _OF_THE_PULSARS = {"Dropout", "Imitators", "Null test"}
 _FITS = "Each pulsar against its own model, with any signal left in; shares of SNR² are at 10 nHz"
 _STREAMS = "Each pulsar's streams, for the Earth term alone, and what it could imitate by itself"
@@ -256,7 +256,7 @@ class Analysis(Result):
             Section(
                 "Spectrum and limits",
                 [("Data", self.given.describe()), *self._search_rows(_OF_THE_BAND)],
-                ["spectrum", "limits"],
+                ["spectrum", "limits", "horizon"],
                 [*printed(self.search), *whole(limits="The 95% upper limits")],
             ),
             Section("Evidences", evidences, ["background"]),

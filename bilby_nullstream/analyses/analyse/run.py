@@ -56,6 +56,7 @@ def analyse(
     *,
     frequency: float | None = None,
     frequency_range: tuple[float, float] | None = None,
+    steps_per_bin: int = 1,
     catalogue: Catalogue | PathLike | None = None,
     completeness: float = 0.5,
     sources: int = 1,
@@ -82,6 +83,8 @@ def analyse(
         The only frequency to search, in Hz.
     frequency_range : (float, float) or Quantity, optional
         The band to search, in Hz: by default from 1/span to 100 nHz.
+    steps_per_bin : int
+        How many bands that has in each Fourier bin, as in :func:`scan`.
     catalogue : Catalogue, str or path, optional
         Galaxies to rank as hosts: a record, a file, or a name that :func:`fetch` knows.
     completeness : float
@@ -106,12 +109,14 @@ def analyse(
         that fails later does not raise: it is the result's ``failure``, and the first warning.
     """
     frequency = None if frequency is None else check_frequency(frequency)
-    check_options(frequency, frequency_range, completeness, sources, draws, workers)
+    check_options(frequency, frequency_range, completeness, sources, draws, workers, steps_per_bin)
     seed, folder = check_seed(seed), None if journal is None else writable_folder(journal)
     galaxies = None if catalogue is None else as_catalogue(catalogue)
     array = _as_array(array, progress)
     array.check_can_localise()
     band: dict[str, Any] = {"frequency_range": frequency_range}
+    if steps_per_bin > 1:
+        band["steps_per_bin"] = steps_per_bin
     if frequency is not None:
         band = {"frequencies": [frequency]}
     highest = frequency or grid.even_frequencies(array.span, frequency_range)[-1]
@@ -143,6 +148,7 @@ def check_options(
     sources: int,
     draws: int,
     workers: Workers,
+    steps_per_bin: int,
 ) -> None:
     """Refuse what is wrong whatever the data are."""
     if frequency is not None and frequency_range is not None:
@@ -154,6 +160,7 @@ def check_options(
     check_draws(draws)
     check_completeness(completeness)
     check_sources(sources)
+    grid.check_steps(steps_per_bin, frequency is None)
     check_workers(workers)
 
 

@@ -52,7 +52,9 @@ def followed(model: Model, request: Request, stages: Stages) -> Searched:
         low, high = request.frequencies[[0, -1]].tolist()
         below = max(edge - _BEYOND / span, edge / 2, _FEWEST_CYCLES / span) if edge < high else low
         above = min(edge + _BEYOND / span, MAX_CYCLES / span) if edge > low else high
-        even = grid.even_frequencies(span, (min(low, below), max(high, above)))
+        even = grid.even_frequencies(
+            span, (min(low, below), max(high, above)), request.steps_per_bin
+        )
         note = f"the candidate was followed past {edge * 1e9:.4g} nHz, where the search had ended"
         request = replace(request, frequencies=even)
         model = replace(model, array=replace(model.array, notes=(*model.array.notes, note)))
@@ -84,7 +86,7 @@ def _search(model: Model, request: Request, edges: list[float], stages: Stages) 
     is_blind = grid.blind_frequencies(model.plain_weighting(), frequencies)
     for edge in edges:
         is_blind &= np.abs(frequencies - edge) * span > _BEYOND
-    search = Search(frequencies, is_blind, request.is_range, request.nside)
+    search = Search(frequencies, is_blind, request.is_range, request.nside, request.steps_per_bin)
     posterior = solve(
         model,
         prior,

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from numbers import Integral
 
 import numpy as np
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_frequency
@@ -16,6 +17,7 @@ from bilby_nullstream.signals.circular.earth_term.spectrum import shares
 
 MAX_FREQUENCIES = 20_000
 POINTS_PER_RESOLUTION = 8
+MAX_STEPS = 32
 
 
 def blind_frequencies(weighting: InnerProduct, frequencies: Array) -> Array:
@@ -29,8 +31,17 @@ def blind_frequencies(weighting: InnerProduct, frequencies: Array) -> Array:
     return blind
 
 
-def even_frequencies(span: float, bounds: tuple[float, float] | None) -> Array:
-    """Between the bounds, or else from 1/span to 100 nHz."""
+def check_steps(steps: object, is_range: bool) -> None:
+    """Refuse what is no number of steps to a Fourier bin."""
+    name = option("steps_per_bin")
+    if not (isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS):
+        raise InputError(f"{name} is a whole number from 1 to {MAX_STEPS}, not {steps!r}")
+    if steps != 1 and not is_range:
+        raise InputError(f"{name} is for a range of frequencies")
+
+
+def even_frequencies(span: float, bounds: tuple[float, float] | None, steps: int = 1) -> Array:
+    """Between the bounds, or else from 1/span to 100 nHz, with at least so many to 1/span."""
     if not span > 0:
         raise InputError("all the TOAs are at one time, so there are no frequencies to search")
     if bounds is not None and np.shape(bounds) != (2,):
@@ -41,7 +52,7 @@ def even_frequencies(span: float, bounds: tuple[float, float] | None) -> Array:
             f"the lowest frequency, {lowest * 1e9:.4g} nHz, must be below the highest, "
             f"{highest * 1e9:.4g} nHz"
         )
-    count = max(3, 1 + math.ceil((highest - lowest) * span * POINTS_PER_RESOLUTION))
+    count = max(3, 1 + math.ceil((highest - lowest) * span * max(steps, POINTS_PER_RESOLUTION)))
     _check_count(count)
     return np.linspace(lowest, highest, count)
 

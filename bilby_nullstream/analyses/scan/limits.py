@@ -1,7 +1,7 @@
 """Upper limits on the strain against frequency and over the sky."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from astropy.table import Table
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.scan.horizon import CHIRP_MASSES, horizon_table, sky_horizon_table
 from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.spectrum import BAND_COLUMNS, row_columns
 from bilby_nullstream.jobs.executors import progress_bar
@@ -60,6 +61,11 @@ class Limits:
         Whether the pulsar terms were modelled.
     by_frequency_and_pixel : astropy.table.Table or None
         The limit in every Fourier bin and pixel, if that was asked for.
+    horizon : astropy.table.Table
+        For several chirp masses at each frequency: the luminosity distance in Mpc within which a
+        binary is excluded, and the limit on the number of such binaries in a comoving Mpc³.
+    sky_horizon : astropy.table.Table
+        That distance in each pixel of ``over_sky``. It is also saved as horizon.fits.
     """
 
     by_frequency: Table
@@ -68,6 +74,8 @@ class Limits:
     chirp_mass: float
     pulsar_term: bool = False
     by_frequency_and_pixel: Table | None = None
+    horizon: Table = field(default_factory=Table)
+    sky_horizon: Table = field(default_factory=Table)
 
     @property
     def signal(self) -> str:
@@ -115,7 +123,19 @@ def upper_limits(
         }
         everywhere = table(found[1:], columns)
     pulsar_term = model.signal.settings["pulsar_term"]
-    return Limits(by_frequency, over_sky, frequency, request.chirp_mass, pulsar_term, everywhere)
+    masses = sorted({*CHIRP_MASSES, request.chirp_mass})
+    is_unmodelled = partial(model.signal.is_unmodelled, model.window)
+    is_seen = np.array(has_signal) & (posterior.log_bayes_factor >= EVIDENCE_THRESHOLD)
+    return Limits(
+        by_frequency,
+        over_sky,
+        frequency,
+        request.chirp_mass,
+        pulsar_term,
+        everywhere,
+        horizon_table(by_frequency, everywhere, masses, is_unmodelled, is_seen),
+        sky_horizon_table(over_sky, masses, is_unmodelled),
+    )
 
 
 def _table(

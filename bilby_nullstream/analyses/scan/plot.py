@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from bilby_nullstream._colours import BLUE, RED
 from bilby_nullstream._drawing import drawing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.scan.limits import Limits
+from bilby_nullstream.analyses.scan.spectrum import BAND_COLUMNS
 from bilby_nullstream.plot.panels import (
     PLAIN,
     frequency_axis,
@@ -130,6 +133,44 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
         sky.pulsars(pulsars)
     axes["s"].set_title(title)
     figure.suptitle(f"95% upper limits ({limits.signal})")
+    return figure
+
+
+@drawing
+def plot_horizon(table: Table, over_sky: Table, chirp_mass: float, pulsars: Any = None) -> Figure:
+    """The horizon and the number density against frequency, and one mass's horizon over the sky."""
+    figure = Figure(figsize=(8.5, 7.2), dpi=120, layout="constrained")
+    upper, lower = figure.subfigures(2, height_ratios=[1, 1.05])
+    panels, masses = upper.subplots(1, 2), np.unique(table["chirp_mass"])
+    labels = {"horizon": "Horizon (Mpc)", "number_density": "Limit on the density (Mpc$^{-3}$)"}
+    for axes, (name, label) in zip(panels, labels.items(), strict=True):
+        for mass, colour in zip(
+            masses, colormaps["viridis"](np.linspace(0, 0.85, len(masses))), strict=True
+        ):
+            rows = table[table["chirp_mass"] == mass]
+            _curve(axes, rows, name, color=colour, label=f"{mass / 1e9:.3g}")
+        ends = [table[x] for x in ("frequency", *BAND_COLUMNS) if x in table.colnames]
+        frequency_axis(axes, 1e9 * np.ravel(ends))
+        axes.set(xlabel="Frequency (nHz)", ylabel=label)
+        if np.isfinite(table[name]).any():
+            axes.set_yscale("log")
+            axes.yaxis.set_minor_locator(NullLocator())
+    upper.legend(
+        *panels[0].get_legend_handles_labels(),
+        title="Chirp mass ($10^9$ M☉)",
+        loc="outside upper center",
+        ncols=len(masses),
+        frameon=False,
+    )
+    values = np.array(over_sky["horizon"][over_sky["chirp_mass"] == chirp_mass])
+    if np.isfinite(values).any():
+        sky = AllSky(lower.add_subplot(), columns=480)
+        lower.colorbar(sky.paint(values), shrink=0.85, label="Horizon (Mpc)")
+        if pulsars is not None:
+            sky.pulsars(pulsars, s=55)
+        where = f"{chirp_mass / 1e9:.3g} × $10^9$ M☉ at {over_sky.meta['frequency'] * 1e9:.3g} nHz"
+        sky.axes.set_title(f"For a known direction: {where}", size="medium")
+    figure.suptitle(f"Where binaries are excluded, at 95% ({table.meta['signal']})")
     return figure
 
 

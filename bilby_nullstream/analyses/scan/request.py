@@ -28,3 +28,4 @@ class Request:
     limit_frequency: float | None
     seed: int
     sources: int
+    steps_per_bin: int = 1

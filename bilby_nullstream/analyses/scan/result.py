@@ -127,7 +127,11 @@ class Scan(SkyResult):
         ]
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
+        from bilby_nullstream.io.outputs.horizon_fits import write_horizon
+
         super()._write_other_files(folder, command_line)
+        if self.limits is not None:
+            write_horizon(self.limits.sky_horizon, folder / "horizon.fits")
         for number, source in enumerate(self.sources, 1):
             source.save(folder / f"source_{number}", command_line=command_line)
 
@@ -145,18 +149,24 @@ class Scan(SkyResult):
         tables = {**super().tables(), "candidates": self.candidates, "spectrum": self.spectrum}
         if self.limits is not None:
             tables.update(limits=self.limits.by_frequency, sky_limits=self.limits.over_sky)
+            tables.update(horizon=self.limits.horizon, sky_horizon=self.limits.sky_horizon)
             if self.limits.by_frequency_and_pixel is not None:
                 tables["all_sky_limits"] = self.limits.by_frequency_and_pixel
         return tables
 
     def figures(self) -> dict[str, Figure]:
-        from bilby_nullstream.analyses.scan.plot import plot_limits, plot_spectrum
+        from bilby_nullstream.analyses.scan.plot import plot_horizon, plot_limits, plot_spectrum
 
         in_noise = None if self.simulations is None else self.simulations.trials
         shown = self.spectrum, self.candidates, self.detected, self.log_bayes_factor, in_noise
         figures = {**super().figures(), "spectrum": plot_spectrum(*shown)}
         if self.limits is not None:
             figures["limits"] = plot_limits(self.limits, self.skymap._array)
+            if np.isfinite(self.limits.horizon["horizon"]).any():
+                tables = self.limits.horizon, self.limits.sky_horizon
+                figures["horizon"] = plot_horizon(
+                    *tables, self.limits.chirp_mass, self.skymap._array
+                )
         return figures
 
     def __repr__(self) -> str:
@@ -224,3 +234,16 @@ def _rows(result: Scan) -> Iterator[Row]:
             reach = f"{best['distance']:.3g} Mpc"
             text += f", which excludes a chirp mass of {mass:.3g} solar masses within {reach}"
         yield "Best limit", text
+        yield from _horizon_rows(result.limits)
+
+
+def _horizon_rows(limits: Limits) -> Iterator[Row]:
+    table = limits.horizon[limits.horizon["chirp_mass"] == limits.chirp_mass]
+    if len(table := table[np.isfinite(table["number_density"])]):
+        row = table[np.argmax(table["horizon"])]
+        yield (
+            "Horizon",
+            f"reaches {row['horizon']:.3g} Mpc for a chirp mass of {limits.chirp_mass:.3g} solar "
+            f"masses, at {row['frequency'] * 1e9:.3g} nHz, where there are under "
+            f"{row['number_density']:.2g} such binaries per Mpc³ (95%)",
+        )

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from numbers import Integral
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._errors import InputError, ResultWarning, option
@@ -50,6 +51,7 @@ def scan(
     frequency_range: tuple[float, float] | None = None,
     *,
     frequencies: Sequence[float] | Array | None = None,
+    steps_per_bin: int = 1,
     nside: int | None = None,
     prior: AmplitudePrior | str | None = None,
     model: ModelChoice | str = "full",
@@ -85,6 +87,9 @@ def scan(
         The band to search, in Hz: by default from 1/span to 100 nHz. Its grid adapts to the data.
     frequencies : array or Quantity, optional
         The frequencies to search, in Hz, in place of ``frequency_range``.
+    steps_per_bin : int
+        How many bands a range has in each Fourier bin, 1/span, up to 32. More give a finer spectrum
+        and finer limits, at that many times the cost. The closed form has at least 8 frequencies.
     nside : int, optional
         Make a flat HEALPix map of this resolution, a power of two. By default the map is adaptive.
     prior : AmplitudePrior or str, optional
@@ -131,8 +136,9 @@ def scan(
     prior, seed = as_amplitude_prior(prior or "log-uniform"), check_seed(seed)
     choice, binary = chosen_binary(model, pulsar_term)
     masses = binary.chirp_masses(chirp_mass_range)
+    grid.check_steps(steps_per_bin, frequencies is None)
     if frequencies is None:
-        even = grid.even_frequencies(array.span, frequency_range)
+        even = grid.even_frequencies(array.span, frequency_range, steps_per_bin)
     elif frequency_range is not None:
         raise InputError("give a frequency_range or frequencies, not both")
     else:
@@ -148,10 +154,8 @@ def scan(
 
     chosen = model_for(array, choice, binary, workers=workers, progress=progress)
     if chosen.follows_up or sources == 2:
-        if frequencies is not None:
-            check_range(
-                "the number of sampled frequencies", len(even), 1, _MOST_SAMPLED_FREQUENCIES
-            )
+        bands = len(even) if frequencies is not None else np.ptp(even) * array.span * steps_per_bin
+        check_range("the number of sampled frequencies", int(bands), 0, _MOST_SAMPLED_FREQUENCIES)
     else:  # there are no jobs to keep, and no rivals to say more than scrambles do
         journal, scrambles = None, _SCRAMBLES if scrambles is None else scrambles
     request = Request(
@@ -169,6 +173,7 @@ def scan(
         limit_frequency=limit_frequency,
         seed=seed,
         sources=int(sources),
+        steps_per_bin=int(steps_per_bin),
     )
     with (
         open_stages(
@@ -189,9 +194,11 @@ def scan(
 def _identity(model: Model, request: Request) -> dict[str, object]:
     """All that the journal's jobs depend on."""
     names = ("chirp_masses", "draws", "limits", "all_sky_limits", "limit_frequency", "seed")
+    steps = {"steps per bin": request.steps_per_bin} if request.steps_per_bin > 1 else {}
     return {
         "data and noise": fingerprint(model.array),
         "frequencies": fingerprint(request.frequencies, request.is_range),
+        **steps,
         "signal": model.signal,
         "amplitude prior": request.prior,
         **{name.replace("_", " "): getattr(request, name) for name in names},

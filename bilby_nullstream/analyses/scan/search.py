@@ -54,6 +54,7 @@ def search_for_one(searched: Searched, stages: Stages) -> Scan:
         settings={
             "frequency_range": tuple(request.frequencies[[0, -1]]),
             "frequencies": len(spectrum),
+            "steps_per_bin": request.steps_per_bin,
             "chirp_mass_range": request.chirp_masses,
             **{name: getattr(request, name) for name in ("nside", "seed", "draws", "sources")},
         },

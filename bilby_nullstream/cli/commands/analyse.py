@@ -24,6 +24,7 @@ def configure(parser: ArgumentParser) -> None:
         "--frequency", type=values.frequency, metavar="F", help="search only here, such as 4.5nHz"
     )
     options.add_frequency_range(band, "the band to search (default: 1/span to 100nHz)")
+    options.add_steps_per_bin(parser)
     options.add_catalogue(parser, "galaxies to rank as hosts")
     options.add_completeness(parser)
     options.add_sources(parser)
@@ -44,7 +45,8 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.hosts.run import as_catalogue
 
     given = {
-        name: getattr(args, name) for name in ("frequency", "frequency_range", "draws", "sources")
+        name: getattr(args, name)
+        for name in ("frequency", "frequency_range", "draws", "sources", "steps_per_bin")
     }
     given.update(completeness=args.completeness, workers=executor_options.sampling_workers(args))
     check_options(**given)  # before the data, which can take minutes to read

@@ -1,8 +1,9 @@
 """Search over frequency and sky for a binary, and set upper limits.
 
 Writes candidates.ecsv, spectrum.ecsv and spectrum.png; limits.ecsv, sky_limits.ecsv and
-limits.png; and the files of `localise`, with the frequency marginalised. Finished bands are kept in
-scan_jobs.jsonl until the end: after a kill, run the same command again.
+limits.png; horizon.ecsv, horizon.fits and horizon.png; and the files of `localise`, with the
+frequency marginalised. Finished bands are kept in scan_jobs.jsonl until the end: after a kill,
+run the same command again.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -17,6 +18,7 @@ EXAMPLE = "scan epta_dr2 --frequency-range 3nHz 30nHz"
 
 def configure(parser: ArgumentParser) -> None:
     options.add_frequency_range(parser, "the band to search (default: 1/span to 100nHz)")
+    options.add_steps_per_bin(parser)
     options.add_outdir(parser)
     options.add_nside(parser)
     options.add_amplitude_prior(parser, "log-uniform")
@@ -64,6 +66,7 @@ def run(args: Namespace) -> None:
     result = scan(
         array,
         args.frequency_range,
+        steps_per_bin=args.steps_per_bin,
         nside=args.nside,
         prior=prior,
         model=data_options.model(args),

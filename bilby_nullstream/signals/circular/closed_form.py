@@ -252,7 +252,7 @@ class _OverFrequencies(_InFixedNoise):
 
     def peaks(self) -> list[Peak]:
         """They are those of 2Fe. In a range, their tops are found between the grid's points."""
-        tried, blind, is_range, nside = self.search
+        tried, blind, is_range, nside, _ = self.search
         spectrum, log_b, found = TwoFeSpectrum(self.weighting, nside), self._log_bayes_factors, []
         two_fe = spectrum.maxima(tried).two_fe
         on_grid = find_peaks(tried, two_fe, blind, self.model.array.span)
