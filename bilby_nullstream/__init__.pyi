@@ -23,7 +23,6 @@ from .analyses.reproduce.run import reproduce as reproduce
 from .analyses.scan.limits import Limits as Limits
 from .analyses.scan.result import Scan as Scan
 from .analyses.scan.run import scan as scan
-from .analyses.scan.significance import FalseAlarm as FalseAlarm
 from .analyses.simulate.result import Simulation as Simulation
 from .analyses.simulate.run import simulate as simulate
 from .analyses.targets.result import TargetedSearch as TargetedSearch
@@ -50,6 +49,7 @@ from .data.releases import split_releases as split_releases
 from .data.source import Source as Source
 from .data.target import Target as Target
 from .data.target import Targets as Targets
+from .inference.significance.false_alarm import FalseAlarm as FalseAlarm
 from .io.combine import combine as combine
 from .io.public.fetch import fetch as fetch
 from .io.read import read_array as read_array

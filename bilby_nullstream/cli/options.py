@@ -139,6 +139,18 @@ def add_steps_per_bin(parser: ArgumentParser) -> None:
     )
 
 
+def add_trials(
+    parser: ArgumentParser,
+    default: str = "none",
+    scrambled: str = "with the pulsars' positions shuffled",
+) -> None:
+    """``--simulations`` and ``--scrambles``, which are None unless they are typed."""
+    group = parser.add_argument_group("p-values", f"Trials with no binary (default: {default}).")
+    for name, how in [("simulations", "in simulated noise"), ("scrambles", scrambled)]:
+        help = f"find ln B again N times, {how}"
+        group.add_argument(f"--{name}", type=values.whole, metavar="N", help=help)
+
+
 def add_sources(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--sources",

@@ -275,6 +275,20 @@ class InnerProduct:
             for frequency, (x, y) in zip(part, self._together(source(part), absorbed), strict=True)
         ]
 
+    def batch(
+        self, frequencies: Array, data: ReducedData, columns: Array
+    ) -> list[SinusoidInnerProducts]:
+        """The spectrum of k data sets, which are k last ``columns`` for its ``reduced`` data."""
+        apart, count = self._from_reduced(data, frequencies), columns.shape[-1]
+        x = self.sinusoid_series(frequencies, data.terms).T @ columns[:, 2 * data.modes : -1]
+        apart = apart._replace(x=x.reshape(len(x), -1, 2, count))
+        overlaps = columns[:, : apart.overlaps.shape[1]].reshape(-1, count)
+        absorbed = self.correlated.absorbed(overlaps) if self.correlated else overlaps
+        return [
+            SinusoidInnerProducts(float(frequency), x.reshape(count, -1, 2), y)
+            for frequency, (x, y) in zip(frequencies, self._together(apart, absorbed), strict=True)
+        ]
+
     def _from_toas(self, data: list[Array], frequencies: Array) -> _Apart:
         xs, ys, overlaps = [], [], []
         for index, one in enumerate(self.pulsars):

@@ -78,6 +78,9 @@ class Summary:
         Whatever else the analysis found.
     log_bayes_factor_error : float or None
         The Monte Carlo standard error of ln B, if it was sampled.
+    p_value, p_value_error : float or None
+        How often simulated noise gives a search's ln B, or else how often scrambles do. With no
+        error, no trial was as loud, and the p-value is an upper bound.
     """
 
     frequency: float
@@ -99,6 +102,8 @@ class Summary:
     settings: dict[str, Any]
     details: dict[str, Any]
     log_bayes_factor_error: float | None = None
+    p_value: float | None = None
+    p_value_error: float | None = None
 
     @property
     def objections(self) -> tuple[str, ...]:

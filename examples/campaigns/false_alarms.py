@@ -2,23 +2,18 @@
 
 import sys
 import warnings
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.scan.significance import FalseAlarm, scrambled_maxima
 from bilby_nullstream.inference.checks.coverage import coverage, verdict
 from bilby_nullstream.inference.checks.fitted_source import fitted_null_test
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.noise.null_test import NullTest
-from bilby_nullstream.noise.transmission_function import is_blind
 from bilby_nullstream.signals.circular.earth_term.likelihood import EarthTermLikelihood
-from bilby_nullstream.signals.circular.earth_term.sky_search import SkySearch
 from bilby_nullstream.simulation.arrays import with_new_noise
 from bilby_nullstream.simulation.injections import Population, injections
-from bilby_nullstream.simulation.noise_draws import draw_noise
 
 TRIALS, NULL_TRIALS = 300, 1500
 rng = np.random.default_rng(7)
@@ -48,17 +43,8 @@ for seed in range(TRIALS):
     alarms.append([spread(found.simulations), spread(found.scrambles)])
 passed += map(is_uniform, ["scan, simulations", "scan, scrambles"], np.transpose(alarms))
 
-# A scramble is exact only if the pulsars are alike. EPTA's are far from it.
 weighting = InnerProduct(bn.read_array(bn.fetch("epta-dr2")))
-positions, frequencies = weighting.array.positions, np.arange(3e-9, 4e-8, 4e-10)
-frequencies, sky = frequencies[~is_blind(weighting, frequencies)], SkySearch.flat(positions, 4)
-batches, p_values = weighting.spectrum(frequencies, draw_noise(weighting.array, rng, TRIALS)), []
-for trial in range(TRIALS):
-    spectrum = [replace(batch, x=batch.x[trial]) for batch in batches]
-    largest = sky.over_frequencies(spectrum).two_fe.max()
-    p_values.append(spread(FalseAlarm(largest, scrambled_maxima(spectrum, sky, 19, rng))))
-passed.append(is_uniform("EPTA DR2, scrambles", p_values))
-
+positions = weighting.array.positions
 for snr in (5, 15):
     tests = []
     for one in islice(injections(weighting, Population(8e-9, snr=snr), rng), NULL_TRIALS):

@@ -54,6 +54,8 @@ def test_a_binary_in_bare_residuals_is_found_and_given_its_host(monkeypatch):
     result = bn.analyse(
         replace(array.with_residuals(residuals), simulated=False, **SMALL),
         catalogue=galaxies,
+        simulations=1,
+        scrambles=0,
         **QUICK,
     )
     assert result.failure is None and result.verdict == "binary"
@@ -67,6 +69,7 @@ def test_a_binary_in_bare_residuals_is_found_and_given_its_host(monkeypatch):
         "20",
     ]
     assert "the likeliest is host" in " ".join(result.answer)
+    assert result.p_value == 0.5 and "Noise alone was never as loud (0 of 1" in str(result.answer)
     rows = dict(result.rows())
     assert rows["Noise"] == "fitted for every pulsar, which came with no model"
     assert rows["Outliers"].endswith(f"left out: 1 of {array.names[2]}")
@@ -91,7 +94,7 @@ def test_noise_gives_limits_and_a_second_run_resumes(monkeypatch):
     given = {"catalogue": bn.Catalogue([1.0], [0.0]), "journal": "journal", **QUICK}
     result = bn.analyse(MODELLED, **given)
     assert (result.verdict, result.failure) == ("no detection", None)
-    assert result.noise is result.validation is result.hosts is None
+    assert result.noise is result.validation is result.hosts is result.p_value is None
     assert result.answer[0].startswith("No detection: there is no evidence for a binary at 20 nHz")
     assert result.answer[1].startswith("There is no evidence for a background")
     best = result.search.limits.best

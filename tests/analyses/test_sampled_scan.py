@@ -62,7 +62,7 @@ def test_it_agrees_with_the_closed_form_and_leaves_out_what_is_blind():
     seen, blind = found.spectrum
     assert blind["blind"] and blind["frequency_low"] < 1 / YEAR and blind["probability"] == 0
     assert found.tables()["draws"]["frequency"].max() <= seen["frequency_high"]
-    assert len(found.simulations.trials) == 200 and found.scrambles is None
+    assert found.simulations is found.scrambles is found.summary.p_value is None
 
 
 def test_limits_agree_with_the_closed_form():

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import special
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses.scan import significance
 from bilby_nullstream.analyses.scan.plot import plot_spectrum
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference.solve.solve import solve
@@ -20,7 +19,6 @@ from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.signals.circular.earth_term.likelihood import EarthTermLikelihood
 from bilby_nullstream.signals.circular.earth_term.sky_search import SkySearch
 from bilby_nullstream.signals.circular.signal import EARTH_TERM
-from bilby_nullstream.simulation.arrays import with_new_noise
 from bilby_nullstream.simulation.noise_draws import draw_noise
 from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.mixing import mix_maps
@@ -40,16 +38,13 @@ def small_array(**options):
 def test_the_fast_maxima_equal_the_plain_ones(background):
     weighting = InnerProduct(array := small_array(background=background))
     sky, spectrum = SkySearch.flat(array.positions, 4), weighting.spectrum([4e-9, 9e-9, 3e-8])
-    order = np.random.default_rng(0).permutation(len(array))
 
-    def plain(products, positions=array.positions):
-        return EarthTermLikelihood(products, positions).two_fe(sky.ra, sky.dec)
+    def plain(products):
+        return EarthTermLikelihood(products, array.positions).two_fe(sky.ra, sky.dec)
 
     found = sky.over_frequencies(spectrum)
     assert np.allclose(found.two_fe, [plain(products).max() for products in spectrum])
     assert list(found.ra) == [sky.ra[plain(products).argmax()] for products in spectrum]
-    moved = [plain(products, array.positions[np.argsort(order)]).max() for products in spectrum]
-    assert np.allclose(sky.over_frequencies(spectrum, order).two_fe, moved)
     batch = weighting.products(9e-9, draw_noise(weighting.array, np.random.default_rng(0), 5))
     assert np.allclose(
         sky.over_batch(batch).two_fe, [plain(replace(batch, x=x)).max() for x in batch.x]
@@ -141,23 +136,6 @@ def test_a_source_beyond_the_band_is_flagged(loud):
     assert result.candidates["note"][0] == "edge"
     assert "edge of what was searched" in " ".join(result.summary.warnings)
     assert "too coarse" in " ".join(result.summary.warnings)
-
-
-def test_false_alarms_are_uniform_under_noise():
-    """A grid this fine would fail if the simulations took its frequencies for independent."""
-    array, rng = small_array(red_noise=bn.PowerLaw(-14, 4, 5)), np.random.default_rng(1)
-    weighting, frequencies = InnerProduct(array), np.linspace(5e-9, 1.5e-8, 30)
-    sky, ranks = SkySearch.flat(array.positions, 2), []
-    simulated = significance.simulated_maxima(weighting, frequencies, sky, 2000, rng)
-    for _ in range(150):
-        spectrum = InnerProduct(with_new_noise(array, rng), weighting).spectrum(frequencies)
-        largest = sky.over_frequencies(spectrum).two_fe.max()
-        scrambled = significance.FalseAlarm(
-            largest, significance.scrambled_maxima(spectrum, sky, 9, rng)
-        )
-        by_noise = significance.FalseAlarm(largest, simulated).probability
-        ranks.append([by_noise, (scrambled.louder + rng.random()) / 10])
-    assert all(stats.kstest(values, "uniform").pvalue > 1e-3 for values in np.transpose(ranks))
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ def answer(
 ) -> Iterator[str]:
     """A few sentences about an analysis's stages, the gravest first."""
     yield from _of_the_binary(verdict, search, validation)
+    yield from search._false_alarms.sentences()
     yield from search._second_answer()
     if hosts is not None:
         yield "Hosts were ranked for source 1. " * search._has_two + _of_the_hosts(hosts)

@@ -54,6 +54,12 @@ class Failure(NamedTuple):
         return f"the analysis is unfinished, since {self.stage} failed ({cause})"
 
 
+def stands(search: Scan, validation: Validation | None) -> bool:
+    """Whether there is a candidate that nothing has ruled out."""
+    is_rejected = validation is not None and validation.verdict in ("not a binary", "no signal")
+    return (search.detected or search.summary.is_undecided) and not is_rejected
+
+
 @dataclass(frozen=True, eq=False)
 class Analysis(Result):
     """The answer for a data set: a :class:`Result`, from :func:`analyse`. It saves report.html.
@@ -101,11 +107,15 @@ class Analysis(Result):
         """``"binary"``, an unconfirmed ``"candidate"``, ``"no detection"``, or ``"unknown"``."""
         if self.search is None:
             return "unknown"
-        tested = self.validation.verdict if self.validation else "cannot tell"
-        stands = self.search.detected or self.search.summary.is_undecided
-        if not stands or tested in ("not a binary", "no signal"):
+        if not stands(self.search, self.validation):
             return "no detection"
-        return "binary" if tested == "binary" and self.search.detected else "candidate"
+        is_confirmed = self.validation and self.validation.verdict == "binary"
+        return "binary" if is_confirmed and self.search.detected else "candidate"
+
+    @property
+    def p_value(self) -> float | None:
+        """How often noise alone gives the search's ln B, if any trials were made."""
+        return self.search.p_value if self.search else None
 
     @property
     def answer(self) -> list[str]:
@@ -210,6 +220,7 @@ class Analysis(Result):
         own = {
             "verdict": self.verdict,
             "answer": self.answer,
+            "p_value": self.p_value,
             "failure": self.failure and str(self.failure),
             "fitted_pulsars": list(self.noise.fits) if self.noise else [],
             "evidences": self.comparison and self.comparison.summary.details["evidences"],

@@ -12,7 +12,8 @@ from bilby_nullstream._errors import InputError, ResultWarning, option
 from bilby_nullstream._files import PathLike, writable_folder
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._version import __version__
-from bilby_nullstream.analyses.analyse.result import Analysis, Failure
+from bilby_nullstream.analyses.analyse.result import Analysis, Failure, stands
+from bilby_nullstream.analyses.analyse.significance import with_trials
 from bilby_nullstream.analyses.hosts.run import as_catalogue, check_completeness, hosts
 from bilby_nullstream.analyses.inspect.run import inspect
 from bilby_nullstream.analyses.localise.run import localise
@@ -25,8 +26,9 @@ from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_draws, check_frequency, check_seed
 from bilby_nullstream.data.noise_model import Background
+from bilby_nullstream.inference.significance.false_alarm import TrialCounts
 from bilby_nullstream.jobs.executors import Workers, check_workers
-from bilby_nullstream.jobs.stages import JOBS_VERSION
+from bilby_nullstream.jobs.stages import JOBS_VERSION, open_stages
 from bilby_nullstream.model.choice import FULL, ModelChoice
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.physics.constants import DAY
@@ -34,7 +36,6 @@ from bilby_nullstream.results.result import emit
 from bilby_nullstream.results.summary import data_settings
 
 _EVIDENCE_DRAWS = 400  # enough for the evidences, which are all that is shown of them
-_POSSIBLE = ("binary", "cannot tell")
 
 
 class _Plan(NamedTuple):
@@ -45,6 +46,7 @@ class _Plan(NamedTuple):
     completeness: float
     sources: int
     draws: int
+    trials: tuple[int | None, int | None]
     journal: Path | None
     seed: int
     running: dict[str, Any]
@@ -61,6 +63,8 @@ def analyse(
     completeness: float = 0.5,
     sources: int = 1,
     draws: int = 1000,
+    simulations: int | None = None,
+    scrambles: int | None = None,
     seed: int | None = 0,
     journal: PathLike | None = None,
     workers: Workers = 1,
@@ -93,10 +97,14 @@ def analyse(
         With 2, solve for two binaries even if no second shows. Hosts are ranked for the louder.
     draws : int
         The effective number of posterior draws.
+    simulations, scrambles : int, optional
+        How many times to repeat the search in simulated noise, and with the pulsars' positions
+        shuffled, for its p-values. By default a candidate that stands gets 20 of each, and 100
+        simulations if they could change the verdict.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     journal : str or path, optional
-        A folder that keeps the search's finished bands, so that a killed run can resume.
+        A folder that keeps the finished bands and trials, so that a killed run can resume.
     workers : int, str or distributed.Client
         A number of local processes, a Dask scheduler's address, or a Dask client.
     progress : bool
@@ -110,6 +118,7 @@ def analyse(
     """
     frequency = None if frequency is None else check_frequency(frequency)
     check_options(frequency, frequency_range, completeness, sources, draws, workers, steps_per_bin)
+    TrialCounts.checked(simulations, scrambles)
     seed, folder = check_seed(seed), None if journal is None else writable_folder(journal)
     galaxies = None if catalogue is None else as_catalogue(catalogue)
     array = _as_array(array, progress)
@@ -123,7 +132,8 @@ def analyse(
     Window.of(array).check_frequency(highest)
 
     running = {"workers": workers, "progress": progress}
-    plan = _Plan(band, galaxies, completeness, sources, draws, folder, seed, running)
+    trials = simulations, scrambles
+    plan = _Plan(band, galaxies, completeness, sources, draws, trials, folder, seed, running)
     done: dict[str, Any] = {}
     stage = "reading the data"
     with warnings.catch_warnings():
@@ -186,13 +196,18 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     yield "comparing the noise models"
     array, draws = search.skymap._array, min(plan.draws, _EVIDENCE_DRAWS)
     done["comparison"] = localise(array, search.frequency, draws=draws, **model)
-    if not search.summary.has_evidence:
-        return
-    yield "validating the candidate"
-    array, posterior = done["comparison"]._array, done["comparison"].posterior
-    done["validation"] = validate(array, search.frequency, posterior=posterior, **model)
-    stands = search.detected or search.summary.is_undecided
-    if plan.catalogue is not None and stands and done["validation"].verdict in _POSSIBLE:
+    if search.summary.has_evidence:
+        yield "validating the candidate"
+        array, posterior = done["comparison"]._array, done["comparison"].posterior
+        done["validation"] = validate(array, search.frequency, posterior=posterior, **model)
+    is_candidate = stands(search, done.get("validation"))
+    counts = [count if is_candidate else count or 0 for count in plan.trials]
+    if counts != [0, 0]:
+        yield "repeating the search with no binary"
+        journal = plan.journal and plan.journal / f"trials-{name}-{fingerprint(counts)}.jsonl"
+        with open_stages(journal, {}, **plan.running) as stages:
+            search = done["search"] = with_trials(search, counts[0], counts[1], stages)
+    if plan.catalogue is not None and stands(search, done.get("validation")):
         yield "ranking the hosts"
         done["hosts"] = hosts(search, plan.catalogue, completeness=plan.completeness)
 

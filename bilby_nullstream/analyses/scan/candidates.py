@@ -17,7 +17,7 @@ _COLUMNS = {
     "two_fe": (None, "the largest on the sky"),
     "log_bayes_factor": (None, "were this frequency, or its band, known beforehand"),
     "probability": (None, "this peak's share of the posterior over frequency"),
-    "false_alarm_probability": (None, "that a whole search of noise holds a peak this loud"),
+    "false_alarm_probability": (None, "that a whole search of noise holds a peak of this ln B"),
     "ra": ("deg", "of the best Earth term, which pulsar terms can move far from the binary"),
     "dec": ("deg", ""),
     "note": (None, "'sidelobe' of the loudest, or at the 'edge' of what is searched"),

@@ -31,7 +31,7 @@ _MARKED = 5
 def plot_spectrum(
     table: Table, candidates: Table, detected: bool, log_bayes_factor: float, in_noise: Array | None
 ) -> Figure:
-    """2Fe and ln B against frequency, with the candidates and the 2Fe of searches ``in_noise``."""
+    """2Fe and ln B against frequency, with the candidates and the peaks' ln B ``in_noise``."""
     figure = Figure(figsize=(9, 6), dpi=120, layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
     has_bands = _has_bands(table)
@@ -50,7 +50,7 @@ def plot_spectrum(
             if chance * len(in_noise) >= 1:
                 level = np.quantile(in_noise, 1 - chance)
                 label = f"reached by {chance:.0%} of searches of noise"
-                upper.axhline(level, color="0.3", linestyle=line, linewidth=1, label=label)
+                lower.axhline(level, color="0.3", linestyle=line, linewidth=1, label=label)
     if table["two_fe"].max() > 200:
         upper.set_yscale("log")
         lower.set_yscale("symlog", linthresh=1)

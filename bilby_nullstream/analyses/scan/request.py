@@ -20,8 +20,6 @@ class Request:
     prior: AmplitudePrior
     chirp_masses: float | tuple[float, float] | None
     draws: int
-    simulations: int
-    scrambles: int
     limits: bool
     all_sky_limits: bool
     chirp_mass: float

@@ -13,9 +13,10 @@ from astropy.table import Table
 from bilby_nullstream._text import area_text, counted, position_text, sentence
 from bilby_nullstream.analyses.scan.limits import Limits
 from bilby_nullstream.analyses.scan.second_look import SecondBinary
-from bilby_nullstream.analyses.scan.significance import FalseAlarm
-from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
+from bilby_nullstream.inference.significance.false_alarm import FalseAlarm
+from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
 from bilby_nullstream.report.layout import PrintedTable, Row, Section
+from bilby_nullstream.results.false_alarms import FalseAlarms
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
 from bilby_nullstream.results.summary import Summary
 
@@ -47,7 +48,7 @@ class Scan(SkyResult):
     candidates : astropy.table.Table
         The spectrum's peaks, loudest first: in 2Fe, or in ln B if the search was sampled.
     simulations, scrambles : FalseAlarm or None
-        How often simulated noise, or the data with their pulsars shuffled, are as loud.
+        How often simulated noise, or the data with their pulsars shuffled, give the search's ln B.
     limits : Limits or None
         The upper limits. Like the two above, None if they were not asked for.
     second : object or None
@@ -68,6 +69,7 @@ class Scan(SkyResult):
     limits: Limits | None
     second: SecondBinary | None = None
     sources: tuple[Localisation, ...] = ()
+    _posterior: Posterior | None = None  # of one binary
 
     @property
     def summary(self) -> Summary:
@@ -87,11 +89,17 @@ class Scan(SkyResult):
 
     @property
     def detected(self) -> bool:
-        """Whether ln B shows evidence, and the summary has no objection to it.
-
-        In closed form, simulated noise must also be rarely or never as loud.
-        """
+        """Whether ln B shows evidence, and the summary has no objection to it."""
         return bool(self.summary.details["detected"])
+
+    @property
+    def p_value(self) -> float | None:
+        """That of the simulations, or else of the scrambles, if there are either."""
+        return self.summary.p_value
+
+    @property
+    def _false_alarms(self) -> FalseAlarms:
+        return FalseAlarms(self.simulations, self.scrambles)
 
     @property
     def _has_two(self) -> bool:
@@ -108,7 +116,7 @@ class Scan(SkyResult):
         return [*super().rows(), *_rows(self), *_source_rows(self)]
 
     def _answer(self) -> list[str]:
-        return [*super()._answer(), *self._second_answer()]
+        return [*super()._answer(), *self._false_alarms.sentences(), *self._second_answer()]
 
     def _second_answer(self) -> list[str]:
         said = [sentence(self.second.text)] if self.second else []
@@ -138,7 +146,7 @@ class Scan(SkyResult):
     def printed_tables(self) -> list[PrintedTable]:
         shown = self.candidates[self.candidates["note"] != "sidelobe"][:_PRINTED_ROWS]
         shown["nanohertz"] = 1e9 * shown["frequency"]
-        if self.simulations is None and self.scrambles is None:
+        if self.simulations is None:
             del shown["false_alarm_probability"]
         if "log_bayes_factor_error" in self.spectrum.colnames:
             # These are the best Earth term's, which can lie far from a sampled model's peak.
@@ -157,7 +165,7 @@ class Scan(SkyResult):
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.analyses.scan.plot import plot_horizon, plot_limits, plot_spectrum
 
-        in_noise = None if self.simulations is None else self.simulations.trials
+        in_noise = None if self.simulations is None else self.simulations.peaks
         shown = self.spectrum, self.candidates, self.detected, self.log_bayes_factor, in_noise
         figures = {**super().figures(), "spectrum": plot_spectrum(*shown)}
         if self.limits is not None:
@@ -210,16 +218,7 @@ def _rows(result: Scan) -> Iterator[Row]:
     )
     yield "Search", f"{'a signal stands out' if result.detected else 'no detection'} {where}"
     yield "", "above, the frequency and 2Fe are the loudest candidate's, and ln B is the search's"
-    for name, alarm in [
-        ("noise simulations", result.simulations),
-        ("sky scrambles", result.scrambles),
-    ]:
-        if alarm is not None:
-            chance = f"p {'=' if alarm.louder else '≤'} {alarm.probability:.2g}"
-            yield (
-                "False alarm",
-                f"{chance}: {alarm.louder} of {len(alarm.trials)} {name} are as loud in 2Fe",
-            )
+    yield from result._false_alarms.rows()
     if result.limits is not None:
         best, mass = result.limits.best, result.limits.chirp_mass
         text = f"h < {best['h_limit']:.2g} at {best['frequency'] * 1e9:.3g} nHz"

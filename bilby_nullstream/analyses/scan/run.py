@@ -17,12 +17,12 @@ from bilby_nullstream.analyses.scan.following import followed
 from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.search import search_for_one
-from bilby_nullstream.analyses.scan.significance import MAX_TRIALS
-from bilby_nullstream.analyses.scan.spectrum import TRIALS_NSIDE
+from bilby_nullstream.analyses.scan.significance import SearchTrials, with_false_alarms
 from bilby_nullstream.analyses.scan.two_sources import with_second
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_draws, check_range, check_seed
+from bilby_nullstream.inference.significance.false_alarm import TrialCounts
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.jobs.stages import open_stages
 from bilby_nullstream.model.choice import ModelChoice
@@ -34,7 +34,8 @@ from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
 )
 from bilby_nullstream.sky.refinement import check_nside
 
-_SCRAMBLES = 100
+_IN_CLOSED_FORM = TrialCounts(simulations=200, scrambles=100)
+_USUAL_NSIDE = 16
 _MOST_SAMPLED_FREQUENCIES = 1000
 MAX_GRID_POINTS = 100_000_000  # pixels × the larger of frequencies and pulsars
 
@@ -59,7 +60,7 @@ def scan(
     chirp_mass_range: tuple[float, float] | None = None,
     sources: int = 1,
     draws: int = 1000,
-    simulations: int = 200,
+    simulations: int | None = None,
     scrambles: int | None = None,
     limits: bool = True,
     all_sky_limits: bool = False,
@@ -73,7 +74,7 @@ def scan(
     """Search over frequency and sky for a binary, and set upper limits.
 
     Whatever is free in the array's noise is marginalised in the Bayes factors, the map and the
-    limits. 2Fe and the false alarms use the most probable noise model. The Earth term alone in
+    limits. 2Fe uses the most probable noise model. The Earth term alone in
     fixed noise is a closed form, unless there are two sources. Every other model is sampled, in
     bands of about a Fourier bin. There a candidate is followed past the edge of the range, and
     tried against its imitators. What it leaves is searched for a second binary, and if one shows,
@@ -106,9 +107,10 @@ def scan(
         With 2, solve for two binaries even if no second shows. Each has this search's prior.
     draws : int
         The effective number of posterior draws, if the model is sampled.
-    simulations, scrambles : int
-        How many simulations of the noise, and shuffles of the pulsars' positions, go into the two
-        false-alarm probabilities. 0 leaves one out. A sampled search has no scrambles unless given.
+    simulations, scrambles : int, optional
+        How many times to repeat the search in simulated noise, and with the pulsars' positions
+        shuffled, for the p-values of its ln B. The closed form has 200 and 100 unless they are
+        given, and a sampled search has none.
     limits : bool
         Set 95% upper limits, under a flat prior with the same maximum as ``prior``.
     all_sky_limits : bool
@@ -120,10 +122,10 @@ def scan(
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     journal : str or path, optional
-        A file that keeps a sampled search's finished bands, so that a killed run can resume.
+        A file that keeps a sampled search's finished jobs, so that a killed run can resume.
     workers : int, str or distributed.Client
         A number of local processes, a Dask scheduler's address, or a Dask client.
-        They share the bands.
+        They share the bands and the trials.
     progress : bool
         Show progress bars on standard error.
 
@@ -143,7 +145,8 @@ def scan(
         raise InputError("give a frequency_range or frequencies, not both")
     else:
         even = grid.given_frequencies(frequencies)
-    _check_sizes(array, len(even), nside, simulations, scrambles or 0)
+    _check_size(array, len(even), nside)
+    counts = TrialCounts.checked(simulations, scrambles)
     check_range("the chirp mass in solar masses", chirp_mass, 1e3, 1e12)
     if limit_frequency is not None:
         check_range("the frequency of the sky's limits in Hz", limit_frequency, even[0], even[-1])
@@ -157,7 +160,7 @@ def scan(
         bands = len(even) if frequencies is not None else np.ptp(even) * array.span * steps_per_bin
         check_range("the number of sampled frequencies", int(bands), 0, _MOST_SAMPLED_FREQUENCIES)
     else:  # there are no jobs to keep, and no rivals to say more than scrambles do
-        journal, scrambles = None, _SCRAMBLES if scrambles is None else scrambles
+        journal, counts = None, TrialCounts.checked(simulations, scrambles, _IN_CLOSED_FORM)
     request = Request(
         frequencies=even,
         is_range=frequencies is None,
@@ -165,8 +168,6 @@ def scan(
         prior=prior,
         chirp_masses=masses,
         draws=draws,
-        simulations=simulations,
-        scrambles=scrambles or 0,
         limits=limits,
         all_sky_limits=all_sky_limits,
         chirp_mass=chirp_mass,
@@ -175,18 +176,16 @@ def scan(
         sources=int(sources),
         steps_per_bin=int(steps_per_bin),
     )
-    with (
-        open_stages(
-            journal, _identity(chosen, request) if journal else {}, workers, progress
-        ) as stages,
-        warnings.catch_warnings(),
-    ):
+    identity = {**_identity(chosen, request), **counts.settings} if journal else {}
+    with open_stages(journal, identity, workers, progress) as stages, warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # a second binary answers some of them
         searched = followed(chosen, request, stages)
         found = search_for_one(searched, stages)
         if sources == 2 or found.detected or found.summary.is_undecided:
             with threadpool_limits(1):
                 found = with_second(found, searched, stages)
+        if any(counts):
+            found = with_false_alarms(found, SearchTrials(found, stages).false_alarms(counts))
     emit(found.warnings)
     return found
 
@@ -210,10 +209,8 @@ def check_sources(sources: int) -> None:
         raise InputError(f"{option('sources')} is 1 or 2, not {sources!r}")
 
 
-def _check_sizes(array: PulsarArray, count: int, nside: int | None, *trials: int) -> None:
-    for name, number in zip(("simulations", "scrambles"), trials, strict=True):
-        check_range(f"the number of {name}", number, 0, MAX_TRIALS)
-    pixels = 12 * 4 ** check_nside(nside) if nside is not None else 12 * TRIALS_NSIDE**2
+def _check_size(array: PulsarArray, count: int, nside: int | None) -> None:
+    pixels = 12 * 4 ** check_nside(nside) if nside is not None else 12 * _USUAL_NSIDE**2
     if pixels * max(count, 5 * len(array)) > MAX_GRID_POINTS:
         raise InputError(
             f"nside {nside} is too fine for a search of {count:,} frequencies and {len(array)} "

@@ -1,114 +1,92 @@
-"""How often noise alone, or the data with their pulsars shuffled, would be as loud."""
+"""How often noise alone, or the data with their pulsars shuffled, give a search's ln B."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
-from bilby_nullstream.jobs.executors import progress_bar
-from bilby_nullstream.noise.inner_product import InnerProduct
-from bilby_nullstream.noise.products import SinusoidInnerProducts
-from bilby_nullstream.signals.circular.earth_term.sky_search import SkySearch
-from bilby_nullstream.simulation.noise_draws import draw_noise
-
-MAX_TRIALS = 1_000_000
-_ENTRIES_PER_BATCH = 2**25
-_SMALLEST_BATCH = 50
-
-
-@dataclass(frozen=True, eq=False)
-class FalseAlarm:
-    """How a search's largest 2Fe compares with that of trials that hold no binary.
-
-    Attributes
-    ----------
-    two_fe : float
-        The data's. It is taken on the trials' grid, so it can be below the loudest candidate's.
-    trials : numpy.ndarray
-        Each trial's.
-    """
-
-    two_fe: float
-    trials: Array
-
-    @property
-    def louder(self) -> int:
-        """The number of trials that are at least as loud as the data."""
-        return self._count(self.two_fe)
-
-    @property
-    def probability(self) -> float:
-        """(louder + 1) / (trials + 1). If none is louder, it is an upper bound."""
-        return self.probability_of(self.two_fe)
-
-    def probability_of(self, two_fe: float) -> float:
-        """The chance that a whole search of noise holds a peak this loud.
-
-        Parameters
-        ----------
-        two_fe : float
-            The peak's 2Fe.
-
-        Returns
-        -------
-        float
-            (louder trials + 1) / (trials + 1).
-        """
-        return (self._count(two_fe) + 1) / (len(self.trials) + 1)
-
-    def _count(self, two_fe: float) -> int:
-        # A scramble that moves nothing must tie with the data, whatever the rounding.
-        return int(np.sum(self.trials >= two_fe * (1 - 1e-9)))
+from bilby_nullstream.analyses.scan.closed_form_trials import ClosedFormTrials
+from bilby_nullstream.analyses.scan.result import Scan
+from bilby_nullstream.inference.significance.false_alarm import (
+    FalseAlarm,
+    Kind,
+    TrialCounts,
+    from_parts,
+)
+from bilby_nullstream.inference.significance.sampled_trials import Part, SampledTrials
+from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
+from bilby_nullstream.jobs.campaign import job_rng
+from bilby_nullstream.jobs.stages import Stages
+from bilby_nullstream.results.false_alarms import FalseAlarms
+from bilby_nullstream.results.result import emit
 
 
-def simulated_maxima(
-    weighting: InnerProduct,
-    frequencies: Array,
-    sky: SkySearch,
-    count: int,
-    rng: np.random.Generator,
-    progress: bool = False,
-) -> Array:
-    """The largest 2Fe in each of ``count`` draws of the noise.
+class SearchTrials:
+    """Trials of the whole search for one binary, at its frequencies that are not blind."""
 
-    Noise is drawn at the TOAs, so neighbouring frequencies are as correlated as in real data.
-    """
-    array = weighting.array
-    rows = max(sum(len(pulsar.toas) for pulsar in array), 2 * len(array) * len(frequencies))
-    batches = -(-count // max(_SMALLEST_BATCH, _ENTRIES_PER_BATCH // rows))
-    maxima = []
+    def __init__(self, found: Scan, stages: Stages) -> None:
+        posterior, self._settings, self._stages = found._posterior, found.settings, stages
+        assert posterior is not None
+        self._posterior, self._two_fe = posterior, float(found.candidates["two_fe"][0])
+        self._rows = [row for row in posterior.spectrum() if not row.is_blind]
+        self._log_priors = np.array([row.log_prior for row in self._rows])
+        self._observed = np.array([row.log_bayes_factor for row in self._rows])
 
-    def search(products: SinusoidInnerProducts) -> Array:
-        found = sky.over_batch(products).two_fe
-        bar.update()
-        return found
+    def false_alarm(
+        self, kind: Kind, count: int, so_far: FalseAlarm | None = None
+    ) -> FalseAlarm | None:
+        """From ``count`` trials in all, of which some may have been made ``so_far``."""
+        numbers = range(len(so_far.trials) if so_far else 0, count)
+        if not numbers:
+            return so_far
+        values, error = self._run(kind, numbers), self._posterior.error or 0.0
+        found = from_parts(kind, self._observed, values, self._log_priors, error)
+        if so_far:
+            trials = np.append(so_far.trials, found.trials)
+            found = replace(found, trials=trials, peaks=np.append(so_far.peaks, found.peaks))
+        return replace(found, two_fe=self._two_fe)
 
-    with progress_bar("noise simulations" if progress else None, batches * len(frequencies)) as bar:
-        for part in np.array_split(np.arange(count), batches):
-            spectrum = weighting.spectrum(frequencies, draw_noise(weighting.array, rng, len(part)))
-            maxima.append(np.max(thread_map(search, spectrum), axis=0))
-    return np.concatenate(maxima)
+    def false_alarms(self, counts: TrialCounts) -> FalseAlarms:
+        return FalseAlarms(
+            self.false_alarm("simulations", counts.simulations),
+            self.false_alarm("scrambles", counts.scrambles),
+        )
+
+    def _run(self, kind: Kind, numbers: range) -> Array:
+        posterior, settings, rows = self._posterior, self._settings, self._rows
+        if isinstance(posterior, SampledPosterior):
+            parts = [
+                Part(posterior.model, row.posterior.prior, row.log_prior, row.log_bayes_factor)
+                for row in rows
+            ]
+            trials = SampledTrials.of(posterior, parts)
+            return trials.run(kind, numbers, settings["seed"], self._stages)
+        exact = ClosedFormTrials(
+            posterior.likeliest,
+            np.array([row.frequency for row in rows]),
+            self._log_priors,
+            self._observed,
+            settings["amplitude_prior"],
+            settings["nside"],
+            self._stages.progress,
+        )
+        rng = job_rng(settings["seed"], int(kind == "scrambles"), numbers.start)
+        return (exact.scrambled if kind == "scrambles" else exact.simulated)(len(numbers), rng)
 
 
-def scrambled_maxima(
-    spectrum: Sequence[SinusoidInnerProducts],
-    sky: SkySearch,
-    count: int,
-    rng: np.random.Generator,
-    progress: bool = False,
-) -> Array:
-    """The largest 2Fe of the real data, with the positions dealt out anew ``count`` times.
-
-    Each pulsar keeps its own noise, modelled or not, and the array keeps its clumps on the sky.
-    """
-
-    def search(order: Array) -> float:
-        found = float(sky.over_frequencies(spectrum, order).two_fe.max())
-        bar.update()
-        return found
-
-    orders = [rng.permutation(len(sky.positions)) for _ in range(count)]
-    with progress_bar("sky scrambles" if progress else None, count) as bar:
-        return np.array(thread_map(search, orders))
+def with_false_alarms(found: Scan, alarms: FalseAlarms) -> Scan:
+    """Recorded in the summary, the header and the candidates. They may rule out a detection."""
+    located, summary = found.skymap, found.summary
+    details = {**summary.details, **alarms.details}
+    if objections := alarms.objections if summary.has_evidence else []:
+        # The imitators' comparison is given only where there is no other objection.
+        details.update(objections=[*objections, *summary.objections], detected=False)
+        details["imitators"] = None
+        located.meta.update(detected=False, warnings=[*objections, *located.meta["warnings"]])
+    warnings = (*objections, *summary.warnings)
+    located.summary = replace(summary, **alarms.p_values, details=details, warnings=warnings)
+    emit(objections)
+    if alarms.simulations:
+        chances = map(alarms.simulations.probability_of, found.candidates["log_bayes_factor"])
+        found.candidates["false_alarm_probability"][:] = list(chances)
+    return replace(found, simulations=alarms.simulations, scrambles=alarms.scrambles)

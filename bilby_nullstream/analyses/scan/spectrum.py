@@ -1,4 +1,4 @@
-"""A search's spectrum: its table, its largest 2Fe, and how often noise is as loud."""
+"""A search's spectrum: its table, with each row's largest 2Fe."""
 
 from collections.abc import Sequence
 
@@ -7,16 +7,11 @@ from astropy.table import Table
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.analyses.scan import significance
 from bilby_nullstream.analyses.scan.request import Request
-from bilby_nullstream.analyses.scan.significance import FalseAlarm
-from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.model.posterior import SpectrumRow
 from bilby_nullstream.results.tables import described_table
-from bilby_nullstream.signals.circular.earth_term.sky_search import SkySearch
 from bilby_nullstream.signals.circular.earth_term.spectrum import TwoFeSpectrum
 
-TRIALS_NSIDE = 16
 BAND_COLUMNS = {
     "frequency_low": ("Hz", "the row is for a frequency that is log-uniform from here"),
     "frequency_high": ("Hz", "to here"),
@@ -57,37 +52,3 @@ def row_columns(rows: Sequence[SpectrumRow]) -> dict[str, Array]:
     """The rows' frequencies, whether they are blind, and any columns of their own."""
     each = [{"frequency": row.frequency, "blind": row.is_blind, **row.columns} for row in rows]
     return {name: np.array([row[name] for row in each]) for name in each[0]}
-
-
-def false_alarms(
-    fixed: TwoFeSpectrum,
-    frequencies: Array,
-    request: Request,
-    stretches: Sequence[tuple[float, float]],
-    found: Table,
-    progress: bool,
-) -> tuple[FalseAlarm | None, FalseAlarm | None]:
-    """From simulations and from scrambles, searched at these frequencies.
-
-    Each peak has a stretch, a pair of frequencies, whose own chance is filled into ``found``.
-    """
-    if not (request.simulations or request.scrambles):
-        return None, None
-    weighting, spectrum = fixed.weighting, fixed.products(frequencies)
-    sky = fixed.sky if request.nside else SkySearch.flat(weighting.array.positions, TRIALS_NSIDE)
-    observed = sky.over_frequencies(spectrum).two_fe
-    simulated = scrambled = None
-    if request.simulations:
-        trials = significance.simulated_maxima(
-            weighting, frequencies, sky, request.simulations, job_rng(request.seed, 0), progress
-        )
-        simulated = FalseAlarm(float(observed.max()), trials)
-        within = [(frequencies >= low) & (frequencies <= high) for low, high in stretches]
-        chances = [simulated.probability_of(observed[rows].max(initial=0.0)) for rows in within]
-        found["false_alarm_probability"][:] = chances
-    if request.scrambles:
-        trials = significance.scrambled_maxima(
-            spectrum, sky, request.scrambles, job_rng(request.seed, 1), progress
-        )
-        scrambled = FalseAlarm(float(observed.max()), trials)
-    return simulated, scrambled

@@ -10,8 +10,11 @@ import numpy as np
 from astropy.table import Table
 from scipy import special
 
+from bilby_nullstream._text import sentence
+from bilby_nullstream.inference.significance.false_alarm import FalseAlarm
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.report.layout import PrintedTable, Row
+from bilby_nullstream.results.false_alarms import FalseAlarms
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.summary import data_rows
 
@@ -43,6 +46,9 @@ _PRINTED = {
     "name": ("", "s"),
     "nanohertz": ("nHz", ".4g"),
     "log_bayes_factor": ("ln B", ".2f"),
+    "p_value": ("p", ".2g"),
+    "p_value_after_trials": ("after trials", ".2g"),
+    "position_p_value": ("p of position", ".2g"),
     "chirp_mass_limit": ("chirp mass <", ".2g"),
     "h_limit": ("h <", ".2g"),
     "note": ("", "s"),
@@ -57,6 +63,9 @@ class TargetedSearch(Result):
     ----------
     table : astropy.table.Table
         One row for each candidate, in the list's order. One that could not be tested has NaN.
+    simulations, scrambles : FalseAlarm or None
+        How often simulated noise, or the data with the candidates at random positions, give the
+        list's ln B. The table then has each candidate's own p-values.
     """
 
     table: Table
@@ -64,6 +73,17 @@ class TargetedSearch(Result):
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]
+    simulations: FalseAlarm | None = None
+    scrambles: FalseAlarm | None = None
+
+    @property
+    def p_value(self) -> float | None:
+        """The list's: that of the simulations, or else of the random positions, if any."""
+        return self._false_alarms.p_values["p_value"]
+
+    @property
+    def _false_alarms(self) -> FalseAlarms:
+        return FalseAlarms(self.simulations, self.scrambles)
 
     @property
     def trials(self) -> int:
@@ -92,7 +112,11 @@ class TargetedSearch(Result):
             *data_rows(self.settings),
             ("Targets", f"{self._verdict()}; ln B = {self.log_bayes_factor:.2f} for the list"),
             ("Trials", f"{self.trials:,}, so a candidate needs ln B = {needed:.1f}"),
+            *self._false_alarms.rows(),
         ]
+
+    def _answer(self) -> list[str]:
+        return [sentence(dict(self.rows())["Targets"]), *self._false_alarms.sentences()]
 
     def printed_tables(self) -> list[PrintedTable]:
         shown = self.table[np.argsort(-self.table["log_bayes_factor"])[:_PRINTED_ROWS]]
@@ -107,6 +131,7 @@ class TargetedSearch(Result):
         table.meta.update(
             trials=self.trials, log_bayes_factor=self.log_bayes_factor, **self._caveats()
         )
+        table.meta.update(self._false_alarms.p_values, **self._false_alarms.details)
         return {"targets": table}
 
     def figures(self) -> dict[str, Figure]:

@@ -14,11 +14,13 @@ from bilby_nullstream._text import listing
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
 from bilby_nullstream.analyses.targets.prior import at_epoch, target_prior
 from bilby_nullstream.analyses.targets.result import COLUMNS, TargetedSearch
+from bilby_nullstream.analyses.targets.significance import ListTrials, rule_out_chance
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_draws, check_range, check_seed
 from bilby_nullstream.data.target import MAX_TARGETS, Target
 from bilby_nullstream.inference.search.other_binary import solved_apart
+from bilby_nullstream.inference.significance.false_alarm import TrialCounts
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.many_priors import Case, solve_many
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
@@ -55,6 +57,8 @@ def targets(
     full_model: bool = True,
     chirp_mass_range: tuple[float, float] | None = None,
     draws: int = 300,
+    simulations: int = 0,
+    scrambles: int = 0,
     seed: int | None = 0,
     journal: PathLike | None = None,
     workers: Workers = 1,
@@ -82,10 +86,13 @@ def targets(
         The bounds of both priors, in solar masses as observed. The default is 1e7 to 1e11.
     draws : int
         The effective number of posterior draws for each candidate.
+    simulations, scrambles : int
+        How many times to test the whole list again, for its p-values: in simulated noise, and in
+        the real data with each candidate at a random position.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     journal : str or path, optional
-        A file that keeps the finished candidates, so that a killed run can resume.
+        A file that keeps the finished candidates and trials, so that a killed run can resume.
     workers : int, str or distributed.Client
         A number of local processes, a Dask scheduler's address, or a Dask client.
     progress : bool
@@ -98,6 +105,7 @@ def targets(
     """
     listed, seed = _checked(candidates), check_seed(seed)
     check_draws(draws)
+    counts, trials = TrialCounts.checked(simulations, scrambles), ListTrials()
     masses = CHIRP_MASSES if chirp_mass_range is None else chirp_mass_prior(chirp_mass_range)
     if not isinstance(masses, tuple):
         raise InputError(f"a limit needs two different bounds in {option('chirp_mass_range')}")
@@ -112,8 +120,10 @@ def targets(
 
     rows: dict[int, dict[str, Any]] = {}
     log_trials, unconverged, loudest = math.log(len(cases)), [], None
-    with open_stages(journal, identity, workers, progress) as stages:
+    with open_stages(journal, identity | counts.settings, workers, progress) as stages:
         for case, posterior in _surveyed(fitted, cases, draws, seed, stages):
+            if any(counts):
+                trials.add(case, posterior)
             name, objections = listed[case.row].name, None
             if posterior.log_bayes_factor - log_trials >= EVIDENCE_THRESHOLD:
                 posterior, objections = _checked_in_full(case, draws, seed, stages)
@@ -124,20 +134,22 @@ def targets(
             stands_out = row["log_bayes_factor_after_trials"] >= EVIDENCE_THRESHOLD
             row["detected"] = stands_out and objections == []
             unconverged += [name] * bool(posterior.doubts)
+        table = _table(listed, rows, fitted)
+        alarms = trials.run(table, counts, seed, stages) if any(counts) else ()
+        warnings += rule_out_chance(table, counts.simulations)
 
     if loudest is None:
         alone = posterior.model.likeliest_weighting(posterior.marginalised.noise)
         warnings += caveats.noise_misfits(alone, np.zeros(len(array)))
     else:
         warnings += caveats.noise_misfits(loudest.likeliest, loudest.explained)
-    table = _table(listed, rows, fitted)
     warnings += _warnings(table, unconverged, fitted)
     warnings = list(dict.fromkeys([*warnings, *array.warnings]))
     emit(warnings)
     assumptions = _assumptions(fitted, listed, masses, table)
     notes = (*array.notes, *getattr(candidates, "notes", ()))
     return TargetedSearch(
-        table, tuple(warnings), assumptions, notes, {**data_settings(array), **chosen}
+        table, tuple(warnings), assumptions, notes, {**data_settings(array), **chosen}, *alarms
     )
 
 

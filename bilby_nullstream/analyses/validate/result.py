@@ -15,8 +15,10 @@ from bilby_nullstream.inference.checks.model_comparison import (
     MODELS,
     Verdict,
 )
+from bilby_nullstream.inference.significance.false_alarm import FalseAlarm
 from bilby_nullstream.noise.null_test import NULL_THRESHOLD
 from bilby_nullstream.report.layout import PrintedTable, Row
+from bilby_nullstream.results.false_alarms import FalseAlarms
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.summary import data_rows
 
@@ -59,11 +61,13 @@ class Validation(Result):
     errors : dict of str to float
         The Monte Carlo standard error of each ln B that has one.
     objections : tuple of str
-        What rules out the verdict "binary": a binary elsewhere, a misfit, or one pulsar.
+        What rules out the verdict "binary": chance, a binary elsewhere, a misfit, or one pulsar.
     dropout : astropy.table.Table or None
         A binary's ln B without each pulsar, if it is 3 or more with them all.
     release_dropout : dict of str to float
         Likewise, the ln B of a binary with pulsar terms without each of several releases.
+    simulations, scrambles : FalseAlarm or None
+        How often simulated noise, or the data with their pulsars shuffled, give a binary's ln B.
     """
 
     frequency: float
@@ -83,12 +87,23 @@ class Validation(Result):
     objections: tuple[str, ...] = ()
     dropout: Table | None = None
     release_dropout: Mapping[str, float] = field(default_factory=dict)
+    simulations: FalseAlarm | None = None
+    scrambles: FalseAlarm | None = None
+
+    @property
+    def p_value(self) -> float | None:
+        """That of the simulations, or else of the scrambles, if there are either."""
+        return self._false_alarms.p_values["p_value"]
+
+    @property
+    def _false_alarms(self) -> FalseAlarms:
+        return FalseAlarms(self.simulations, self.scrambles)
 
     def rows(self) -> list[Row]:
         return list(_rows(self))
 
     def _answer(self) -> list[str]:
-        return [sentence(f"{self.verdict}: {self.reason}")]
+        return [sentence(f"{self.verdict}: {self.reason}"), *self._false_alarms.sentences()]
 
     def printed_tables(self) -> list[PrintedTable]:
         return [PrintedTable("", self.pulsars[:_PRINTED_PULSARS], _PRINTED)]
@@ -111,7 +126,8 @@ class Validation(Result):
         kept = {
             name: value for name, value in vars(self).items() if name not in ("pulsars", "dropout")
         }
-        return {"validation": {**kept, "null_test": in_degrees}}
+        alarms = {**self._false_alarms.details, **self._false_alarms.p_values}
+        return {"validation": {**kept, "null_test": in_degrees, **alarms}}
 
     def __repr__(self) -> str:
         return f"<Validation at {self.frequency * 1e9:.4g} nHz: {self.verdict}>"
@@ -125,6 +141,7 @@ def _rows(result: Validation) -> Iterator[Row]:
     for place, (name, value) in enumerate(result.log_bayes_factors.items()):
         error = f" (±{result.errors[name]:.2f})" if name in result.errors else ""
         yield "" if place else "ln B", f"{value:{width}.1f}  {MODELS[name]}{error}"
+    yield from result._false_alarms.rows()
     if result.dropout is not None:
         name, left = result.dropout["name", "log_bayes_factor_without"][0]
         yield "Dropout", f"a binary's ln B = {left:.1f} without {name}, which adds the most"

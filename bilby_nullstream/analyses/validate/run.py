@@ -7,10 +7,12 @@ import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
 from bilby_nullstream.analyses.validate.result import Validation
+from bilby_nullstream.analyses.validate.significance import false_alarms
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import MIN_PULSARS, check_frequency, check_seed
@@ -24,10 +26,12 @@ from bilby_nullstream.inference.checks.model_comparison import (
     compare_models,
 )
 from bilby_nullstream.inference.search.other_binary import solved_apart
+from bilby_nullstream.inference.significance.false_alarm import TrialCounts
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import solve, with_signals
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers, progress_bar
+from bilby_nullstream.jobs.stages import open_stages
 from bilby_nullstream.model.choice import ModelChoice
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
@@ -35,6 +39,7 @@ from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
 from bilby_nullstream.noise.common.process import is_correlated
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.false_alarms import FalseAlarms
 from bilby_nullstream.results.objections import (
     Rivals,
     check_detection,
@@ -73,7 +78,10 @@ def validate(
     pulsar_term: bool | None = None,
     chirp_mass_range: tuple[float, float] | None = None,
     posterior: Any = None,
+    simulations: int = 0,
+    scrambles: int = 0,
     seed: int | None = 0,
+    journal: PathLike | None = None,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Validation:
@@ -102,11 +110,16 @@ def validate(
     posterior : object, optional
         The ``posterior`` of :func:`localise` with pulsar terms, for the same array, frequency and
         priors. It saves sampling that model again.
+    simulations, scrambles : int
+        How many times to find a binary's ln B again in simulated noise, and with the pulsars'
+        positions shuffled, for its p-values. The frequency is taken as known in those too.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
+    journal : str or path, optional
+        A file that keeps the finished trials, so that a killed run can resume.
     workers : int, str or distributed.Client
         A number of local processes, a Dask scheduler's address, or a Dask client.
-        They share any fitting of the noise.
+        They share the trials, and any fitting of the noise.
     progress : bool
         Show progress bars on standard error.
 
@@ -118,6 +131,7 @@ def validate(
     frequency, prior = check_frequency(frequency), as_amplitude_prior(prior or "log-uniform")
     check_array(array).check_can_localise()
     seed, masses = check_seed(seed), chirp_mass_prior(chirp_mass_range)
+    counts = TrialCounts.checked(simulations, scrambles)
     rng, source = job_rng(seed), SourcePrior.isotropic(frequency, prior, masses)
     choice, binary = chosen_binary(model, pulsar_term)
     chosen = model_for(array, choice, WITH_PULSAR_TERMS, workers=workers, progress=progress)
@@ -156,10 +170,18 @@ def validate(
             }
         bar.update()
 
+    settings = {**binary.settings, "chirp_mass_range": masses, "seed": seed}
+    alarms = FalseAlarms()
+    if any(counts):
+        asked = {"frequency": frequency, "amplitude prior": prior, **settings, **counts.settings}
+        identity = {"data and noise": fingerprint(chosen.array), **asked} if journal else {}
+        with open_stages(journal, identity, workers, progress) as stages:
+            alarms = false_alarms(posterior, models, counts, seed, stages)
+
     blind, objections = caveats.blindness(weighting, frequency), []
     misfits, outliers = caveats.noise_misfits(best.likeliest, best.explained), []
     if checks:
-        objections, outliers = checks.objections, checks.outlier_warnings
+        objections, outliers = [*alarms.objections, *checks.objections], checks.outlier_warnings
         misfits = [] if checks.has_misfit else misfits
     outside = [] if blind else caveats.amplitude_outside(prior, earth_term, null.ra, null.dec)
     doubts = [
@@ -174,7 +196,6 @@ def validate(
     if posterior.error > _LARGE_ERROR:
         doubts.append("ln B with pulsar terms has not converged, and may be too low")
     emit(doubts := list(dict.fromkeys(doubts)))
-    settings = {**binary.settings, "chirp_mass_range": masses, "seed": seed}
     return Validation(
         frequency=frequency,
         verdict="cannot tell" if blind else comparison.verdict_despite(objections),
@@ -193,6 +214,8 @@ def validate(
         objections=tuple(objections),
         dropout=dropout_tables(checks.details)["dropout"] if checks else None,
         release_dropout=without,
+        simulations=alarms.simulations,
+        scrambles=alarms.scrambles,
     )
 
 

@@ -30,6 +30,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_sources(parser)
     data_options.add_red_noise_modes(parser)
     options.add_draws(parser)
+    options.add_trials(parser, "20 to 100 simulations and 20 scrambles, for a candidate")
     options.add_seed(parser)
     data_options.add_data_options(parser)
     executor_options.add_executor_options(parser)
@@ -54,6 +55,8 @@ def run(args: Namespace) -> None:
     result = analyse(
         data_options.read_data(args),
         catalogue=catalogue,
+        simulations=args.simulations,
+        scrambles=args.scrambles,
         seed=args.seed,
         journal=outdir / "journal",
         progress=True,

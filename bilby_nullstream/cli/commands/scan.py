@@ -26,12 +26,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_chirp_mass_range(parser)
     options.add_sources(parser)
     options.add_draws(parser)
-    group = parser.add_argument_group("false-alarm probabilities")
-    for name, default, help in [
-        ("simulations", 200, "simulations of the noise, or 0 for none (default: 200)"),
-        ("scrambles", None, "of the sky (default: 100, or 0 if the model is sampled)"),
-    ]:
-        group.add_argument(f"--{name}", type=values.whole, default=default, metavar="N", help=help)
+    options.add_trials(parser, "none, but 200 and 100 for the Earth term in fixed noise")
     options.add_seed(parser)
     group = parser.add_argument_group("upper limits")
     group.add_argument("--no-limits", action="store_true", help="do not compute them")

@@ -33,6 +33,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     options.add_chirp_mass_range(parser, "the priors' bounds in solar masses (default: 1e7 1e11)")
     options.add_draws(parser, 300)
+    options.add_trials(parser, scrambled="with the targets at random positions")
     options.add_seed(parser)
     data_options.add_data_options(parser)
     executor_options.add_executor_options(parser)
@@ -51,6 +52,8 @@ def run(args: Namespace) -> None:
         model=data_options.model(args),
         chirp_mass_range=args.chirp_mass_range,
         draws=args.draws,
+        simulations=args.simulations or 0,
+        scrambles=args.scrambles or 0,
         seed=args.seed,
         journal=journal,
         workers=executor_options.sampling_workers(args),

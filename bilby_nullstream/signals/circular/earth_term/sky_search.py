@@ -48,19 +48,15 @@ class SkySearch:
     def _squares(self) -> Array:
         return self._response[:, [0, 1, 0]] * self._response[:, [0, 1, 1]]
 
-    def over_frequencies(
-        self, spectrum: Sequence[SinusoidInnerProducts], order: Array | None = None
-    ) -> SkyMaximum:
-        """For each frequency. With ``order``, pulsar ``order[i]`` is moved to position i."""
-        order = np.arange(len(self.positions)) if order is None else order
-        x = np.stack([products.x for products in spectrum], axis=-1)[order]
-        y = np.stack([_blocks(products.y, order) for products in spectrum], axis=-1)
+    def over_frequencies(self, spectrum: Sequence[SinusoidInnerProducts]) -> SkyMaximum:
+        """For each frequency."""
+        x = np.stack([products.x for products in spectrum], axis=-1)
+        y = np.stack([_blocks(products.y) for products in spectrum], axis=-1)
         return self._maximum(x, y)
 
     def over_batch(self, products: SinusoidInnerProducts) -> SkyMaximum:
         """For each data set of a batch."""
-        y = _blocks(products.y, np.arange(len(self.positions)))
-        return self._maximum(products.x.transpose(1, 2, 0), y[..., None])
+        return self._maximum(products.x.transpose(1, 2, 0), _blocks(products.y)[..., None])
 
     def _maximum(self, x: Array, y: Array) -> SkyMaximum:
         """x is (pulsars, 2, lanes). y is (pulsars or their pairs, 2, 2, lanes or 1)."""
@@ -105,9 +101,9 @@ class SkySearch:
         return float(values.max()), ra, dec
 
 
-def _blocks(y: Array, order: Array) -> Array:
+def _blocks(y: Array) -> Array:
     """The 2 × 2 block of each pulsar or, if they are correlated, of each pair i ≤ j."""
     if y.ndim == 3:
-        return y[order]
-    first, second = np.triu_indices(len(order))
-    return y.reshape(len(order), 2, len(order), 2)[order[first], :, order[second]]
+        return y
+    first, second = np.triu_indices(count := len(y) // 2)
+    return y.reshape(count, 2, count, 2)[first, :, second]
