@@ -25,7 +25,7 @@ class FalseAlarms(NamedTuple):
     scrambles: FalseAlarm | None = None
 
     @property
-    def p_values(self) -> dict[str, float | None]:
+    def p_values(self) -> dict[str, Any]:
         """The one that a summary quotes, which is the simulations' if there are any."""
         alarm = self.simulations or self.scrambles
         return {

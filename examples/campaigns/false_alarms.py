@@ -1,4 +1,4 @@
-"""False-alarm probabilities under noise alone, and null p-values of Earth terms, are uniform."""
+"""The paper's model: p-values under noise alone, and null tests of Earth terms, are uniform."""
 
 import sys
 import warnings

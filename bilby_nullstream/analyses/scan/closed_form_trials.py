@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.noise_model import Background
 from bilby_nullstream.inference.significance import noise_simulation
 from bilby_nullstream.inference.significance.false_alarm import shuffled
 from bilby_nullstream.jobs.executors import progress_bar
@@ -153,7 +154,7 @@ def simulated_spectrum(
         return weighting.spectrum(frequencies, draw_noise(array, rng, count))
     data = weighting.reduced(terms)
     shifts = noise_simulation.refreshing_shifts(data, count, rng)
-    if is_correlated(background := array.background):
+    if isinstance(background := array.background, Background) and is_correlated(background):
         variances = term_variances(spectrum_of(background, array.span))
         correlation = correlation_of(background, array.positions)
         noise_simulation.add_process(shifts, variances, correlation, rng)

@@ -36,7 +36,7 @@ def add_process(
     shifts: Array, variances: Array, correlation: Array | None, rng: np.random.Generator
 ) -> None:
     """Add a process on the first modes. It has one row of variances, or one for each pulsar."""
-    normals = rng.standard_normal((len(shifts), variances.shape[-1], shifts.shape[-1]))
+    normals: Array = rng.standard_normal((len(shifts), variances.shape[-1], shifts.shape[-1]))
     if correlation is not None:
         normals = np.tensordot(np.linalg.cholesky(correlation), normals, 1)
     shifts[:, : variances.shape[-1]] += np.sqrt(variances)[..., None] * normals
