@@ -14,6 +14,8 @@ from .analyses.hosts.result import Hosts as Hosts
 from .analyses.hosts.run import hosts as hosts
 from .analyses.inspect.result import Inspection as Inspection
 from .analyses.inspect.run import inspect as inspect
+from .analyses.load.result import SavedResult as SavedResult
+from .analyses.load.run import load as load
 from .analyses.localise.result import AnyWaveformLocalisation as AnyWaveformLocalisation
 from .analyses.localise.run import localise as localise
 from .analyses.place_pulsar.result import Placement as Placement

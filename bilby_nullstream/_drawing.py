@@ -10,6 +10,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec
 from weakref import WeakKeyDictionary
 
+from bilby_nullstream._text import counted
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -31,7 +33,7 @@ class Recipe(NamedTuple):
 
 _DRAWINGS: dict[str, Callable[..., Figure]] = {}
 _RECIPES: WeakKeyDictionary[Figure, Recipe] = WeakKeyDictionary()
-_WARNINGS: WeakKeyDictionary[Figure, tuple[str, ...]] = WeakKeyDictionary()
+_HEADLINES: WeakKeyDictionary[Figure, tuple[str, tuple[str, ...]]] = WeakKeyDictionary()
 
 
 def drawing(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
@@ -55,10 +57,16 @@ def recipe_of(figure: Figure) -> Recipe | None:
     return _RECIPES.get(figure)
 
 
-def set_warnings(figure: Figure, warnings: Iterable[str]) -> None:
-    """Those that belong in its caption, since the image has no room for them whole."""
-    _WARNINGS[figure] = tuple(map(str, warnings))
+def set_headline(
+    figure: Figure, title: str, warnings: Iterable[str], listed_in: str, **style: Any
+) -> None:
+    """A title, over the number of warnings. Only a caption has room for those whole."""
+    doubts = tuple(map(str, warnings))
+    _HEADLINES[figure] = title, doubts
+    flag = f"\nIt has {counted(len(doubts), 'warning')}, in {listed_in}" if doubts else ""
+    figure.suptitle(title + flag, parse_math=False, **style)
 
 
-def warnings_of(figure: Figure) -> tuple[str, ...]:
-    return _WARNINGS.get(figure, ())
+def headline_of(figure: Figure) -> tuple[str, tuple[str, ...]]:
+    """Its title and its warnings."""
+    return _HEADLINES.get(figure, (figure.get_suptitle(), ()))

@@ -21,6 +21,18 @@ def add_outdir(parser: ArgumentParser, always_reports: bool = False) -> None:
         parser.add_argument(
             "--report", action="store_true", help="also write report.html, a page to pass on"
         )
+    add_formats(parser)
+
+
+def add_formats(parser: ArgumentParser, default: str = "") -> None:
+    parser.add_argument(
+        "--formats",
+        type=values.formats,
+        default=default,
+        metavar="LIST",
+        help="for a paper, write figures as pdf or svg and tables as tex"
+        + (f" (default: {default})" if default else ", such as pdf,tex"),
+    )
 
 
 def add_seed(parser: ArgumentParser) -> None:

@@ -18,10 +18,16 @@ _KINDS = {".png": "figures", ".ecsv": "tables"}
 
 def save_and_print(result: Result, args: Namespace) -> None:
     """Save a result in ``--outdir``, and print it. ``main`` prints its emitted warnings last."""
-    written = result.save(args.outdir, command_line=args.command_line, report=args.report)
+    asked = {"report": args.report, "formats": args.formats}
+    written = result.save(args.outdir, command_line=args.command_line, **asked)
     print_notes(result._side_notes())
     print(result._findings(), end="\n\n" if result.printed_tables() else "\n")
-    folders = sorted({path.parent for path in written} - {Path(args.outdir)})
+    print_files(Path(args.outdir), written)
+
+
+def print_files(outdir: Path, written: Sequence[Path]) -> None:
+    """A few of a kind by name, and more by their number."""
+    folders = sorted({path.parent for path in written} - {outdir})
     written = [path for path in written if path.parent not in folders]
     counts = Counter(path.suffix for path in written)
     names = [path.name for path in written if counts[path.suffix] <= _MOST_NAMED]
@@ -30,7 +36,7 @@ def save_and_print(result: Result, args: Namespace) -> None:
         for suffix, n in counts.items()
         if n > _MOST_NAMED
     ]
-    print_written(Path(args.outdir), [*names, *(f"{folder.name}/" for folder in folders)])
+    print_written(outdir, [*names, *(f"{folder.name}/" for folder in folders)])
 
 
 def print_notes(notes: Iterable[str]) -> None:

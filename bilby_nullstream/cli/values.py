@@ -8,6 +8,7 @@ from collections.abc import Callable
 from bilby_nullstream._errors import InputError
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.io.tables.units import HERTZ, unit_name
+from bilby_nullstream.report.paper import check_formats
 
 
 def number(text: str) -> float:
@@ -63,3 +64,11 @@ def nside(text: str) -> int:
     if not text.isdecimal() or int(text) not in [2**order for order in range(12)]:
         raise ArgumentTypeError(f"must be a power of two from 1 to 2048, not {text}")
     return int(text)
+
+
+def formats(text: str) -> tuple[str, ...]:
+    """Formats for a paper, such as ``pdf,tex``."""
+    try:
+        return check_formats(text)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from error

@@ -112,6 +112,11 @@ class SampleResult(SkyResult, TitledResult):
         truth = self.summary.details.get("truth")
         return plot_corner({self.sampler: varying}, list(varying), truth)
 
+    def _attributes(self) -> dict[str, Any]:
+        """bilby's own file has the rest."""
+        names = ("summary", "skymap", "posterior", "sampler", "log_bayes_factor", "log_evidence")
+        return {name: getattr(self, name) for name in names}
+
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         super()._write_other_files(folder, command_line)
         save_bilby_file(self, folder)

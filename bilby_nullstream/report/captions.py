@@ -1,5 +1,9 @@
 """How to read each figure, for someone who has the page and not the manual."""
 
+from collections.abc import Iterable
+
+from bilby_nullstream._text import sentence
+
 _CAPTIONS = {
     "spectrum": (
         "ln B is the evidence for a binary, had its frequency been known beforehand. Some peaks "
@@ -54,6 +58,7 @@ _CAPTIONS = {
 }
 
 
-def caption(figure: str) -> str:
-    """What the figure of this name shows, if that needs saying, and its file."""
-    return f"{_CAPTIONS[figure]} ({figure}.png)" if figure in _CAPTIONS else f"{figure}.png"
+def caption(figure: str, title: str = "", warnings: Iterable[str] = ()) -> str:
+    """The title of the figure of this name, how to read it, and its warnings in full."""
+    said = [*map(sentence, title.splitlines()), _CAPTIONS.get(figure.partition("_page")[0], "")]
+    return " ".join(filter(None, [*said, *(sentence(f"Warning: {one}") for one in warnings)]))

@@ -4,8 +4,16 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from bilby_nullstream._drawing import headline_of
+from bilby_nullstream._text import number_text, percent_text
+from bilby_nullstream.report.captions import caption
+
 Row = tuple[str, str]
 """A label and its text. An empty label continues the row above."""
+
+PERCENT, NUMBER = "%", "n"
+"""Formats of a probability, which is never rounded to a certainty, and of a number of any size."""
+MOST_ROWS = 200  # of a table on the page or in LaTeX
 
 _LABEL_WIDTH = 13
 _LINE_WIDTH = 100
@@ -15,12 +23,13 @@ class PrintedTable(NamedTuple):
     """The part of a table that is worth printing.
 
     ``columns`` gives a heading and a format for each name; those not in ``table`` are skipped.
-    The format ``"s"`` marks text, which is aligned left.
+    The format ``"s"`` marks text, which is aligned left. A saved table has a ``name``.
     """
 
     title: str
     table: Any
     columns: Mapping[str, tuple[str, str]]
+    name: str = ""
 
     def cells(self) -> list[tuple[str, list[str]]]:
         """Each column's format, with its heading and then its cells as text. NaN is a dash."""
@@ -30,37 +39,42 @@ class PrintedTable(NamedTuple):
             if name in self.table.colnames
         ]
 
+    def meanings(self) -> list[tuple[str, str]]:
+        """The heading and the description of each column that has one."""
+        return [
+            (heading, self.table[name].description)
+            for name, (heading, _) in self.columns.items()
+            if name in self.table.colnames and self.table[name].description
+        ]
+
+
+class Picture(NamedTuple):
+    """A figure on a page: its PNG file, its width in inches, and its caption."""
+
+    png: bytes
+    inches: float
+    caption: str
+
+    @classmethod
+    def of(cls, name: str, figure: Any, png: bytes) -> "Picture":
+        text = caption(name, warnings=headline_of(figure)[1])
+        return cls(png, figure.get_figwidth(), f"{text} ({name}.png)" if text else f"{name}.png")
+
 
 class Section(NamedTuple):
     """A part of a result's page.
 
-    ``figures`` are names among the result's own, or patterns of names. ``skymap`` is shown as a map
-    to point at, which names the nearest of ``galaxies``: a table with name, ra and dec in degrees.
+    ``figures`` are names among the result's own, or patterns of names. A table is given, or is the
+    name of a saved one. ``skymap`` is shown as a map to point at, which names the nearest of
+    ``galaxies``: a table with name, ra and dec in degrees.
     """
 
     title: str
     rows: Sequence[Row] = ()
     figures: Sequence[str] = ()
-    tables: Sequence[PrintedTable] = ()
+    tables: Sequence[PrintedTable | str] = ()
     skymap: Any = None
     galaxies: Any = None
-
-
-def whole_table(title: str, table: Any) -> PrintedTable:
-    """Every column of a table, headed by its name and unit."""
-    styles = {"f": ".4g", "i": ",", "u": ","}
-    columns = {
-        name: (
-            _in_words(name) + (f" ({column.unit})" if str(column.unit or "") else ""),
-            ".3f" if column.unit in ("d", "deg") else styles.get(column.dtype.kind, "s"),
-        )
-        for name, column in table.columns.items()
-    }
-    return PrintedTable(title, table, columns)
-
-
-def _in_words(name: str) -> str:
-    return name.replace("log_bayes_factor", "ln B").replace("chi2", "χ²").replace("_", " ")
 
 
 def labelled(label: str, lines: Iterable[str]) -> list[Row]:
@@ -96,5 +110,9 @@ def _cell(value: Any, style: str) -> str:
         return "-"
     if getattr(value, "dtype", None) == "bool" and style == "s":
         return "yes" if value else "no"
+    if style == PERCENT:
+        return percent_text(value)
+    if style == NUMBER:
+        return number_text(value) if abs(value) < 1e6 else f"{value:.3g}"
     text = str(value) if style == "s" else format(value, style)
     return "".join(letter if letter.isprintable() else " " for letter in text)

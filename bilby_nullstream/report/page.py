@@ -11,12 +11,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bilby_nullstream._plain import plain
 from bilby_nullstream._text import sentence
 from bilby_nullstream._version import __version__
-from bilby_nullstream.report.captions import caption
-from bilby_nullstream.report.layout import PrintedTable, Row, Section
+from bilby_nullstream.report.layout import MOST_ROWS, Picture, PrintedTable, Row, Section
+from bilby_nullstream.report.saved_tables import saved_table
 from bilby_nullstream.report.sky_views import pointing_data, sky_views
 
 FORMAT_VERSION = 1
-MOST_ROWS = 200
+_THE_REST = "The other figures and tables"
 _ROWS_IN_VIEW = 14  # a longer table scrolls, which a phone does not show
 
 
@@ -32,8 +32,10 @@ class Page(NamedTuple):
     settings: Mapping[str, Any]
 
 
-def render_page(page: Page, pictures: Mapping[str, bytes], command_line: str | None) -> str:
-    """The whole page. ``pictures`` are the result's figures, as the contents of PNG files."""
+def render_page(
+    page: Page, pictures: Mapping[str, Picture], tables: Mapping[str, Any], command_line: str | None
+) -> str:
+    """The whole page. A last section has the ``pictures`` and ``tables`` that no other shows."""
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -41,10 +43,12 @@ def render_page(page: Page, pictures: Mapping[str, bytes], command_line: str | N
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(caption=caption, sentence=sentence, png=_data_address)
+    environment.filters.update(sentence=sentence, png=_data_address)
+    pictures, tables = dict(pictures), dict(tables)
     if any(section.skymap is not None for section in page.sections):
-        pictures = {name: picture for name, picture in pictures.items() if name != "skymap"}
-    shown = [_section(section, pictures) for section in page.sections]
+        pictures.pop("skymap", None)
+    shown = [_section(section, pictures, tables) for section in page.sections]
+    shown.append(_section(Section(_THE_REST, (), ["*"], list(tables)), pictures, tables))
     return environment.get_template("page.html").render(
         page=page,
         sections=[one for one in shown if any(v for name, v in one.items() if name != "title")],
@@ -59,18 +63,24 @@ def render_page(page: Page, pictures: Mapping[str, bytes], command_line: str | N
     )
 
 
-def _section(section: Section, pictures: Mapping[str, bytes]) -> dict[str, Any]:
+def _section(
+    section: Section, pictures: dict[str, Picture], tables: dict[str, Any]
+) -> dict[str, Any]:
+    """What it shows is taken out of ``pictures`` and ``tables``."""
     views = [] if section.skymap is None else sky_views(section.skymap)
+    names = [name for pattern in section.figures for name in pictures if fnmatchcase(name, pattern)]
+    printed = [
+        saved_table(one, tables[one]) if isinstance(one, str) else one
+        for one in section.tables
+        if not isinstance(one, str) or one in tables
+    ]
+    for one in printed:
+        tables.pop(one.name, None)
     return {
         "title": section.title,
         "rows": _grouped(section.rows),
-        "pictures": {
-            name: picture
-            for pattern in section.figures
-            for name, picture in pictures.items()
-            if fnmatchcase(name, pattern)
-        },
-        "tables": [_table(printed) for printed in section.tables if len(printed.table)],
+        "pictures": {name: pictures.pop(name) for name in dict.fromkeys(names)},
+        "tables": [_table(one) for one in printed if len(one.table)],
         "views": views,
         "pointing": views and pointing_data(views, section.galaxies),
     }

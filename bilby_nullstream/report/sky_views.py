@@ -53,7 +53,7 @@ def _view(
     if (array := getattr(skymap, "_array", None)) is not None:
         panel.pulsars(array, clip_on=centre is not None)
         caption += " Stars are pulsars." * (centre is None)
-    if (source := getattr(skymap, "source", None)) is not None:
+    if (source := getattr(skymap, "_source", None)) is not None:
         panel.source(source)
         caption += " The circle is the injected source." * (centre is None)
     picture, axes = BytesIO(), panel.axes

@@ -132,6 +132,9 @@ class SkyResult(Result):
             figures[name] = plot_dropout(table)
         return figures
 
+    def _held_in_files(self) -> dict[str, Any]:
+        return {} if self.skymap is None else {"skymap.fits": self.skymap}
+
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         from bilby_nullstream.io.outputs.regions_moc import write_region
 
@@ -174,7 +177,13 @@ class Localisation(SkyMap, SkyResult):
         """The result itself, so that every result's map is found in one place."""
         return self
 
+    @property
+    def _source(self) -> tuple[float, float] | None:
+        """Where the source was injected, if it was."""
+        truth = self.summary.details.get("truth")
+        return (truth["ra"], truth["dec"]) if truth else None
+
     def plot(self, pulsars: Any = None, source: Any = None) -> Figure:
-        if source is None and (truth := self.summary.details.get("truth")):
-            source = truth["ra"], truth["dec"]
-        return super().plot(self._array if pulsars is None else pulsars, source)
+        return super().plot(
+            self._array if pulsars is None else pulsars, self._source if source is None else source
+        )

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from loaded_results import assert_loads_whole, keep
 from matplotlib.figure import Figure
 
 import bilby_nullstream as bn
@@ -75,7 +76,11 @@ def test_a_binary_in_bare_residuals_is_found_and_given_its_host(monkeypatch):
     assert rows["Outliers"].endswith(f"left out: 1 of {array.names[2]}")
     assert result.summary.settings["data"].startswith("12 pulsars, 599 TOAs")
 
+    drawn = {}
+    monkeypatch.setattr(Figure, "savefig", lambda one, path: keep(one, path, drawn))
     names = {path.name for path in result.save("out")}
+    loaded = assert_loads_whole(result, "out", drawn)
+    assert (loaded.verdict, loaded.search.frequency) == ("binary", result.search.frequency)
     assert names > {"summary.json", "skymap.fits", "moc_90.fits", "noise.json"}
     assert names > {"dropout.ecsv", "validation.json", "hosts.ecsv", "analysis.json"}
     assert bn.SkyMap.read("out/skymap.fits").distance is not None

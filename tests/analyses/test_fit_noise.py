@@ -241,7 +241,7 @@ def test_the_command_saves_what_python_does_and_it_reads_back_to_the_same_likeli
             ours, theirs = Table.read(path), Table.read(other)
             assert ours.pformat(-1, -1) == theirs.pformat(-1, -1)
             assert ours.meta["warnings"] == theirs.meta["warnings"]
-        else:
+        elif path.suffix != ".npz":  # which names its command
             assert path.read_bytes() == other.read_bytes()
 
     noise = tmp_path / "a/noise.json"

@@ -103,6 +103,7 @@ def test_the_command_writes_a_table_plots_and_feather_files(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "J1909-3744  287.448  -37.737" in printed.out and "no design matrix" in printed.err
     assert {path.name for path in out.glob("[!.]*")} == {
+        "inspection.npz",
         "pulsars.ecsv",
         "array.png",
         "residuals.png",

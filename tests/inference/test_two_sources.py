@@ -150,6 +150,7 @@ def test_each_binary_has_its_folder_and_its_part_of_the_page(tmp_path, monkeypat
         saved = json.loads(Path(f"out/source_{number}/summary.json").read_text())
         assert saved["area_90"] == source.summary.area_90
         assert f"<h2>Source {number} of two" in Path("out/report.html").read_text("utf-8")
+    assert [one.peak for one in bn.load("out").sources] == [one.peak for one in search.sources]
     galaxies = bn.Catalogue(np.radians([60, 230]), np.radians([20, -30]), ["fainter", "louder"])
     assert (
         bn.hosts(bn.SkyMap.read("out/source_2/skymap.fits"), galaxies).table[0]["name"] == "fainter"

@@ -35,6 +35,9 @@ class Stage(bn.Result):
     names: tuple
     settings: dict = field(default_factory=lambda: {"data_mark": "ours"})
 
+    def _write_state(self, *_):
+        """Those files are all that it has."""
+
     def _write_other_files(self, folder, command_line):
         for name in self.names:
             if name.endswith("/"):
@@ -189,7 +192,7 @@ def test_a_folder_with_no_record_is_known_by_its_stamps():
     mine = held().keys() - {path.name for path in written}
 
     run("hosts out galaxies.csv --completeness 0.9")
-    assert set(held("out/earlier/1")) == {"hosts.ecsv", "hosts.png", "report.html"}
+    assert set(held("out/earlier/1")) == {"hosts.ecsv", "hosts.png", "hosts.npz", "report.html"}
     Stage("new", ["summary.json"]).save("out")
     assert held().keys() == {*mine, "summary.json"}
 

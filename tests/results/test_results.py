@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from loaded_results import assert_loads_whole, keep
 from matplotlib.figure import Figure
 from mocpy import MOC
 
@@ -114,6 +115,8 @@ def contents(path):
         return bilby.read_in_result(str(path)).posterior.to_dict("list")
     if path.suffix == ".json":
         return {**json.loads(path.read_text()), "command_line": None}
+    if path.suffix == ".npz":
+        return str(bn.load(path))
     if path.suffix == ".html":
         return re.sub("<pre>.*</pre>\n", "", path.read_text("utf-8")).replace(" ", "")
     if path.name.startswith("moc_"):
@@ -138,7 +141,10 @@ def test_a_command_and_its_function_agree(command, capsys, monkeypatch):
     assert isinstance(result, bn.Result)
     assert getattr(bn, type(result).__name__) is type(result)
 
+    drawn = {}
+    monkeypatch.setattr(Figure, "savefig", lambda one, path: keep(one, path, drawn))
     written = result.save("python")
+    assert_loads_whole(result, "python", drawn)
     names = {path.name for path in Path("command").glob("[!.]*")} - {"jobs.jsonl"}
     assert {path.name for path in written} == names
     assert names == {path.name for path in Path("python").glob("[!.]*")}
@@ -156,7 +162,7 @@ def test_a_command_and_its_function_agree(command, capsys, monkeypatch):
     assert isinstance(result.assumptions, tuple) and result.settings
 
     monkeypatch.setattr(page, "sky_views", lambda _: [])  # slow, and tested in a browser
-    shown = html.unescape(result._page({}, command))
+    shown = html.unescape(result._page({}, {}, command))
     for text in [command, *(text for _, text in result.rows()), *result.assumptions]:
         assert text in shown
     assert all(doubt[1:] in shown.partition("<main>")[0] for doubt in result.warnings)

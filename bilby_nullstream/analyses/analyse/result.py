@@ -23,7 +23,7 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.releases import side_by_side
-from bilby_nullstream.report.layout import PrintedTable, Row, Section, labelled, whole_table
+from bilby_nullstream.report.layout import PrintedTable, Row, Section, labelled
 from bilby_nullstream.results.caveats import known_frequency
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.sky_result import Localisation
@@ -39,7 +39,6 @@ _OF_THE_DATA = {"Data", "Injected", "Noise", "Outliers"}
 _OF_THE_BAND = {"Search", "Best limit", "Horizon"}
 _OF_THE_PULSARS = {"Dropout", "Imitators", "Null test"}
 _FITS = "Each pulsar against its own model, with any signal left in; shares of SNR² are at 10 nHz"
-_STREAMS = "Each pulsar's streams, for the Earth term alone, and what it could imitate by itself"
 
 
 class Failure(NamedTuple):
@@ -233,17 +232,13 @@ class Analysis(Result):
         for stage in self._saved:
             stage._write_other_files(folder, command_line)
 
+    def _held_in_files(self) -> dict[str, Any]:
+        return {name: one for stage in self._saved for name, one in stage._held_in_files().items()}
+
     def _answer(self) -> list[str]:
         return self.answer
 
     def _sections(self) -> list[Section]:
-        tables = self.tables()
-
-        def whole(**titles: str) -> list[PrintedTable]:
-            return [
-                whole_table(text, tables[name]) for name, text in titles.items() if name in tables
-            ]
-
         def printed(*stages: Result | None) -> list[PrintedTable]:
             return [table for stage in filter(None, stages) for table in stage.printed_tables()]
 
@@ -268,7 +263,7 @@ class Analysis(Result):
                 "Spectrum and limits",
                 [("Data", self.given.describe()), *self._search_rows(_OF_THE_BAND)],
                 ["spectrum", "limits", "horizon"],
-                [*printed(self.search), *whole(limits="The 95% upper limits")],
+                [*printed(self.search), "limits"],
             ),
             Section("Evidences", evidences, ["background"]),
             Section(
@@ -283,7 +278,7 @@ class Analysis(Result):
                 "Dropout and null streams",
                 [*self._search_rows({"Dropout"} if tests else _OF_THE_PULSARS), *tests],
                 ["dropout", "validation"],
-                whole(dropout="Without each pulsar", validation=_STREAMS),
+                ["dropout", "validation"],
             ),
             self.hosts._sections()[-1] if self.hosts else Section("Hosts", self._host_rows()),
             Section(
@@ -293,7 +288,7 @@ class Analysis(Result):
                 [
                     *(one._replace(title=_FITS) for one in printed(self.inspection)),
                     *(one._replace(title="The fitted noise") for one in printed(self.noise)),
-                    *whole(outliers="The outliers that were left out"),
+                    "outliers",
                 ],
             ),
         ]

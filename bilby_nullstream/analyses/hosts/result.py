@@ -121,7 +121,10 @@ class Hosts(Result):
         return [
             Section("The map", skymap=self.skymap, galaxies=self.table),
             Section(
-                "Hosts", self.rows(), ["hosts"], [PrintedTable("Galaxies", self.table, _PRINTED)]
+                "Hosts",
+                self.rows(),
+                ["hosts"],
+                [PrintedTable("Galaxies", self.table, _PRINTED, "hosts")],
             ),
         ]
 

@@ -138,7 +138,7 @@ def hosts(
     doubts = _doubts(columns, heavy_enough, unlisted)
     table = _ranked_table(columns)
     warnings = list(dict.fromkeys([*_map_warnings(skymap, doubts), *warnings]))
-    table.meta.update(ranked_by=ranked_by, warnings=warnings)
+    table.meta.update(ranked_by=ranked_by, warnings=warnings, max_rows=max(top, max_rows))
     notes = list(catalogue.notes)
     if len(table) > max_rows:
         held = percent_text(table["cumulative_probability"][max_rows - 1])

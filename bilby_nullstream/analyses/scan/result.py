@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
@@ -133,6 +133,10 @@ class Scan(SkyResult):
             Section(f"Source {number} of two", source.rows(), skymap=source)
             for number, source in enumerate(self.sources, 1)
         ]
+
+    def _held_in_files(self) -> dict[str, Any]:
+        maps = {f"source_{n}/skymap.fits": one for n, one in enumerate(self.sources, 1)}
+        return {**maps, **super()._held_in_files()}
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         from bilby_nullstream.io.outputs.horizon_fits import write_horizon

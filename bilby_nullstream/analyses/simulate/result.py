@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -76,14 +77,22 @@ class Simulation(Result):
         return {"truth": {**truth, **self._caveats()}}
 
     def save(
-        self, outdir: PathLike, *, command_line: str | None = None, report: bool = False
+        self,
+        outdir: PathLike,
+        *,
+        command_line: str | None = None,
+        report: bool = False,
+        formats: str | Iterable[str] = (),
     ) -> list[Path]:
         from bilby_nullstream.io.timing.feather import array_paths
 
         paths = array_paths(self.array, outdir)  # refuses a folder that holds other data
         if self._given is not None and any(map(_holds, paths, self._given)):
             raise InputError(f"{outdir}: holds the data that were read; choose another folder")
-        return super().save(outdir, command_line=command_line, report=report)
+        return super().save(outdir, command_line=command_line, report=report, formats=formats)
+
+    def _held_in_files(self) -> dict[str, Any]:
+        return {"*.feather": self.array}
 
     def _write_other_files(self, folder: Path, command_line: str | None) -> None:
         from bilby_nullstream.io.timing.feather import write_array

@@ -56,9 +56,10 @@ def plot_validation(
 
 
 def _draw_models(axes: Axes, log_bayes_factors: Mapping[str, float]) -> None:
-    values = [log_bayes_factors[name] for name in MODELS]
-    colours = [BLUE if name in BINARIES else "0.6" for name in MODELS]
-    bars = axes.barh(list(MODELS.values()), values, color=colours)
+    names = [name for name in MODELS if name in log_bayes_factors]
+    values = [log_bayes_factors[name] for name in names]
+    colours = [BLUE if name in BINARIES else "0.6" for name in names]
+    bars = axes.barh([MODELS[name] for name in names], values, color=colours)
     axes.bar_label(bars, [f"{value:,.1f}" for value in values], padding=3)
     axes.invert_yaxis()
     axes.use_sticky_edges = False

@@ -7,10 +7,12 @@ from pathlib import PurePosixPath
 from bilby_nullstream.io.outputs.folder_record import Run
 
 PAGE = "report.html"
+# A follow-up's file of one of these names is renamed, if the folder already has one.
+OF_ANY_RUN = (PAGE, "figures.tex", "findings.tex")
 # A run that writes one of these has a new answer or new data, which outdate the earlier results.
 _FRESH_STARTS = {"summary.json", "analysis.json", "truth.json"}
 # These tell of all of a run's stages, so they are wrong once any stage is replaced.
-_OVERVIEWS = {PAGE, "analysis.json"}
+_OVERVIEWS = {*OF_ANY_RUN, "analysis.json", "analysis.npz"}
 # Later commands are given these by name.
 _SIMULATION, _NOISE = "truth.json", "noise.json"
 
@@ -33,7 +35,7 @@ def is_repeat(run: Run, new: Run) -> bool:
 
 def _outdated(run: Run, new: Run) -> set[str]:
     names = set(run.files)
-    replaced = (names & new.files.keys()) - {PAGE}
+    replaced = (names & new.files.keys()) - set(OF_ANY_RUN)
     starts_afresh = bool(_FRESH_STARTS & new.files.keys())
     has_answer = bool(names & (_FRESH_STARTS - {_SIMULATION}))
     if not has_answer and not replaced and _is_input(names):

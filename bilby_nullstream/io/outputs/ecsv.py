@@ -34,18 +34,21 @@ def write_table(table: Table, path: PathLike, kind: str, command_line: str | Non
         scratch.write_text(header + rows, encoding="utf-8")
 
 
-def read_table(path: PathLike, kind: str) -> Table:
-    """Read a table of this ``kind`` that :func:`write_table` wrote."""
+def read_table(path: PathLike, kind: str | None = None) -> Table:
+    """Read a table that :func:`write_table` wrote, of this ``kind`` or of any."""
     try:
         table = Table.read(Path(path).read_text("utf-8-sig").split("\n"), format="ascii.ecsv")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     except (ValueError, KeyError, TypeError, IndexError) as error:
         raise InputError(f"{path}: this is not a whole ECSV table: {error}") from error
-    if table.meta.get("kind") != kind:
+    if kind and table.meta.get("kind") != kind:
         raise InputError(f"{path}: this is not a table of the kind {kind!r}")
     if (version := table.meta.get("format_version")) != FORMAT_VERSION:
         raise InputError(
             f"{path}: its format has version {version}, and this release reads {FORMAT_VERSION}"
         )
+    for name, column in table.columns.items():
+        if column.dtype.kind == "U" and hasattr(column, "mask"):  # ECSV reads "" as missing
+            table[name] = column.filled("")
     return table

@@ -21,6 +21,7 @@ _STAMPED = (
     *("skymap.fits", "moc_50.fits", "moc_90.fits", "draws.ecsv"),
 )
 _STAMP = rb"package_version|CREATOR = 'bilby_nullstream"
+_MAY_BE_STAMPED = (".ecsv", ".json", ".npz", ".fits", ".html")
 # A figure has no stamp. It has a stamped namesake, or else the summary has the key given here.
 _FIGURES_OF_THE_SUMMARY = {"background.png": b"background_posterior", "corner.png": b"result_file"}
 
@@ -74,6 +75,17 @@ def saved_runs(folder: Path) -> list[Run]:
     return [run for run in runs if run.files]
 
 
+def files_by_run(folder: Path) -> list[list[str]]:
+    """The names of each run's files, changed or not. With no record, all pass for one run's."""
+    if (runs := listed_runs(folder)) is not None:
+        return [list(run.files) for run in runs]
+    names = sorted(path.name for path in folder.glob("[!.]*"))
+    stamped = [name for name in names if name.endswith(_MAY_BE_STAMPED)]
+    found = [name for name in stamped if _holds(folder, name, _STAMP)]
+    pictures = [name for name in names if found and name.endswith(".png")]
+    return [[*found, *(name for name in pictures if _holds(folder, name, b"Matplotlib"))]]
+
+
 def is_plain_file(folder: Path, name: str) -> bool:
     """Whether it is a file within the folder, reached through no link and no parent folder."""
     path = folder.resolve() / name
@@ -105,7 +117,8 @@ def _stamped(folder: Path) -> Iterator[str]:
     """The files of ours that have the names we gave them, where there is no record to list them."""
     for prefix in ("", "source_1/", "source_2/"):
         stamps = {path.name: _kind_stamp(path.stem) for path in folder.glob(f"{prefix}*.ecsv")}
-        stamps |= dict.fromkeys(_STAMPED, _STAMP)
+        states = [path.name for path in folder.glob(f"{prefix}*.npz")]
+        stamps |= dict.fromkeys([*_STAMPED, *states], _STAMP)
         names = [name for name, stamp in stamps.items() if _holds(folder, prefix + name, stamp)]
         drawn = [name for name in names if name.endswith(".ecsv") or name == "skymap.fits"]
         names += [f"{PurePosixPath(name).stem}.png" for name in drawn]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import (
     PathLike,
     files_in,
@@ -17,7 +18,7 @@ from bilby_nullstream._files import (
     writable_folder,
 )
 from bilby_nullstream._text import listing
-from bilby_nullstream.io.outputs.earlier_runs import PAGE, divide, is_repeat
+from bilby_nullstream.io.outputs.earlier_runs import OF_ANY_RUN, PAGE, divide, is_repeat
 from bilby_nullstream.io.outputs.folder_record import (
     RECORD,
     Run,
@@ -56,16 +57,33 @@ def save_files(outdir: PathLike, write: Callable[[Path], None], origin: Origin) 
     return [folder / name for name in names if not name.endswith(RECORD)]
 
 
+def add_files(outdir: PathLike, write: Callable[[Path], None]) -> list[Path]:
+    """Likewise for files that are no run's, and so displace only others of the same names."""
+    if listed_runs(folder := writable_folder(outdir)):  # they would outlast the run that they show
+        raise InputError(f"{folder}: holds saved results; choose another folder")
+    with scratch_folder(folder) as scratch:
+        write(scratch)
+        with _alone_in(folder):
+            names, earlier = files_in(scratch), _unused_folder(folder)
+            aside = [name for name in names if _differs(folder, name, digest(scratch / name))]
+            moves = [(folder / name, earlier / name) for name in aside]
+            move_together([*moves, *((scratch / name, folder / name) for name in names)])
+    if aside:
+        _note(f"moved to {earlier}, to make way for new files: {listing(aside)}")
+    return [folder / name for name in names]
+
+
 def _move_in(origin: Origin, scratch: Path, spare: Path, folder: Path) -> list[str]:
     """The names of the new files. ``spare`` holds what is removed, until all has gone well."""
     runs = saved_runs(folder)
     followed = (run.data for run in runs if any(origin.follows(folder / n) for n in run.files))
     files = {n: digest(scratch / n) for n in files_in(scratch) if not n.endswith(_OF_BILBY)}
     new = Run(origin.command_line, next(followed, origin.data), files)
-    if PAGE in files and any(PAGE in run.files for run in divide(runs, new)[0]):
-        page = f"report_{origin.kind}.html"
-        (scratch / PAGE).replace(scratch / page)
-        files[page] = files.pop(PAGE)
+    for name in {name for run in divide(runs, new)[0] for name in run.files} & {*OF_ANY_RUN}:
+        if name in files:
+            own = name.replace(".", f"_{origin.kind}.")
+            (scratch / name).replace(scratch / own)
+            files[own] = files.pop(name)
     staying, leaving = divide(runs, new)
 
     kept = [run for run in leaving if not is_repeat(run, new)]

@@ -1,0 +1,1 @@
+"""``load``: a saved result, from its state or else from its other files."""

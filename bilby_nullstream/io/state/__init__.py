@@ -1,0 +1,1 @@
+"""KIND.npz: a result's attributes and its figures' data, as JSON and arrays, with no pickle."""
