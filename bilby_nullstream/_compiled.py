@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import Any
 
 import numba
@@ -29,6 +30,27 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     dispatcher = numba.njit(**_OPTIONS)(function)
     keep_on_disk(dispatcher, function)
     return dispatcher
+
+
+class SameTypes:
+    """A kernel that is always given the types of its first call, which it then takes on trust."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher, self._entry = dispatcher, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        entry = self._entry or self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        self._entry = entry
+        return entry(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By name, since numba would pickle the kernel's code, and compile that afresh."""
+        function = self._dispatcher.py_func
+        return _same_types, (f"{function.__module__}:{function.__name__}",)
+
+
+def _same_types(name: str) -> SameTypes:
+    return SameTypes(resolve_name(name))
 
 
 class _Inlined(CPUDispatcher):

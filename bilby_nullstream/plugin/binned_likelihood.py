@@ -4,6 +4,7 @@ Each bin's tables are made when a source first falls in it.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -33,6 +34,28 @@ _TRIAL = SamplerSettings(draws=100, live_points=400)
 _FIXED = math.inf  # the number of the bin that a fixed frequency has to itself
 
 
+class _Cells:
+    """A bin's cells of the background as plain lists, which are quicker for one value."""
+
+    def __init__(self, part: BinaryLikelihood) -> None:
+        noise = part.marginalised.noise
+        edges = np.array([(*cell.amplitudes, *cell.gammas) for cell in noise.cells])
+        self._amplitudes, self._gammas = (np.unique(edges[:, k : k + 2]).tolist() for k in (0, 2))
+        amplitudes, gammas = (
+            np.convolve(one, [0.5, 0.5], "valid") if len(one) > 1 else one
+            for one in (self._amplitudes, self._gammas)
+        )
+        cells = np.array([noise.cell_at(amplitudes, gamma) for gamma in gammas])
+        self._representatives = part.representative_of[cells].tolist()
+        self._offsets = part.log_ratio_offsets[cells].tolist()
+
+    def at(self, amplitude: float, gamma: float) -> tuple[int, float]:
+        """The representative of the cell that holds this background, and the cell's offset."""
+        row = bisect_left(self._gammas, gamma, 1, len(self._offsets)) - 1
+        column = bisect_left(self._amplitudes, amplitude, 1, len(self._offsets[row])) - 1
+        return self._representatives[row][column], self._offsets[row][column]
+
+
 class BinnedLikelihood:
     """ln L − ln L(noise), with the noise in groups and the background uncorrelated.
 
@@ -52,6 +75,7 @@ class BinnedLikelihood:
         self._fixed = frequencies[0] if frequencies and frequencies[0] == frequencies[1] else None
         self._heaviest = prior.heaviest if prior else CHIRP_MASSES[1]
         self._bins: dict[float, BinaryLikelihood] = {}
+        self._cells: dict[BinaryLikelihood, _Cells] = {}
         self._cover(frequencies[1] if frequencies else 2 / model.window.span)
 
     def _cover(self, frequency: float) -> None:
@@ -63,6 +87,7 @@ class BinnedLikelihood:
         if heaviest > self._heaviest * (1 + 1e-9):
             self._heaviest, self._highest = 2 * heaviest, 0.0
             self._bins.clear()
+            self._cells.clear()
         if number not in self._bins:
             low = high = self._fixed or math.nan
             if number != _FIXED:
@@ -108,8 +133,8 @@ class BinnedLikelihood:
                 f"negative, not {source[3]:g} and {source[7]:g}"
             )
 
-    def _given_cells(self, part: BinaryLikelihood, columns: Columns) -> Array | None:
-        """Each row's cell of a free background, if its parameters are given."""
+    def _given_background(self, columns: Columns) -> tuple[Any, Any] | None:
+        """A free background's log10 A and slope, if they are given."""
         free = self.model.array.background
         if not isinstance(free, FreeBackground) or BACKGROUND_PARAMETERS[0] not in columns:
             return None
@@ -117,7 +142,12 @@ class BinnedLikelihood:
         _check_background(amplitude, free.log10_amplitude)
         if isinstance(free.gamma, tuple):
             _check_background(gamma := columns[BACKGROUND_PARAMETERS[1]], free.gamma)
-        return part.marginalised.noise.cell_at(amplitude, gamma)
+        return amplitude, gamma
+
+    def _given_cells(self, part: BinaryLikelihood, columns: Columns) -> Array | None:
+        """Each row's cell of a free background, if its parameters are given."""
+        given = self._given_background(columns)
+        return None if given is None else part.marginalised.noise.cell_at(*given)
 
     def _at_every_cell(self, part: BinaryLikelihood, sources: Array) -> Array:
         """Cells × sources: terms whose exponentials sum to the likelihood ratio."""
@@ -157,6 +187,13 @@ class BinnedLikelihood:
             return -math.inf
         is_fixed = frequency == self._fixed
         part = self._bin(_FIXED if is_fixed else bin_number(frequency, window.span) // 1, mass)
+        if (given := self._given_background(parameters)) is not None:
+            if part not in self._cells:
+                self._cells[part] = _Cells(part)
+            representative, offset = self._cells[part].at(*given)
+            return part.of_one(source, representative) + offset
+        if len(part.log_offsets) == 1:
+            return part.of_one(source, 0) + float(part.log_offsets[0])
         return float(self._log_ratios_in(part, np.array([source], float), parameters)[0])
 
     def log_ratios(self, columns: Columns) -> Array:

@@ -299,3 +299,21 @@ def test_a_waveforms_hash_follows_what_it_uses():
     changed = [hash_of(width=2e7), hash_of(height=2e-7), hash_of(shape="np.cos(-x * x)")]
     assert hash_of() == hash_of()
     assert len({hash_of(), *changed}) == 4
+
+
+@pytest.mark.parametrize("gamma", [13 / 3, (3.0, 5.0)])
+def test_one_call_gives_what_a_batch_does_also_once_pickled(gamma):
+    array = bn.simulate_array(3, toas=40, background=-14.0, seed=1)
+    array = replace(array, background=bn.FreeBackground(gamma=gamma, modes=4))
+    bounds = {"background_log10_amplitude": (-18, -13), "background_gamma": np.resize(gamma, 2)}
+    priors = bn.BinaryPriorDict(frequency=(8e-9, 9e-9), amplitude="log-uniform", chirp_mass=1e9)
+    bilby.core.utils.random.seed(0)
+    columns, rng = priors.sample(300), np.random.default_rng(0)
+    columns |= {name: np.r_[ends, rng.uniform(*ends, 298)] for name, ends in bounds.items()}
+    likelihood = bn.PulsarTermLikelihood(array)
+    expected = likelihood.log_likelihood_ratios(columns)
+    assert expected.min() < -1000 and expected.max() > 0
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for _ in range(2):
+        assert list(map(likelihood.log_likelihood_ratio, rows)) == pytest.approx(expected, abs=1e-9)
+        likelihood = pickle.loads(pickle.dumps(likelihood))

@@ -42,7 +42,8 @@ NODES_PER_CYCLE = 24
 MARGIN = 3  # nodes beyond each end of a table, for six-point interpolation
 NODES_PER_CEILING = 8
 _TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 0.07  # in one pulsar's ln L
-_LEFT_BARE, _NEGLIGIBLE = 0.06, 9.0  # a group's bound, as a share of the sum and in its logarithm
+# A group's bound: as a share of a fine sum and of a rough one, and in the sum's logarithm.
+_LEFT_BARE, _ROUGHLY_BARE, _NEGLIGIBLE = 3e-5, 0.06, 9.0
 _ROUNDING = 1e-15
 # Per cycle. It is about an SNR of 4, at which rounding moves a term by a sixth of a peak's width.
 _ROUNDED_SHARPNESS = 8.0
@@ -363,7 +364,7 @@ def _keep_groups(
     ceilings: Array,
     block: int,
     scale: float,
-    may_leave_bare: bool,
+    left_bare: float,
 ) -> tuple[int, float, float, float, float]:
     """Move to the front the groups in which a pulsar term of this ``scale`` can matter.
 
@@ -380,7 +381,7 @@ def _keep_groups(
         reach = to_data + to_earth
         rise, depth = min(reach, reach * reach / 4), groups[g, _EARTH_LEVEL] - floor
         change = fast_exp(min(depth + rise, 50.0)) * min(max(rise, own / 2), 1.0)
-        if may_leave_bare and change < _LEFT_BARE:
+        if change < left_bare:
             bare += fast_exp(groups[g, _EARTH_LEVEL] - lead_level)
         elif depth + rise > -_NEGLIGIBLE:
             groups[kept, _SET], groups[kept, _EARTH_LEVEL] = (
@@ -448,6 +449,7 @@ def log_ratios(
     starts, is_rounded = np.empty(most_nodes, np.int64), np.empty(most_nodes, np.bool_)
     terms = np.empty((_FACTOR + 1, most_groups * most_nodes + 8))
     tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE / 5
+    left_bare = 0.0 if len(random) else _ROUGHLY_BARE if rough else _LEFT_BARE
     to_come = 0.0
     for p in range(len(positions)):
         to_come += gains[p]
@@ -497,7 +499,7 @@ def log_ratios(
             # The ceilings are for a term whose size goes as cycles^(−1/3), like a pulsar term's.
             scale = size * fast_exp(fast_log(cycles) / 3)
             kept, bending, match, power, bare = _keep_groups(
-                groups, group_count, lead, ceilings, block, scale, rough and not len(random)
+                groups, group_count, lead, ceilings, block, scale, left_bare
             )
             if not kept:
                 result[k, p] = lead_level + math.log(bare)

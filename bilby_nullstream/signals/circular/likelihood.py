@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bilby_nullstream._compiled import SameTypes
 from bilby_nullstream._threads import thread_count, thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.bin_likelihood import Columns, CompletedDraws, FrequencyBinLikelihood
@@ -16,7 +17,7 @@ from bilby_nullstream.signals.circular.earth_term.tabulated import TabulatedStat
 from bilby_nullstream.signals.circular.phase_marginalisation import quarter_circle
 from bilby_nullstream.signals.circular.tables import tabulate
 
-_LOUD_SNR, _HOPELESS = 100.0, -80.0  # in one pulsar's white noise, and in ln L
+_LOUD_SNR, _HOPELESS = 100.0, -80.0  # in one pulsar's quietest noise, and in ln L
 _NO_DRAWS = np.empty((0, 0, kernel.UNIFORMS))
 _SOURCES_PER_CALL, _DRAWS_PER_CALL, _WORTH_THREADS = 1024, 128, 2000
 _FREQUENCY_TERMS = 10  # of a Chebyshev series across the bin
@@ -93,9 +94,23 @@ class BinaryLikelihood(FrequencyBinLikelihood):
             values[fine] = self._kernel(sources[fine], representatives[fine])
         return values
 
+    def of_one(self, source: list[float], representative: int) -> float:
+        """The pulsars' total of :meth:`of_rows` for one source, with the least overhead."""
+        given = *self._arguments, np.array([source], float), np.array([representative], np.int64)
+        if source[waveform.AMPLITUDE] > self._loud_amplitude:
+            rough = sum(self._single_call(*given, True, False, _NO_DRAWS)[0].tolist()[0])
+            if not rough > _HOPELESS:
+                return rough
+        return sum(self._single_call(*given, False, False, _NO_DRAWS)[0].tolist()[0])
+
+    @cached_property
+    def _single_call(self) -> SameTypes:
+        return SameTypes(kernel.log_ratios)
+
     @cached_property
     def _loud_amplitude(self) -> float:
-        return _LOUD_SNR * 2 * np.pi * self.low / (self.tables.white_bounds.max() ** 0.5 + 1e-300)
+        most_power = 2 * max(float(self.tables.earth_grams.max()), 0.0)
+        return _LOUD_SNR * 2 * np.pi * self.low / (most_power**0.5 + 1e-300)
 
     def _kernel(
         self, sources: Array, representatives: Array, rough: bool = False, give_up: bool = False

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +29,8 @@ from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
 )
 from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood, binary_series
 from bilby_nullstream.signals.circular.transform import BinaryTransform
+
+_all_but_mass = itemgetter(*waveform.PARAMETERS[:-1])
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,7 @@ class CircularBinary(SampledSignal):
     def source(self, columns: Mapping[str, Any]) -> list[Any]:
         """In the order of ``waveform.PARAMETERS``. A chirp mass of 0 holds the frequency steady."""
         mass = columns["chirp_mass"] if self.pulsar_term else 0.0
-        return [*(columns[name] for name in waveform.PARAMETERS[:-1]), mass]
+        return [*_all_but_mass(columns), mass]
 
     def series(self, marginalised: MarginalisedLikelihood, columns: Columns, terms: int) -> Array:
         return binary_series(marginalised, columns, terms, self.pulsar_term)
