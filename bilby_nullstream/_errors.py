@@ -16,6 +16,12 @@ class ResultWarning(UserWarning):
     """A reason to doubt a result. The result's own ``warnings`` hold the same text."""
 
 
+def error_text(error: Exception) -> str:
+    """One line for a failure that is reported and not raised, with its type unless it is ours."""
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return " ".join(f"{kind}{error}".split()).rstrip(":")
+
+
 def option(name: str, value: object = None, *, flag: str | None = None) -> str:
     """An argument as this user would give it, for a message.
 

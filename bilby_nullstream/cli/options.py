@@ -163,6 +163,15 @@ def add_trials(
         group.add_argument(f"--{name}", type=values.whole, metavar="N", help=help)
 
 
+def add_each_release(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-each-release",
+        dest="each_release",
+        action="store_false",
+        help="of several releases, save the time that it takes to analyse each alone as well",
+    )
+
+
 def add_sources(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--sources",

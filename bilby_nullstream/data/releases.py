@@ -103,6 +103,11 @@ def split_releases(array: PulsarArray) -> dict[str, PulsarArray]:
     return {name: release(name) for name in array.releases}
 
 
+def pulsars_of(array: PulsarArray, release: str) -> PulsarArray:
+    """Only a release's data sets, for their number, positions and times."""
+    return PulsarArray([x for one in array for x in one.data_sets or [one] if x.release == release])
+
+
 def side_by_side(array: PulsarArray) -> PulsarArray:
     """Each data set as a pulsar of its own, named with its release, for tables and figures."""
     if len(array.releases) == 1:

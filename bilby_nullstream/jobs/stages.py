@@ -1,6 +1,7 @@
 """Rounds of jobs, each planned from the last one's results, that share one journal."""
 
 import base64
+import copy
 import io
 import zipfile
 import zlib
@@ -19,6 +20,7 @@ from bilby_nullstream.jobs.journal import Journal, open_journal
 Arrays = dict[str, Array]
 JOBS_VERSION = 3
 """Raised when these jobs come to give other draws, so that old and new are never mixed."""
+_JOBS_APART = 1_000_000
 
 
 class Stages:
@@ -31,6 +33,12 @@ class Stages:
     def __init__(self, journal: Journal | None, workers: Workers, progress: bool) -> None:
         self._journal, self._pool, self.progress = journal, Pool(workers), progress
         self._asked = 0
+
+    def apart(self, *key: object) -> "Stages":
+        """For work that may fail or be left out: the ``key`` numbers its jobs in this journal."""
+        own = copy.copy(self)
+        own._asked = (1 + zlib.crc32(repr(key).encode())) * _JOBS_APART
+        return own
 
     def run(
         self, function: Callable[[Any, Any], Arrays], shared: Any, items: Sequence[Any], label: str

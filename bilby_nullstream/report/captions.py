@@ -28,6 +28,18 @@ _CAPTIONS = {
         "residuals, less the timing model and the noise as they are fitted beside that binary. "
         "That fit draws them towards the curve, so judge the evidence by ln B and not by eye."
     ),
+    "release_limits": (
+        "Where the joined array's curve lies below every release's, joining has gained. A release "
+        "alone has limits only at its points, which are some of the same bands."
+    ),
+    "release_sky_limits": (
+        "Brighter is more sensitive. A release sees best near its best pulsars, which are stars, "
+        "so others fill in its weak directions."
+    ),
+    "release_maps": (
+        "A real source's position lies in every release's region, nine times in ten. A release "
+        "with no evidence shows only where one could hide."
+    ),
     "background": (
         "The background's posterior. If the two curves differ, the source and the background are "
         "competing to explain the same power."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,9 +12,10 @@ import numpy as np
 from bilby_nullstream._text import sentence
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.model.posterior import Posterior
-from bilby_nullstream.report.layout import Row, Section
+from bilby_nullstream.report.layout import PrintedTable, Row, Section
 from bilby_nullstream.results.candidate import candidate_tables
 from bilby_nullstream.results.objections import dropout_tables
+from bilby_nullstream.results.releases import ReleaseComparison
 from bilby_nullstream.results.result import Result, data_mark
 from bilby_nullstream.results.summary import Summary
 from bilby_nullstream.results.tables import described_table
@@ -66,8 +68,20 @@ class SkyResult(Result):
     def settings(self) -> dict[str, Any]:
         return self.summary.settings
 
+    @property
+    def releases(self) -> ReleaseComparison | None:
+        """What each of several releases finds alone: its ``table``, and its ``answer`` in words."""
+        found: ReleaseComparison | None = getattr(self.skymap, "_releases", None)
+        return found and replace(found, stands=self.summary.detected or self.summary.is_undecided)
+
     def rows(self) -> list[Row]:
-        return self.summary.rows()
+        return [*self.summary.rows(), *self._release_rows()]
+
+    def _release_rows(self) -> list[Row]:
+        return self.releases.rows() if self.releases else []
+
+    def printed_tables(self) -> list[PrintedTable]:
+        return [self.releases.printed] if self.releases else []
 
     def _data_mark(self) -> str | None:
         array = getattr(self.skymap, "_array", None)
@@ -90,6 +104,7 @@ class SkyResult(Result):
         draws = None if self.skymap is None else draws_of(self.skymap)
         tables = {} if draws is None else {"draws": draws_table(draws)}
         tables |= {**self._red_noise(), **dropout_tables(self.summary.details)}
+        tables |= self.releases.tables() if self.releases else {}
         return {**tables, **self._of_candidate}
 
     @cached_property
@@ -130,7 +145,7 @@ class SkyResult(Result):
             figures[name] = plot_red_noise(table)
         for name, table in dropout_tables(self.summary.details).items():
             figures[name] = plot_dropout(table)
-        return figures
+        return {**figures, **(self.releases.figures() if self.releases else {})}
 
     def _held_in_files(self) -> dict[str, Any]:
         return {} if self.skymap is None else {"skymap.fits": self.skymap}
@@ -163,6 +178,7 @@ class Localisation(SkyMap, SkyResult):
 
     summary: Summary
     draws: Any = None
+    _releases: ReleaseComparison | None = None
 
     def __init__(
         self, skymap: SkyMap, summary: Summary, array: PulsarArray, posterior: Posterior | None

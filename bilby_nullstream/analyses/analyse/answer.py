@@ -1,6 +1,6 @@
 """An analysis's findings in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bilby_nullstream._text import area_text, percent_text, position_text, sentence
@@ -35,6 +35,15 @@ def answer(
         edge = ", but that only reflects the prior's edge" if best["set_by_prior"] else ""
         limit = f"{best['h_limit']:.2g}{error}"
         yield f"The 95% upper limit on a binary's strain is {limit} {where}{edge}."
+    if validation is not None and validation.release_dropout:
+        yield _without_each_release(validation.release_dropout)
+
+
+def _without_each_release(log_b: Mapping[str, float]) -> str:
+    each = ", ".join(f"{value:z.1f} without {name}" for name, value in log_b.items())
+    needed = " and on ".join(name for name, value in log_b.items() if value < EVIDENCE_THRESHOLD)
+    verdict = f"rests on {needed}" if needed else "survives the loss of any one release"
+    return f"The evidence {verdict}: with the frequency fixed, ln B = {each}."
 
 
 def _of_the_binary(verdict: str, search: Scan, validation: Validation | None) -> Iterator[str]:

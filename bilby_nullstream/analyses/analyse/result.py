@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from bilby_nullstream._errors import InputError
+from bilby_nullstream._errors import error_text
 from bilby_nullstream._text import sentence
 from bilby_nullstream.analyses.analyse.answer import answer
 from bilby_nullstream.analyses.fit_noise.result import FittedNoise
@@ -25,6 +25,7 @@ from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.releases import side_by_side
 from bilby_nullstream.report.layout import PrintedTable, Row, Section, labelled
 from bilby_nullstream.results.caveats import known_frequency
+from bilby_nullstream.results.releases import RELEASES_LABEL, ReleaseComparison
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import INTERVALS, Summary, evidence_rows
@@ -48,9 +49,7 @@ class Failure(NamedTuple):
     error: Exception
 
     def __str__(self) -> str:
-        kind = "" if isinstance(self.error, InputError) else f"{type(self.error).__name__}: "
-        cause = " ".join(f"{kind}{self.error}".split()).rstrip(":")
-        return f"the analysis is unfinished, since {self.stage} failed ({cause})"
+        return f"the analysis is unfinished, since {self.stage} failed ({error_text(self.error)})"
 
 
 def stands(search: Scan, validation: Validation | None) -> bool:
@@ -122,7 +121,7 @@ class Analysis(Result):
         said = [sentence(str(self.failure))] if self.failure else []
         if self.search is not None:
             said += answer(self.verdict, self.search, self.validation, self.hosts, self.comparison)
-        return said
+        return [*said, *(self.releases.answer if self.releases else ())]
 
     @property
     def summary(self) -> Summary | None:
@@ -138,6 +137,12 @@ class Analysis(Result):
     def sources(self) -> tuple[Localisation, ...]:
         """If there are two binaries: each with the other marginalised, the louder first."""
         return self.search.sources if self.search else ()
+
+    @property
+    def releases(self) -> ReleaseComparison | None:
+        """What each of several releases finds alone: its ``table``, and its ``answer`` in words."""
+        found = self.search.releases if self.search else None
+        return found and replace(found, stands=self.verdict != "no detection")
 
     @property
     def _saved(self) -> list[Result]:
@@ -207,7 +212,8 @@ class Analysis(Result):
         return [row for row in rows if row[0] and (row[0] in labels) != others]
 
     def printed_tables(self) -> list[PrintedTable]:
-        return self.hosts.printed_tables() if self.hosts else []
+        releases = [self.releases.printed] if self.releases else []
+        return [*releases, *(self.hosts.printed_tables() if self.hosts else [])]
 
     def tables(self) -> dict[str, Table]:
         return {name: one for stage in self._saved for name, one in stage.tables().items()}
@@ -243,7 +249,8 @@ class Analysis(Result):
             return [table for stage in filter(None, stages) for table in stage.printed_tables()]
 
         evidences = self._search_rows(
-            {*_OF_THE_DATA, *_PARAMETERS, *_OF_THE_BAND, *_OF_THE_PULSARS}, others=True
+            {*_OF_THE_DATA, *_PARAMETERS, *_OF_THE_BAND, *_OF_THE_PULSARS, RELEASES_LABEL},
+            others=True,
         )
         if self.comparison is not None:
             at = (
@@ -252,6 +259,8 @@ class Analysis(Result):
             evidences += [*evidence_rows(self.comparison.summary.details), ("", at)]
         rows = self.validation.rows() if self.validation else []
         tests = [row for row in rows if row[0] not in (*_OF_THE_DATA, "Frequency", "Dropout")]
+        without = [("Dropout", text) for label, text in tests if label == "Releases"]
+        tests = [row for row in tests if row[0] != "Releases"]
         is_found = self.verdict in ("binary", "candidate")
         galaxies = self.hosts.table if self.hosts else self._galaxies()
         maps = [Section("The map" if is_found else "Where a binary could hide", skymap=self.skymap)]
@@ -263,7 +272,16 @@ class Analysis(Result):
                 "Spectrum and limits",
                 [("Data", self.given.describe()), *self._search_rows(_OF_THE_BAND)],
                 ["spectrum", "limits", "horizon"],
-                [*printed(self.search), "limits"],
+                [*printed(self.search)[:1], "limits"],
+            ),
+            Section(
+                "What each release adds",
+                [
+                    *labelled(RELEASES_LABEL, self.releases.answer if self.releases else []),
+                    *without,
+                ],
+                ["release_*"],
+                [self.releases.printed] if self.releases else [],
             ),
             Section("Evidences", evidences, ["background"]),
             Section(

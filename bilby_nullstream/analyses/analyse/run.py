@@ -47,6 +47,7 @@ class _Plan(NamedTuple):
     sources: int
     draws: int
     trials: tuple[int | None, int | None]
+    each_release: bool
     journal: Path | None
     seed: int
     running: dict[str, Any]
@@ -65,6 +66,7 @@ def analyse(
     draws: int = 1000,
     simulations: int | None = None,
     scrambles: int | None = None,
+    each_release: bool = True,
     seed: int | None = 0,
     journal: PathLike | None = None,
     workers: Workers = 1,
@@ -101,6 +103,8 @@ def analyse(
         How many times to repeat the search in simulated noise, and with the pulsars' positions
         shuffled, for its p-values. By default a candidate that stands gets 20 of each, and 100
         simulations if they could change the verdict.
+    each_release : bool
+        In an array of several releases, also give each one's own limits and map, as ``releases``.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     journal : str or path, optional
@@ -133,7 +137,9 @@ def analyse(
 
     running = {"workers": workers, "progress": progress}
     trials = simulations, scrambles
-    plan = _Plan(band, galaxies, completeness, sources, draws, trials, folder, seed, running)
+    plan = _Plan(
+        band, galaxies, completeness, sources, draws, trials, each_release, folder, seed, running
+    )
     done: dict[str, Any] = {}
     stage = "reading the data"
     with warnings.catch_warnings():
@@ -191,11 +197,13 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     name = fingerprint(array, plan.band, plan.draws, plan.seed, __version__, JOBS_VERSION)
     journal = plan.journal and plan.journal / f"search-{name}.jsonl"
     asked = {**plan.band, "sources": plan.sources, "draws": plan.draws, "journal": journal}
-    search = done["search"] = scan(array, simulations=0, **asked, **model)
+    search = done["search"] = scan(
+        array, simulations=0, each_release=plan.each_release, **asked, **model
+    )
 
     yield "comparing the noise models"
     array, draws = search.skymap._array, min(plan.draws, _EVIDENCE_DRAWS)
-    done["comparison"] = localise(array, search.frequency, draws=draws, **model)
+    done["comparison"] = localise(array, search.frequency, draws=draws, each_release=False, **model)
     if search.summary.has_evidence:
         yield "validating the candidate"
         array, posterior = done["comparison"]._array, done["comparison"].posterior

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from bilby_nullstream._errors import InputError, option, refuse_options
 from bilby_nullstream._quantities import takes_quantities
+from bilby_nullstream.analyses.each_release import compare_releases
 from bilby_nullstream.analyses.localise.result import AnyWaveformLocalisation
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
 from bilby_nullstream.data.array import PulsarArray, check_array
@@ -17,6 +18,7 @@ from bilby_nullstream.inference.solve.evidences import noise_evidences
 from bilby_nullstream.inference.solve.solve import solve
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import Workers
+from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.model.choice import PAPER, ModelChoice
 from bilby_nullstream.model.prior import WHOLE_SKY, SourcePrior
 from bilby_nullstream.model.signal import Signal
@@ -48,6 +50,7 @@ def localise(
     signal: WaveformSignal | None = None,
     temperature: float = 1.0,
     draws: int = 1000,
+    each_release: bool = True,
     seed: int | None = 0,
     workers: Workers = 1,
     progress: bool = False,
@@ -94,6 +97,8 @@ def localise(
         Any but 1 implies the paper's model.
     draws : int
         The effective number of posterior draws, if the model is sampled.
+    each_release : bool
+        In an array of several releases, also map a binary with each alone, as ``releases``.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     workers : int, str or distributed.Client
@@ -172,7 +177,10 @@ def localise(
         settings={"nside": nside, "temperature": temperature, "seed": seed, **asked.settings},
         details={**details, **(limit_details(posterior) if asked.limit_on else {})},
     )
-    return asked.result(maps.skymap, summary, posterior.model.array, posterior)
+    result = asked.result(maps.skymap, summary, posterior.model.array, posterior)
+    if each_release and asked.amplitude:
+        compare_releases(result, posterior, draws, Stages(None, 1, progress))
+    return result
 
 
 class _Asked(NamedTuple):

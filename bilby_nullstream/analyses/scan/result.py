@@ -113,7 +113,7 @@ class Scan(SkyResult):
         return bool(self.summary.has_evidence and is_loud)
 
     def rows(self) -> list[Row]:
-        return [*super().rows(), *_rows(self), *_source_rows(self)]
+        return [*self.summary.rows(), *_rows(self), *_source_rows(self), *self._release_rows()]
 
     def _answer(self) -> list[str]:
         return [*super()._answer(), *self._false_alarms.sentences(), *self._second_answer()]
@@ -155,7 +155,7 @@ class Scan(SkyResult):
         if "log_bayes_factor_error" in self.spectrum.colnames:
             # These are the best Earth term's, which can lie far from a sampled model's peak.
             del shown["ra", "dec"]
-        return [PrintedTable("The loudest candidates:", shown, _PRINTED)]
+        return [PrintedTable("The loudest candidates:", shown, _PRINTED), *super().printed_tables()]
 
     def tables(self) -> dict[str, Table]:
         tables = {**super().tables(), "candidates": self.candidates, "spectrum": self.spectrum}

@@ -11,9 +11,11 @@ from bilby_nullstream._errors import InputError, ResultWarning, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.each_release import compare_releases
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
 from bilby_nullstream.analyses.scan import grid
 from bilby_nullstream.analyses.scan.following import followed
+from bilby_nullstream.analyses.scan.release_limits import limits_to_compare
 from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.search import search_for_one
@@ -66,6 +68,7 @@ def scan(
     all_sky_limits: bool = False,
     chirp_mass: float = 1e9,
     limit_frequency: float | None = None,
+    each_release: bool = True,
     seed: int | None = 0,
     journal: PathLike | None = None,
     workers: Workers = 1,
@@ -119,6 +122,8 @@ def scan(
         In solar masses. The limits give the distance within which such a binary is excluded.
     limit_frequency : float or Quantity, optional
         The frequency of the limits over the sky, in Hz. By default, the most sensitive.
+    each_release : bool
+        In an array of several releases, also give each one's own limits and map, as ``releases``.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     journal : str or path, optional
@@ -184,6 +189,9 @@ def scan(
         if sources == 2 or found.detected or found.summary.is_undecided:
             with threadpool_limits(1):
                 found = with_second(found, searched, stages)
+        if each_release and found.skymap.posterior:
+            compared = limits_to_compare(searched, found.limits)
+            compare_releases(found.skymap, found.skymap.posterior, draws, stages, compared)
         if any(counts):
             found = with_false_alarms(found, SearchTrials(found, stages).false_alarms(counts))
     emit(found.warnings)

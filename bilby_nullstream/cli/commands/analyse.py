@@ -30,6 +30,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_sources(parser)
     data_options.add_red_noise_modes(parser)
     options.add_draws(parser)
+    options.add_each_release(parser)
     options.add_trials(parser, "20 to 100 simulations and 20 scrambles, for a candidate")
     options.add_seed(parser)
     data_options.add_data_options(parser)
@@ -57,6 +58,7 @@ def run(args: Namespace) -> None:
         catalogue=catalogue,
         simulations=args.simulations,
         scrambles=args.scrambles,
+        each_release=args.each_release,
         seed=args.seed,
         journal=outdir / "journal",
         progress=True,

@@ -36,6 +36,7 @@ def configure(parser: ArgumentParser) -> None:
     data_options.add_model_options(parser)
     options.add_chirp_mass_range(parser)
     options.add_draws(parser)
+    options.add_each_release(parser)
     options.add_seed(parser)
     data_options.add_data_options(parser)
     executor_options.add_executor_options(parser, default=1)
@@ -61,6 +62,7 @@ def run(args: Namespace) -> None:
         frequency_range=args.frequency_range,
         burst=args.burst,
         draws=args.draws,
+        each_release=args.each_release,
         seed=args.seed,
         temperature=args.temperature,
         workers=executor_options.workers(args),

@@ -26,6 +26,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_chirp_mass_range(parser)
     options.add_sources(parser)
     options.add_draws(parser)
+    options.add_each_release(parser)
     options.add_trials(parser, "none, but 200 and 100 for the Earth term in fixed noise")
     options.add_seed(parser)
     group = parser.add_argument_group("upper limits")
@@ -74,6 +75,7 @@ def run(args: Namespace) -> None:
         all_sky_limits=args.all_sky_limits,
         chirp_mass=args.chirp_mass,
         limit_frequency=args.limit_frequency,
+        each_release=args.each_release,
         seed=args.seed,
         journal=journal,
         workers=executor_options.sampling_workers(args),
