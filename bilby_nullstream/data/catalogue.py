@@ -14,8 +14,10 @@ RANGES = {
     "k_magnitude": (-35.0, -5.0),
     "black_hole_mass": (1e2, 1e12),
     "stellar_mass": (1e2, 1e14),
+    "redshift": (-0.01, 30.0),
+    "magnitude": (-5.0, 40.0),
 }
-"""The values that are taken for real: Mpc, absolute magnitudes and solar masses."""
+"""The values that are taken for real: Mpc, magnitudes and solar masses."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +43,10 @@ class Catalogue:
         What a reader assumed.
     stellar_mass : array_like, optional
         In solar masses.
+    redshift, magnitude : array_like, optional
+        Redshifts and apparent magnitudes, which are only passed on to the observer.
+    band : str
+        That of the magnitudes.
     """
 
     ra: Array
@@ -51,10 +57,13 @@ class Catalogue:
     black_hole_mass: Array = field(default_factory=not_given)
     notes: tuple[str, ...] = ()
     stellar_mass: Array = field(default_factory=not_given)
+    redshift: Array = field(default_factory=not_given)
+    magnitude: Array = field(default_factory=not_given)
+    band: str = ""
 
     def __post_init__(self) -> None:
         convert_fields(self, ra="rad", dec="rad", distance="Mpc", k_magnitude="mag")
-        convert_fields(self, black_hole_mass="solMass", stellar_mass="solMass")
+        convert_fields(self, black_hole_mass="solMass", stellar_mass="solMass", magnitude="mag")
         count = np.size(self.ra)
         if not count:
             raise InputError("the catalogue holds no galaxies")

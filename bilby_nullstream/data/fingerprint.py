@@ -13,6 +13,7 @@ import numpy as np
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw, WhiteNoise, selections_of
 from bilby_nullstream.data.pulsar import Distance, Pulsar
+from bilby_nullstream.data.target import Target
 
 # Notes quote file names, which say nothing about the data. Flags count only if noise goes by them.
 _NOT_HASHED = (
@@ -33,6 +34,7 @@ _HASHED_IF_SET: dict[type, set[str]] = {
     NoiseModel: {"selected_white", "delays", "dm_white"},
     Pulsar: {"data_sets", "dm_measurements"},
     PulsarArray: {"red_noise"},
+    Target: {"total_mass", "total_mass_error"},
 }
 
 

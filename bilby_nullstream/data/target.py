@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._quantities import convert_fields
 from bilby_nullstream.data.catalogue import RANGES
 from bilby_nullstream.data.limits import check_frequency, check_range
@@ -33,6 +34,10 @@ class Target:
         The standard deviation of that, in Hz. Without it the frequency is exact.
     epoch : float, optional
         When the wave had that frequency, as MJD × 86400 seconds.
+    total_mass : float, optional
+        That of both holes in their own frame, in solar masses. It gives a limit on the mass ratio.
+    total_mass_error : float, optional
+        The standard deviation of log10 of that. By default it is 0.2.
     """
 
     name: str
@@ -43,10 +48,12 @@ class Target:
     frequency: float
     frequency_error: float | None = None
     epoch: float | None = None
+    total_mass: float | None = None
+    total_mass_error: float | None = None
 
     def __post_init__(self) -> None:
         convert_fields(self, ra="rad", dec="rad", distance="Mpc", epoch="s")
-        convert_fields(self, frequency="Hz", frequency_error="Hz")
+        convert_fields(self, frequency="Hz", frequency_error="Hz", total_mass="solMass")
         check_range(f"{self.name}: ra in radians", self.ra, -2 * math.pi, 2 * math.pi)
         check_range(f"{self.name}: dec in radians", self.dec, -math.pi / 2, math.pi / 2)
         check_range(f"{self.name}: the distance in Mpc", self.distance, *RANGES["distance"])
@@ -59,6 +66,13 @@ class Target:
             check_range(
                 f"{self.name}: the epoch (MJD × 86400)", self.epoch, -4e3 * DAY, 1.1e5 * DAY
             )
+        if self.total_mass is not None:
+            what = f"{self.name}: the total mass in solar masses"
+            check_range(what, self.total_mass, *RANGES["black_hole_mass"])
+        if self.total_mass_error is not None:
+            if self.total_mass is None:
+                raise InputError(f"{self.name}: has an error of the total mass, but no total mass")
+            check_range(f"{self.name}: the total mass's error in dex", self.total_mass_error, 0, 2)
 
 
 class Targets(tuple[Target, ...]):

@@ -15,6 +15,7 @@ from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.plugin.conversion import complete_parameters
+from bilby_nullstream.plugin.mass_prior import fold_masses
 
 Parameters = Mapping[str, Any]
 
@@ -31,6 +32,7 @@ class ArrayLikelihood(bilby.Likelihood):
         self, array: PulsarArray, priors: Parameters | None = None, **settings: Any
     ) -> None:
         super().__init__()
+        fold_masses(priors)
         self.array = check_array(array)
         self._log_noise = self._noise_alone()
         self.meta_data = {

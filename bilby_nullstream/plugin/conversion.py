@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import bilby
 import numpy as np
 
 from bilby_nullstream._errors import InputError
@@ -12,6 +13,7 @@ from bilby_nullstream.physics.binary import (
     binary_chirp_mass,
     binary_distance,
 )
+from bilby_nullstream.plugin.mass_prior import InducedChirpMass
 
 _TURN = 2 * np.pi
 
@@ -105,7 +107,7 @@ def generate_all_parameters(
         Given one of ours, marginalised parameters that the sample lacks are drawn, and
         ``optimal_snr`` and ``matched_filter_snr`` are added.
     priors : dict, optional
-        Their fixed values are added.
+        Their fixed values are added, and so are any total mass and mass ratio that they were given.
     seed : int or numpy.random.Generator, optional
         For the draws. By default they come from bilby's generator.
 
@@ -123,6 +125,11 @@ def generate_all_parameters(
         for name, values in likelihood.derived_parameters(sample, priors, seed).items():
             sample[name] = values
     sample = complete_parameters(sample)
+    masses = (priors or {}).get("chirp_mass")
+    if isinstance(masses, InducedChirpMass) and np.ndim(sample.get("chirp_mass")):
+        rng = bilby.core.utils.random.rng if seed is None else np.random.default_rng(seed)
+        for name, values in masses.pair(np.asarray(sample["chirp_mass"]), rng).items():
+            sample[name] = values
     for name, values in to_enterprise(sample).items():
         sample["enterprise_psi" if name == "psi" else name] = values
     return sample

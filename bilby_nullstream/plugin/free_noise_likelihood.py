@@ -28,6 +28,7 @@ from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters, as_columns
 from bilby_nullstream.plugin.binned_likelihood import BinnedLikelihood
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.likelihood import frequency_bounds
+from bilby_nullstream.plugin.mass_prior import fold_masses
 from bilby_nullstream.plugin.priors import labelled
 from bilby_nullstream.plugin.sampler_hook import after_any_sampler
 from bilby_nullstream.plugin.titles import TitledResult
@@ -67,6 +68,7 @@ class FreeNoiseLikelihood(ArrayLikelihood):
     _SIGNAL: ClassVar[CircularBinary] = EARTH_TERM
 
     def __init__(self, array: PulsarArray, priors: Any = None) -> None:
+        fold_masses(priors)
         array = _with_background_of(check_array(array), priors)
         prior, given = None, priors or {}
         with suppress(InputError):  # priors that only a Markov chain can use

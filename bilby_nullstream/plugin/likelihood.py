@@ -24,6 +24,7 @@ from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood, Parameters, as_columns, generator
 from bilby_nullstream.plugin.conversion import complete_parameters
 from bilby_nullstream.plugin.marginalisation import Marginalisation
+from bilby_nullstream.plugin.mass_prior import fold_masses
 from bilby_nullstream.sampling.draws import SamplerRun
 from bilby_nullstream.signals.circular.earth_term import point_kernel
 from bilby_nullstream.signals.circular.earth_term.exact_draws import (
@@ -63,6 +64,7 @@ class NullStreamLikelihood(ArrayLikelihood):
     ) -> None:
         if not Model(check_array(array), EARTH_TERM).has_fixed_noise:
             raise InputError("this needs one fixed noise model: use FreeNoiseLikelihood")
+        fold_masses(priors)
         self.marginalisation = Marginalisation(marginalise, priors)
         bounds = frequency_bounds(priors) if priors and "frequency" in priors else None
         super().__init__(

@@ -27,6 +27,10 @@ def describe(prior: Any) -> str:
     """A prior in a few words."""
     if (value := fixed_value(prior)) is not None:
         return f"fixed at {value:.6g}"
+    if hasattr(prior, "total_mass"):
+        return "from total_mass {} and mass_ratio {}".format(
+            *map(describe, (prior.total_mass, prior.mass_ratio))
+        )
     if isinstance(prior, Prior):
         given, ends = prior.get_instantiation_dict(), (prior.minimum, prior.maximum)
         shape = {k: v for k, v in given.items() if isinstance(v, Real) and not k.endswith("imum")}

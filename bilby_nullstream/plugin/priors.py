@@ -24,6 +24,7 @@ from bilby_nullstream.model.prior import CHIRP_MASSES
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plot.labels import LABELS
 from bilby_nullstream.plugin.conversion import complete_parameters
+from bilby_nullstream.plugin.mass_prior import fold_masses
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
     AmplitudePrior,
     as_amplitude_prior,
@@ -57,6 +58,10 @@ class BinaryPriorDict(PriorDict):
         alone, the prior is flat in chirp mass up to 1e10.
     chirp_mass : float, Quantity or Prior, optional
         The redshifted chirp mass, in solar masses.
+    total_mass, mass_ratio : float, Quantity or Prior, optional
+        In its place: the redshifted total mass in solar masses, and the lighter hole's mass over
+        the heavier's, by default log-uniform from 0.01 to 1. They are kept as the prior that they
+        give to ``chirp_mass``, and :func:`generate_all_parameters` draws them back.
     """
 
     def __init__(
@@ -70,6 +75,8 @@ class BinaryPriorDict(PriorDict):
         position: tuple[float, float] | None = None,
         distance: Any = None,
         chirp_mass: Any = None,
+        total_mass: Any = None,
+        mass_ratio: Any = None,
     ) -> None:
         if isinstance(dictionary, str | os.PathLike):
             dictionary, filename = None, dictionary
@@ -89,6 +96,13 @@ class BinaryPriorDict(PriorDict):
             self._put("dec", position[1])
         if chirp_mass is not None:
             self._put("chirp_mass", chirp_mass)
+        if total_mass is not None:
+            self._put("total_mass", in_unit(total_mass, "solMass", "total_mass"))
+            if chirp_mass is None:
+                self.pop("chirp_mass", None)
+        if mass_ratio is not None:
+            self._put("mass_ratio", mass_ratio)
+        fold_masses(self)
         if distance is not None:
             self._put("luminosity_distance", distance)
             if amplitude is None:

@@ -29,6 +29,7 @@ from bilby_nullstream.plugin.conversion import generate_all_parameters
 from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood, PulsarTermLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
 from bilby_nullstream.plugin.marginalisation import Marginalisation
+from bilby_nullstream.plugin.mass_prior import fold_masses
 from bilby_nullstream.plugin.prior_adapter import is_free
 from bilby_nullstream.plugin.priors import pulsar_term_priors
 from bilby_nullstream.plugin.rivals import binary_elsewhere
@@ -97,6 +98,7 @@ def sample(
         bilby's result, with a map and a summary. Its doubts are also emitted as warnings.
     """
     check_sampler(sampler, options)
+    fold_masses(priors)
     seed, npool = check_seed(seed), npool if workers is None else workers
     if npool is not None:
         check_range("the number of workers", npool, 1, MAX_WORKERS)

@@ -33,6 +33,7 @@ from bilby_nullstream.plugin import prior_adapter
 from bilby_nullstream.plugin.base import ArrayLikelihood
 from bilby_nullstream.plugin.free_noise_likelihood import FreeNoiseLikelihood
 from bilby_nullstream.plugin.likelihood import NullStreamLikelihood
+from bilby_nullstream.plugin.mass_prior import PAIR, InducedChirpMass
 from bilby_nullstream.plugin.prior_adapter import ANGLES
 from bilby_nullstream.plugin.rivals import binary_elsewhere, rival_amplitudes
 from bilby_nullstream.plugin.titles import TitledResult
@@ -226,7 +227,7 @@ def _summarise(
             "log_bayes_factor_error": error,
             "quantiles_5_50_95": {
                 name: np.quantile(posterior[name], [0.05, 0.5, 0.95]).tolist()
-                for name in ("frequency", *SIZES)
+                for name in ("frequency", *SIZES, *PAIR)
                 if name in varying
             },
             "upper_limit_95": _upper_limit(posterior, priors),
@@ -307,7 +308,7 @@ def _pinned(posterior: Any, priors: Any, is_absent: bool) -> list[str]:
     background: whatever is not seen lies against that bound.
     """
     bounds = {
-        name: Bounds(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
+        name: Bounds(prior.minimum, prior.maximum, isinstance(prior, LogUniform | InducedChirpMass))
         for name, prior in priors.items()
         if prior_adapter.is_free(prior)
         and prior.boundary != "periodic"

@@ -40,6 +40,8 @@ INTERVALS = {
     "frequency": ("Median f", 1e9, ".5g", " nHz"),
     "amplitude": ("Amplitude", 1, ".3g", ""),
     "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
+    "total_mass": ("Total mass", 1, ".3g", " solar masses"),
+    "mass_ratio": ("Mass ratio", 1, ".3g", ""),
     "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
 }
 _NOISE_MODELS = {

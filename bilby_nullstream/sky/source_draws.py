@@ -20,6 +20,7 @@ from bilby_nullstream.sky.distance import layers_from_draws
 
 DRAWS = 4000
 _NEEDED = ("ra", "dec", "frequency", "amplitude")
+_ANGLES = ("cos_iota", "psi", "phase")
 INTERVAL = np.array([0.05, 0.95])
 _UNMEASURED_RATIO = 30.0  # of the ends of the distance's interval
 
@@ -55,7 +56,10 @@ def draws_of_result(result: Any) -> Draws | None:
     if "amplitude" not in result.priors and not free:
         return None  # it was marginalised, and the result has lost its prior
     mass = {"chirp_mass": known["chirp_mass"]} if len(free) == 2 and "chirp_mass" in known else {}
-    return checked(Draws({**{name: known[name] for name in _NEEDED}, "prior": prior, **mass}))
+    angles = {name: np.asarray(table[name], float) for name in _ANGLES if name in table}
+    return checked(
+        Draws({**{name: known[name] for name in _NEEDED}, "prior": prior, **mass, **angles})
+    )
 
 
 def draws_of(skymap: SkyDensity) -> Draws | None:

@@ -299,7 +299,7 @@ def test_the_command_ranks_the_output_of_localise(tmp_path, monkeypatch, capsys)
     capsys.readouterr()
     assert main(["hosts", "out", "list.csv", *options]) == 0
     result = bn.hosts("out", "list.csv", completeness=0.8, top=1)
-    assert [path.name for path in result.save("python")] == ["hosts.ecsv", "hosts.png"]
+    assert [path.name for path in result.save("python")] == ["hosts.ecsv", "hosts.npz", "hosts.png"]
     assert capsys.readouterr().out.startswith(str(result).split("\nwarning")[0])
     ours, theirs = (read_table(f"{folder}/hosts.ecsv", "hosts") for folder in ("python", "command"))
     assert np.array_equal(ours.as_array(), theirs.as_array())

@@ -103,7 +103,12 @@ def test_the_default_is_the_full_model_and_hard_cases_are_flagged(tmp_path):
     assert "cannot be tested: fast" in result.warnings[0]
     assert far["set_by_prior"] and 0.1 < far["prior_left_out"] < 0.3
     assert abs(far["log_bayes_factor"]) < 0.3
-    assert {path.name for path in result.save(tmp_path)} == {"targets.ecsv", "targets.png"}
+    assert {path.name for path in result.save(tmp_path)} == {
+        "targets.ecsv",
+        "targets.png",
+        "target_draws.ecsv",
+        "targetedsearch.npz",
+    }
 
 
 @pytest.mark.parametrize(
@@ -124,3 +129,42 @@ def test_whose_period_it_is_is_asked_before_the_data_are_read(tmp_path, capsys):
     (tmp_path / "list.csv").write_text("name,ra,dec,z,period (yr)\nA,200,-10,0.02,3\n")
     assert main(["targets", "absent", f"--list={tmp_path}/list.csv", f"--outdir={tmp_path}"]) == 2
     assert "--frequency-of orbit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("scatter", [0.05, 0.3])
+def test_a_total_mass_agrees_with_quadrature(scatter):
+    heavy = replace(NEAR, name="heavy", total_mass=2e10, total_mass_error=scatter)
+    light = replace(NEAR, name="light", total_mass=3e7)
+    result = bn.targets(NOISE, [heavy, light, NEAR], draws=1000, **EARTH_TERM)
+
+    edges, products = np.geomspace(1e5, 2e10, 161), InnerProduct(NOISE).products(NEAR.frequency)
+    amplitudes, masses = (
+        binary_amplitude(edges, 100, NEAR.frequency),
+        np.sqrt(edges[1:] * edges[:-1]),
+    )
+    shells = [bn.AmplitudePrior.log_uniform(*amplitudes[k : k + 2]) for k in range(160)]
+    each = [EarthTermLikelihood(products, NOISE.positions, shell) for shell in shells]
+    log_b = np.ravel([one.log_bayes_factor_at(NEAR.ra, NEAR.dec) for one in each])
+    sigmas = np.linspace(-7, 7, 401)
+    totals, weights = 1.02 * 2e10 * 10 ** (scatter * sigmas), special.softmax(-(sigmas**2) / 2)
+    ratios = np.geomspace(1e-5, 1, 1001)
+    chirp = np.outer(ratios**0.6 / (1 + ratios) ** 1.2, totals)
+    factors = np.exp(np.interp(np.log(chirp), np.log(masses), log_b)) @ weights
+    below = np.cumsum(factors * ratios)
+    limit, evidence = np.interp(0.95, below / below[-1], ratios), np.log(factors[600:].mean())
+
+    found, unheard, bare = result.table
+    assert (
+        abs(found["mass_ratio_limit"] - limit) < 3.3 * found["mass_ratio_limit_error"] < 0.3 * limit
+    )
+    error = found["log_bayes_factor_given_mass_error"]
+    assert abs(found["log_bayes_factor_given_mass"] - evidence) < 3.3 * error < 0.7
+    assert (
+        abs(unheard["log_bayes_factor_given_mass"]) < 0.2 and unheard["total_mass_scatter"] == 0.2
+    )
+    assert np.isnan([unheard["mass_ratio_limit"], bare["mass_ratio_limit"]]).all()
+    assert "no limit in light" in str(result) and "The list as it was read" in str(result)
+    draws = result.tables()["target_draws"]
+    for prior, name in [("mass ratio", "mass_ratio"), ("flat", "chirp_mass"), ("flat", "h")]:
+        own = draws[(draws["name"] == "heavy") & (draws["prior"] == prior)]
+        assert np.mean(own[name] < found[f"{name}_limit"]) == pytest.approx(0.95, abs=0.023)

@@ -137,3 +137,35 @@ def test_nanogravs_list(data_folder):
     assert np.degrees([named["MDC"].ra, named["MDC"].dec]) == pytest.approx([191, 53.4])
     text = "\n".join(targets.notes)
     assert "left out: NGC_3115" in text and "the light curve's and not the wave's" in text
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("total mass (Msun),total mass error", "2e9,4.6052e8"),
+        ("M_tot,error", "2e9,4.6052e8"),
+        ("M_BH", "2e9 ± 4.6052e8"),
+        ("log_Mtot,e_log_Mtot", "9.30103,0.1"),
+        ("log10_total_mass,error", "9.30103,0.1"),
+        ("total mass,total mass error (dex)", "2e9,0.1"),
+        ("total mass,total mass error (%)", "2e9,23.026"),
+    ],
+)
+def test_every_way_to_give_a_total_mass_is_the_same(tmp_path, heading, cells):
+    (target,) = read(tmp_path, f"{HEAD},{heading},GW frequency (nHz)\n{ROW},{cells},60\n")
+    assert (target.total_mass, target.total_mass_error) == pytest.approx((2e9, 0.1), rel=1e-4)
+    assert target.frequency_error is None
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "message"),
+    [
+        ("total mass", "9.3", "column of logarithms"),
+        ("total mass,error", "2e9,0.3", "if it is in dex"),
+        ("log_Mtot,error", "9.3,4e8", "error in dex"),
+        ("total mass error", "4e8", "no column named total_mass"),
+    ],
+)
+def test_a_mass_that_could_be_misread_is_refused(tmp_path, heading, cells, message):
+    with pytest.raises(bn.InputError, match=message):
+        read(tmp_path, f"{HEAD},{heading},GW frequency (nHz)\n{ROW},{cells},60\n")

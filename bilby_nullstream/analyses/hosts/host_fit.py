@@ -109,7 +109,7 @@ def _fit(directions: Array, distance: Array, mass: Array, scatter: Array, draws:
 
     quantiles = np.full((3, len(mass)), np.nan)
     heavy_enough, fit = np.full((2, len(mass)), np.nan)
-    for members, near in _neighbourhoods(directions, draws):
+    for members, near in neighbourhoods(directions, draws):
         levels = np.quantile(at_1_mpc[near], [0.05, 0.5, 0.95])
         quantiles[:, members] = np.outer(levels, growth[members])
         for rows, error in _chunks(members, scatter):
@@ -124,7 +124,7 @@ def _fit(directions: Array, distance: Array, mass: Array, scatter: Array, draws:
     return HostFit(quantiles, heavy_enough, fit)
 
 
-def _neighbourhoods(directions: Array, draws: Draws) -> Iterator[tuple[Array, Array]]:
+def neighbourhoods(directions: Array, draws: Draws) -> Iterator[tuple[Array, Array]]:
     """Groups of galaxies, each with the draws that stand for the posterior in its direction."""
     points = unit_vector(draws.ra, draws.dec)
     anchors = points[:: max(1, len(points) // _ANCHORS)]

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import erfa
 import numpy as np
 from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._text import percent_text, sentence
+from bilby_nullstream.physics.constants import JD_AT_MJD_ZERO
 from bilby_nullstream.report.layout import PrintedTable, Row, Section
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.sky.skymap import SkyMap
@@ -33,6 +35,18 @@ _PRINTED = {
     "distance": ("Mpc", ".4g"),
     "chirp_mass": ("chirp mass needed", ".2g"),
     "heavy_enough": ("heavy enough", ".0%"),
+}
+_TO_OBSERVE = {
+    "name": ("galaxy", "s"),
+    "ra_hms": ("RA", "s"),
+    "dec_dms": ("Dec", "s"),
+    "redshift": ("z", ".3g"),
+    "magnitude": ("mag", ".1f"),
+    "period": ("period (yr)", ".4g"),
+    "separation": ("pc", ".2g"),
+    "angular_separation": ("µas", ".3g"),
+    "orbital_phase": ("phase (deg)", ".0f"),
+    "orbital_phase_error": ("±", ".0f"),
 }
 
 
@@ -112,7 +126,15 @@ class Hosts(Result):
         ]
 
     def printed_tables(self) -> list[PrintedTable]:
-        return [PrintedTable("", self.table[: self.settings["top"]], _PRINTED)]
+        return [PrintedTable("", self.table[: self.settings["top"]], _PRINTED), self._to_observe()]
+
+    def _to_observe(self) -> PrintedTable:
+        title, band, mjd = "To observe", self.settings.get("band"), self.settings.get("orbit_mjd")
+        title += f" (magnitudes: {band})" if band else ""
+        if mjd is not None:
+            day = "{}-{:02}-{:02}".format(*erfa.jd2cal(JD_AT_MJD_ZERO, mjd))
+            title += f", with the orbit on {day} and its phase modulo 90°"
+        return PrintedTable(f"{title}:", self.table[: self.settings["top"]], _TO_OBSERVE)
 
     def _answer(self) -> list[str]:
         return [sentence(self._unlisted_text())]
@@ -124,7 +146,7 @@ class Hosts(Result):
                 "Hosts",
                 self.rows(),
                 ["hosts"],
-                [PrintedTable("Galaxies", self.table, _PRINTED, "hosts")],
+                [PrintedTable("Galaxies", self.table, _PRINTED, "hosts"), self._to_observe()],
             ),
         ]
 
@@ -142,6 +164,7 @@ class Hosts(Result):
             "galaxies": len(self.table),
             "unlisted_probability": self.unlisted_probability,
             "completeness": self.completeness,
+            "orbit_mjd": self.settings.get("orbit_mjd"),
             **{name: list(getattr(self, name)) for name in ("warnings", "assumptions", "notes")},
         }
         return {"hosts": table}

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 from scipy import special
 
 from bilby_nullstream._errors import InputError, option
@@ -16,9 +15,17 @@ from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._text import percent_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.hosts.host_fit import black_holes, host_fit
+from bilby_nullstream.analyses.hosts.observing import (
+    MOST_ORBITS,
+    ORBIT_COLUMNS,
+    as_mjd,
+    orbits,
+    sexagesimal,
+)
 from bilby_nullstream.analyses.hosts.result import NOT_LISTED, TOO_LIGHT, Hosts
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
+from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results.result import Result, emit
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.sampling.draws import Draws
@@ -43,6 +50,11 @@ _COLUMNS = {
     "chirp_mass_high": ("solMass", "its 95% quantile"),
     "black_hole_mass": ("solMass", "the catalogue's, or else from the stellar mass or K magnitude"),
     "heavy_enough": (None, "the chance that the black hole could make that chirp mass"),
+    "ra_hms": (None, "ICRS"),
+    "dec_dms": (None, "ICRS"),
+    "redshift": (None, "the catalogue's"),
+    "magnitude": ("mag", "apparent"),
+    **ORBIT_COLUMNS,
     "row": (None, "the galaxy's index in the catalogue, from 0"),
 }
 
@@ -55,6 +67,7 @@ def hosts(
     *,
     use_masses: bool = True,
     completeness: float = 0.5,
+    date: Any = None,
     top: int = 10,
     max_rows: int = 20_000,
 ) -> Hosts:
@@ -78,6 +91,9 @@ def hosts(
         The probability, before the map is seen, that the host of a signal of this size is in the
         catalogue: over 0 and at most 1. The default is even odds. It sets
         ``unlisted_probability``, and does not change the ranking.
+    date : str, float or astropy.time.Time, optional
+        When to give each host's orbit, such as ``"2027-03-01"`` or an MJD. By default it is the
+        data's reference time, where the orbit is known best.
     top : int
         How many galaxies are printed.
     max_rows : int
@@ -90,7 +106,9 @@ def hosts(
     """
     check_completeness(completeness)
     _check_counts(top, max_rows)
+    mjd = None if date is None else as_mjd(date)
     skymap, draws = _map_and_draws(skymap, draws)
+    draws = draws_of(skymap) if draws is None else draws
     catalogue = as_catalogue(catalogue)
     match = skymap.crossmatch(catalogue.ra, catalogue.dec)
     if not match.density.any():
@@ -102,14 +120,17 @@ def hosts(
         "sky_probability": match.density / match.density.sum(),
         "credible_level": match.searched_probability,
         "row": np.arange(len(catalogue)),
+        **sexagesimal(catalogue.ra, catalogue.dec),
     }
+    for name in ("redshift", "magnitude"):
+        if np.isfinite(values := getattr(catalogue, name)).any():
+            columns[name] = values
     warnings: list[str] = []
     ranked_by, fit = ["position"], np.ones(len(catalogue))
     heavy_enough, (mass, _) = np.ones(len(catalogue)), black_holes(catalogue)
 
     if np.isfinite(catalogue.distance).any():
         columns["distance"] = catalogue.distance
-        draws = draws_of(skymap) if draws is None else draws
         if draws is None:
             warnings.append("the map comes with no amplitudes, so only positions are used")
         else:
@@ -136,7 +157,15 @@ def hosts(
         possible = -np.expm1(np.log1p(-heavy_enough).sum()) if use_masses else 1.0
     unlisted = _unlisted_probability(min(completeness, possible), match.density, fit)
     doubts = _doubts(columns, heavy_enough, unlisted)
-    table = _ranked_table(columns)
+    ranked, reference = _ranked(columns), skymap.meta.get("reference_time")
+    if draws is not None and reference is not None:
+        mjd = reference / DAY if mjd is None else mjd
+        ranked |= _orbits(catalogue, ranked["row"], checked(draws), mjd * DAY - reference)
+    elif mjd is not None:
+        raise InputError(f"{option('date')} needs a map that comes with draws of a binary")
+    table = described_table(ranked, _COLUMNS, copy=False)
+    if "magnitude" in ranked and catalogue.band:
+        table["magnitude"].description = f"apparent: {catalogue.band}"
     warnings = list(dict.fromkeys([*_map_warnings(skymap, doubts), *warnings]))
     table.meta.update(ranked_by=ranked_by, warnings=warnings, max_rows=max(top, max_rows))
     notes = list(catalogue.notes)
@@ -151,6 +180,8 @@ def hosts(
         "completeness": completeness,
         "top": top,
         "max_rows": max_rows,
+        "orbit_mjd": mjd,
+        "band": catalogue.band,
     }
     emit(warnings)
     return Hosts(
@@ -259,8 +290,17 @@ def _of_the_lacking(lacking: dict[str, Array], sky_probability: Array) -> Iterat
             )
 
 
-def _ranked_table(columns: dict[str, Array]) -> Table:
+def _ranked(columns: dict[str, Array]) -> dict[str, Array]:
     order = np.lexsort((columns["credible_level"], -columns["probability"]))
     ranked = {name: values[order] for name, values in columns.items()}
     ranked["cumulative_probability"] = np.minimum(np.cumsum(ranked["probability"]), 1.0)
-    return described_table(ranked, _COLUMNS, copy=False)
+    return ranked
+
+
+def _orbits(catalogue: Catalogue, rows: Array, draws: Draws, seconds: float) -> dict[str, Array]:
+    """For the first of these rows of the catalogue, and NaN for the rest."""
+    known = catalogue.ra, catalogue.dec, catalogue.distance, black_holes(catalogue)[0]
+    ra, dec, distance, mass = (column[rows[:MOST_ORBITS]] for column in known)
+    found = orbits(ra, dec, distance, mass, draws, seconds)
+    rest = np.full(max(len(rows) - MOST_ORBITS, 0), np.nan)
+    return {name: np.append(values, rest) for name, values in found.items()}

@@ -12,9 +12,12 @@ from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._text import listing
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
+from bilby_nullstream.analyses.targets.draws import TargetDraws
+from bilby_nullstream.analyses.targets.listing import listed_columns
 from bilby_nullstream.analyses.targets.prior import at_epoch, target_prior
-from bilby_nullstream.analyses.targets.result import COLUMNS, TargetedSearch
+from bilby_nullstream.analyses.targets.result import COLUMNS, OF_TOTAL_MASS, TargetedSearch
 from bilby_nullstream.analyses.targets.significance import ListTrials, rule_out_chance
+from bilby_nullstream.analyses.targets.total_mass import GivenTotalMass
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_draws, check_range, check_seed
@@ -35,6 +38,7 @@ from bilby_nullstream.model.prior import chirp_mass_prior
 from bilby_nullstream.model.tilt import LEVEL
 from bilby_nullstream.model.window import MAX_CYCLES
 from bilby_nullstream.noise.transmission_function import is_blind
+from bilby_nullstream.physics.galaxies import MEASURED_SCATTER
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.objections import check_detection, rivals_of
 from bilby_nullstream.results.result import emit
@@ -67,7 +71,8 @@ def targets(
     """Test candidates whose position, distance and frequency are known.
 
     Each gets ln B for a prior log-uniform in chirp mass, and 95% upper limits on the chirp mass
-    and the strain for a prior flat in it.
+    and the strain for a prior flat in it. One with a total mass also gets ln B for that mass, and a
+    limit on its mass ratio if the data rule equal masses out.
 
     Parameters
     ----------
@@ -119,6 +124,7 @@ def targets(
     identity = {"data and noise": fingerprint(array), "list": fingerprint(listed), **chosen}
 
     rows: dict[int, dict[str, Any]] = {}
+    kept = TargetDraws(listed, draws)
     log_trials, unconverged, loudest = math.log(len(cases)), [], None
     with open_stages(journal, identity | counts.settings, workers, progress) as stages:
         for case, posterior in _surveyed(fitted, cases, draws, seed, stages):
@@ -131,6 +137,8 @@ def targets(
                 taken_out = posterior.model.array.warnings[len(array.warnings) :]
                 warnings += [f"{name}: {text}" for text in (*objections, *taken_out)]
             row = rows[case.row] = _row(posterior, log_trials)
+            rng = job_rng(seed, 9, case.row)
+            kept.add(case.row, posterior, _given_mass(posterior, listed[case.row], row, rng), rng)
             stands_out = row["log_bayes_factor_after_trials"] >= EVIDENCE_THRESHOLD
             row["detected"] = stands_out and objections == []
             unconverged += [name] * bool(posterior.doubts)
@@ -149,7 +157,13 @@ def targets(
     assumptions = _assumptions(fitted, listed, masses, table)
     notes = (*array.notes, *getattr(candidates, "notes", ()))
     return TargetedSearch(
-        table, tuple(warnings), assumptions, notes, {**data_settings(array), **chosen}, *alarms
+        table,
+        tuple(warnings),
+        assumptions,
+        notes,
+        {**data_settings(array), **chosen},
+        *alarms,
+        _draws=kept.table(),
     )
 
 
@@ -235,18 +249,32 @@ def _row(posterior: SampledPosterior, log_trials: float) -> dict[str, Any]:
     }
 
 
+def _given_mass(
+    posterior: SampledPosterior, target: Target, row: dict[str, Any], rng: np.random.Generator
+) -> GivenTotalMass | None:
+    """For a target with a total mass, whose findings go into its ``row``.
+
+    Binaries beyond the prior's top are ruled out only if those just below it are.
+    """
+    lightest = posterior.prior.bounds("chirp_mass")[0]
+    if target.total_mass is None or row["chirp_mass_limit"] < _CLEAR_OF_MINIMUM * lightest:
+        return None
+    given = GivenTotalMass(posterior, target, rng)
+    row.update(given.evidence(), **({} if row["set_by_prior"] else given.limit()))
+    return given
+
+
 def _table(listed: Sequence[Target], rows: dict[int, dict[str, Any]], model: Model) -> Table:
-    known = ("name", "frequency", "ra", "dec", "distance", "redshift")
-    columns = {name: np.array([getattr(target, name) for target in listed]) for name in known}
-    for name, value in next(iter(rows.values())).items():
+    columns, found = listed_columns(listed), next(iter(rows.values()))
+    of_mass = dict.fromkeys(OF_TOTAL_MASS if "total_mass" in columns else (), np.nan)
+    for name, value in {**found, **of_mass}.items():
         columns[name] = np.full(len(listed), False if isinstance(value, bool) else np.nan)
-        columns[name][list(rows)] = [row[name] for row in rows.values()]
+        columns[name][list(rows)] = [row.get(name, np.nan) for row in rows.values()]
     columns["blind"] = np.zeros(len(listed), bool)
     columns["blind"][list(rows)] = is_blind(
         model.plain_weighting(), columns["frequency"][list(rows)]
     )
     columns["rest_chirp_mass_limit"] = columns["chirp_mass_limit"] / (1 + columns["redshift"])
-    columns.update(ra=np.degrees(columns["ra"]) % 360, dec=np.degrees(columns["dec"]))
     return described_table(columns, COLUMNS)
 
 
@@ -278,4 +306,8 @@ def _assumptions(
     if undated := sum(target.epoch is None for target in listed):
         mjd = data_settings(model.array)["reference_mjd"]
         said.append(f"frequencies that have no epoch ({undated:,}) hold at MJD {mjd:.0f}")
+    if unsure := sum(bool(one.total_mass) and one.total_mass_error is None for one in listed):
+        said.append(
+            f"total masses that have no error ({unsure:,}) are good to {MEASURED_SCATTER} dex"
+        )
     return tuple(said)

@@ -29,6 +29,11 @@ def configure(parser: ArgumentParser) -> None:
     )
     options.add_completeness(parser)
     parser.add_argument(
+        "--date",
+        metavar="DATE",
+        help="give each host's orbit then: 2027-03-01, or an MJD (default: the data's middle)",
+    )
+    parser.add_argument(
         "--max-rows",
         type=values.count,
         default=20_000,
@@ -52,6 +57,7 @@ def run(args: Namespace) -> None:
         args.catalogue,
         use_masses=not args.position_only,
         completeness=args.completeness,
+        date=args.date,
         top=args.top,
         max_rows=args.max_rows,
     )

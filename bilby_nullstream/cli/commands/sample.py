@@ -109,9 +109,11 @@ def _priors(args: Namespace) -> Any:
 
     from bilby_nullstream.io.prior_file import read_priors
     from bilby_nullstream.plot.labels import LABELS
+    from bilby_nullstream.plugin.mass_prior import fold_masses
     from bilby_nullstream.plugin.priors import BinaryPriorDict, labelled, pulsar_term_priors
 
     given = read_priors(args.prior_file, LABELS) if args.prior_file else {}
+    fold_masses(given)
     frequency = args.frequency or args.frequency_range or given.get("frequency")
     if frequency is None:
         raise InputError(f"{args.prior_file}: has no frequency; add one, or give --frequency")

@@ -1,9 +1,11 @@
 """Test known candidates: the evidence for each, and limits on its chirp mass and strain.
 
-Writes targets.ecsv and targets.png. Finished candidates are kept in targets_jobs.jsonl until the
-end: after a kill, run the same command again.
+With a total mass, it also limits the mass ratio. Writes targets.ecsv, targets.png and
+target_draws.ecsv. Finished candidates are kept in targets_jobs.jsonl until the end:
+after a kill, run the same command again.
 """
 
+import sys
 from argparse import ArgumentParser, Namespace
 
 from bilby_nullstream._files import writable_folder
@@ -42,10 +44,16 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     journal = writable_folder(args.outdir) / "targets_jobs.jsonl"
 
+    from astropy.table import Table
+
+    from bilby_nullstream.analyses.targets.listing import as_read, listed_columns
     from bilby_nullstream.analyses.targets.run import targets
     from bilby_nullstream.io.tables.targets import read_targets
+    from bilby_nullstream.report.layout import table_text
 
     candidates = read_targets(args.list, frequency_of=args.frequency_of)
+    # Before the long part, so that a misread list can be stopped.
+    print(table_text(as_read(Table(listed_columns(candidates)))), end="\n\n", file=sys.stderr)
     result = targets(
         data_options.read_data(args),
         candidates,

@@ -6,17 +6,28 @@ from pathlib import Path
 
 import numpy as np
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.catalogue import Catalogue
+from bilby_nullstream.data.catalogue import RANGES, Catalogue
 from bilby_nullstream.io.tables import galaxy_columns
 from bilby_nullstream.io.tables.galaxy_columns import LOGARITHMS, in_range, known_numbers
 from bilby_nullstream.io.tables.table_positions import positions
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 
-_BLACK_HOLE_MASSES = ("mbh", "bhmass", "massbh", "smbhmass", "blackholemass")
+BLACK_HOLE_MASSES = ("mbh", "bhmass", "massbh", "smbhmass", "blackholemass")
 _STELLAR_MASSES = ("stellarmass", "mstar", "mstellar", "mstel", "massstellar")
+# For the observer, the handiest first. A bare letter could be something else, such as a latitude.
+_BANDS = {
+    "v": ("vmag", "magv", "vtmag"),
+    "r": ("rmag", "magr", "petromagr", "modelmagr", "cmodelmagr"),
+    "b": ("bmag", "magb", "btmag", "bt", "btc"),
+    "g": ("gmag", "magg", "petromagg", "modelmagg"),
+    "i": ("imag", "magi", "petromagi", "modelmagi"),
+    "some": ("mag", "magnitude", "appmag", "apparentmag", "apparentmagnitude"),
+}
 _COLUMNS = {
+    **{f"{band} band": names for band, names in _BANDS.items()},
     **galaxy_columns.GALAXY_COLUMNS,
     "absolute_k": (
         *("mk", "mks", "kabs", "absk", "abskmag", "absolutekmagnitude", "absolutekmag"),
@@ -24,7 +35,7 @@ _COLUMNS = {
     "total_k": ("ktmag", "kt", "ktc", "ktot", "kmext"),
     "k_magnitude": ("k", "kmag", "ks", "ksmag", "magk"),
     "isophotal_k": ("kcmag", "kc", "kmk20fe"),
-    "black_hole_mass": [log + name for log in ("", *LOGARITHMS) for name in _BLACK_HOLE_MASSES],
+    "black_hole_mass": [log + name for log in ("", *LOGARITHMS) for name in BLACK_HOLE_MASSES],
     "stellar_mass": [log + name for log in ("", *LOGARITHMS) for name in _STELLAR_MASSES],
     "some_mass": ("logmass", "log10mass"),
 }
@@ -38,7 +49,7 @@ def read_catalogue(path: PathLike) -> Catalogue:
     """Read a table of galaxies.
 
     It needs right ascensions and declinations. These are used if it has them: names; distances,
-    distance moduli, redshifts or velocities; K magnitudes; stellar and black-hole masses.
+    distance moduli, redshifts or velocities; magnitudes; stellar and black-hole masses.
 
     Parameters
     ----------
@@ -55,7 +66,8 @@ def read_catalogue(path: PathLike) -> Catalogue:
         table = table.with_headings(*_2MASS_HEADINGS)
     notes = galaxy_columns.first_notes(table)
     ra, dec = positions(table)
-    distance = galaxy_columns.galaxy_distances(table, notes).distance
+    distance, redshift = galaxy_columns.galaxy_distances(table, notes)
+    magnitude, band = _apparent_magnitudes(table, distance, notes)
     return Catalogue(
         ra,
         dec,
@@ -64,6 +76,9 @@ def read_catalogue(path: PathLike) -> Catalogue:
         _k_magnitudes(table, distance, notes),
         _masses(table, "black_hole_mass", "black_hole_mass", notes),
         stellar_mass=_stellar_masses(table, notes),
+        redshift=np.where(redshift < RANGES["redshift"][0], np.nan, redshift),
+        magnitude=magnitude,
+        band=band,
         notes=tuple(notes),
     )
 
@@ -75,12 +90,35 @@ def _k_magnitudes(table: TextTable, distance: Array, notes: list[str]) -> Array:
         if not np.isnan(best).any():
             break
         magnitudes = known_numbers(table, place, notes, 40)
-        if np.sum(magnitudes > -5) > np.sum(magnitudes <= -5):
+        if not _are_absolute(magnitudes):
             notes.append(f"{table.source}: {table.label(place)} is taken to be apparent")
             magnitudes = magnitudes - 5 * np.log10(distance) - 25
         in_range(table, place, magnitudes, "k_magnitude", "is not a galaxy's magnitude")
         best = np.where(np.isnan(best), magnitudes, best)
     return best
+
+
+def _apparent_magnitudes(table: TextTable, distance: Array, notes: list[str]) -> tuple[Array, str]:
+    """The first column that gives any, and its name. No ranking needs it, so none is refused."""
+    optical = [place for band in _BANDS for place in table.places(f"{band} band")]
+    infrared = [place for key in reversed(_K_MAGNITUDES) for place in table.places(key)]
+    for place in (*optical, *infrared):
+        try:
+            values = known_numbers(table, place, notes if place in optical else [], 40)
+            is_absolute = _are_absolute(values)
+            values = values + 5 * np.log10(distance) + 25 if is_absolute else values
+            in_range(table, place, values, "magnitude", "is not a magnitude")
+        except InputError as error:
+            notes.append(f"a column of magnitudes was not used: {error}")
+            continue
+        if np.isfinite(values).any():
+            name = "K" if place in infrared else table.headings[place].text
+            return values, name + (", from the absolute magnitude" if is_absolute else "")
+    return np.empty(0), ""
+
+
+def _are_absolute(magnitudes: Array) -> bool:
+    return bool(np.sum(magnitudes > -5) <= np.sum(magnitudes <= -5))
 
 
 def _stellar_masses(table: TextTable, notes: list[str]) -> Array:
@@ -97,10 +135,11 @@ def _masses(table: TextTable, key: str, quantity: str, notes: list[str]) -> Arra
     if key not in table:
         return np.empty(0)
     # A logarithm of two decimals is good to a little over 1%.
-    return table.agreed(key, partial(_solar_masses, table, quantity, notes), tolerance=0.02)
+    return table.agreed(key, partial(solar_masses, table, quantity, notes), tolerance=0.02)
 
 
-def _solar_masses(table: TextTable, quantity: str, notes: list[str], place: int) -> Array:
+def solar_masses(table: TextTable, quantity: str, notes: list[str], place: int) -> Array:
+    """A column of masses, or of their logarithms, for this field of a catalogue."""
     values = known_numbers(table, place, notes, 20)
     if galaxy_columns.holds_logarithms(table, place):
         values = 10 ** values.clip(-99, 99)

@@ -1,6 +1,8 @@
 """Lists of candidate binaries: a position, a redshift or distance, and a frequency or period."""
 
 import re
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from bilby_nullstream.data.limits import MAX_FREQUENCY, MIN_FREQUENCY
 from bilby_nullstream.data.target import MAX_TARGETS, Target, Targets
 from bilby_nullstream.io.public.datasets import cautions_about
 from bilby_nullstream.io.tables import galaxy_columns
+from bilby_nullstream.io.tables.catalogue import BLACK_HOLE_MASSES, solar_masses
 from bilby_nullstream.io.tables.galaxy_columns import LOGARITHMS, holds_logarithms, linear_unit
 from bilby_nullstream.io.tables.table_cells import MISSING, decimal_marks, plain
 from bilby_nullstream.io.tables.table_positions import positions
@@ -65,9 +68,17 @@ def _timing_columns() -> dict[str, list[str]]:
 
 
 _TIMING_COLUMNS = _timing_columns()
+_TOTAL_MASSES = [
+    log + name
+    for log in ("", *LOGARITHMS)
+    for name in ("totalmass", "masstotal", "mtot", "mtotal", "binarymass", *BLACK_HOLE_MASSES)
+]
+_MASS_ERROR = "total_mass error"
 _COLUMNS = {
     **_TIMING_COLUMNS,
     **galaxy_columns.GALAXY_COLUMNS,
+    "total_mass": _TOTAL_MASSES,
+    _MASS_ERROR: [x for n, e in product(_TOTAL_MASSES, _ERRORS) for x in (n + e, e + n)],
     "error": _ERRORS[1:],
     "epoch": ("mjd", "epochmjd", "referenceepoch", "refepoch", "referencemjd", "tref"),
 }
@@ -77,10 +88,10 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
     """Read a list of candidate binaries.
 
     Each row gives a position, a redshift or a distance, and a frequency or a period. A name, the
-    frequency's or period's error and the epoch at which it held are optional. Redshifts and
-    distances are converted in the Planck 2018 cosmology. A circular binary's wave has twice its
-    orbit's frequency, so the heading must say which is meant, as ``GW frequency (nHz)`` and
-    ``orbital period (yr)`` do.
+    frequency's or period's error, the epoch at which it held, and the total mass and its error are
+    optional. Redshifts and distances are converted in the Planck 2018 cosmology. A circular
+    binary's wave has twice its orbit's frequency, so the heading must say which is meant, as
+    ``GW frequency (nHz)`` and ``orbital period (yr)`` do.
 
     Parameters
     ----------
@@ -106,6 +117,8 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
     names = galaxy_columns.galaxy_names(table)
     ra, dec = positions(table)
     distance, redshift = _distances(table, names, notes)
+    table = _with_mass_errors_named(table)
+    masses = _total_masses(table, notes)
     frequency, error = _frequencies(table, frequency_of, redshift, notes)
     epoch = _epochs(table, notes)
 
@@ -117,7 +130,8 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
     for row in np.flatnonzero(np.isfinite(distance * frequency)):
         known = [float(column[row]) for column in (ra, dec, distance, redshift, frequency)]
         optional = [
-            None if np.isnan(column[row]) else float(column[row]) for column in (error, epoch)
+            None if np.isnan(column[row]) else float(column[row])
+            for column in (error, epoch, *masses)
         ]
         try:
             targets.append(Target(str(names[row]), *known, *optional))
@@ -142,6 +156,39 @@ def _distances(table: TextTable, names: Array, notes: list[str]) -> tuple[Array,
             f"comoving?), and both were used as given: {', '.join(names[differs])}"
         )
     return distance, np.where(given > 0, given, implied)
+
+
+def _with_mass_errors_named(table: TextTable) -> TextTable:
+    """Those in the masses' own cells, or in a bare column of errors after them."""
+    for place in table.places("total_mass"):
+        table = table.with_errors_apart(place, _MASS_ERROR)
+        if place + 1 in table.places("error"):
+            headings = list(table.headings)
+            headings[place + 1] = headings[place + 1]._replace(key=_MASS_ERROR)
+            table = replace(table, headings=headings)
+    return table
+
+
+def _total_masses(table: TextTable, notes: list[str]) -> tuple[Array, Array]:
+    """In solar masses, and their errors in dex."""
+    masses, errors = np.full((2, len(table)), np.nan)
+    if "total_mass" in table:
+        read = partial(solar_masses, table, "black_hole_mass", notes)
+        masses = table.agreed("total_mass", read, tolerance=0.02)
+    if _MASS_ERROR not in table:
+        return masses, errors
+    place, of_mass = table.place(_MASS_ERROR), table.required_places("total_mass")[0]
+    errors, unit = table.numbers(place, allow_missing=True), table.unit(place)
+    table.require(place, ~(errors < 0), "is not an error of 0 or more")
+    is_in_dex = "log" in table.headings[place].text.lower() or holds_logarithms(table, place)
+    if unit == "%":
+        errors = errors / 100 / np.log(10)
+    elif not (is_in_dex or (unit is None and holds_logarithms(table, of_mass))):
+        size = table.size_of(place, unit or linear_unit(table, of_mass) or "msun", {"msun": 1.0})
+        errors = errors * size / masses / np.log(10)
+        fault = "is under a millionth of the mass; if it is in dex, put (dex) after its heading"
+        table.require(place, ~((errors > 0) & (errors < 1e-6 / np.log(10))), fault)
+    return masses, np.where(np.isnan(masses), np.nan, errors)
 
 
 def _frequencies(
