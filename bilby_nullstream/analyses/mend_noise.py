@@ -4,28 +4,25 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from bilby_nullstream._errors import option
 from bilby_nullstream._text import counted
 from bilby_nullstream.analyses.fit_noise.result import FittedNoise
-from bilby_nullstream.analyses.fit_noise.run import fit_or_refuse, fitted_noise, largest_first
+from bilby_nullstream.analyses.fit_noise.run import fit_or_refuse, fitted_noise
+from bilby_nullstream.analyses.noise_jobs import NoiseJobs
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.data_sets import label
-from bilby_nullstream.data.fingerprint import fingerprint, noise_fingerprint
-from bilby_nullstream.data.noise_model import NoiseModel, PowerLaw
+from bilby_nullstream.data.fingerprint import noise_fingerprint
+from bilby_nullstream.data.noise_model import NoiseModel
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.releases import join_releases, side_by_side, split_releases
-from bilby_nullstream.jobs.executors import Workers, map_jobs
+from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.noise.agreement import LEFT_AS_IT_IS, compare_data_sets
-from bilby_nullstream.noise.check import NoiseCheck, check_noise
+from bilby_nullstream.noise.check import NoiseCheck
 from bilby_nullstream.noise.conventions import CONVENTIONS, BetterConvention, better_conventions
 from bilby_nullstream.noise.fitting.pulsar_fit import FITTED_KINDS
-from bilby_nullstream.noise.outliers import fixed_background, without_outliers
-
-Outcome = TypeVar("Outcome")
-
-_LEAST_TOAS_TO_KEEP_CHECKS = 20_000  # fewer are checked too quickly to be worth a file
+from bilby_nullstream.noise.outliers import without_outliers
 
 
 class MendedNoise(NamedTuple):
@@ -41,14 +38,13 @@ def mend_noise(array: PulsarArray, *, workers: Workers = 1, progress: bool = Fal
     The array's ``mending`` says what was done. One that is mended already comes back as it is.
     Each of several releases is mended alone, and then any data sets that disagree get more noise.
     """
-    marks = {pulsar.name: noise_fingerprint(pulsar) for pulsar in array}
-    names = [name for name in array.names if marks[name] not in array.mending.checked]
+    done = array.mending.checked
+    names = [one.name for one in array if not (done and noise_fingerprint(one) in done)]
     if not names:
         return MendedNoise(array, None)
     if len(array.releases) > 1:
         return _mend_releases(array, workers, progress)
-    known = {pulsar: marks[pulsar.name] for pulsar in array}
-    jobs = _Jobs(fixed_background(array), known, workers, progress)
+    jobs = NoiseJobs(array, workers, progress)
     lacking = [
         one.name
         for one in _typical(array, names)
@@ -65,7 +61,7 @@ def mend_noise(array: PulsarArray, *, workers: Workers = 1, progress: bool = Fal
     if unfit:
         job = partial(fit_or_refuse, kinds=FITTED_KINDS, array_span=array.span)
         chosen = [pulsar for pulsar in array if pulsar.name in unfit]
-        fitted = fitted_noise(array, jobs.run(job, chosen, "fitting noise"))
+        fitted = fitted_noise(array, jobs.fits(job, chosen))
         array, fitted = fitted.array, fitted if fitted.fits else None
     outliers = {
         name: check.outliers
@@ -73,7 +69,7 @@ def mend_noise(array: PulsarArray, *, workers: Workers = 1, progress: bool = Fal
         if len(check.outliers.rows) and not (fitted and name in fitted.fits)
     }
     array = without_outliers(array, outliers) if outliers else array
-    checked = frozenset(map(jobs.mark, array))
+    checked = frozenset(map(noise_fingerprint, array))
     return MendedNoise(replace(array, mending=replace(array.mending, checked=checked)), fitted)
 
 
@@ -93,6 +89,7 @@ def _mend_releases(given: PulsarArray, workers: Workers, progress: bool) -> Mend
     }
     array = join_releases({name: one.array for name, one in each.items()})
     agreement = compare_data_sets(array)
+    agreement.check_covered()
     pulsars = agreement.pulsars
     doubts = agreement.warnings("They were given noise of their own that covers the difference")
     kept = [line for line in array.warnings if LEFT_AS_IT_IS not in line]
@@ -114,35 +111,6 @@ def _mend_releases(given: PulsarArray, workers: Workers, progress: bool) -> Mend
     return MendedNoise(array, replace(merged, array=array, warnings=(*array.warnings, *own)))
 
 
-class _Jobs(NamedTuple):
-    """Work on each pulsar, whose outcome is kept in the package's cache."""
-
-    common: Sequence[PowerLaw]
-    marks: dict[Pulsar, str]
-    workers: Workers
-    progress: bool
-
-    def mark(self, pulsar: Pulsar) -> str:
-        if pulsar not in self.marks:
-            self.marks[pulsar] = noise_fingerprint(pulsar)
-        return self.marks[pulsar]
-
-    def run(
-        self, job: "partial[Outcome]", pulsars: Sequence[Pulsar], title: str
-    ) -> dict[str, Outcome]:
-        from bilby_nullstream.io.noise.noise_cache import load_entry, save_entries
-
-        task = job.func.__name__, job.keywords, self.common
-        keys = {one.name: fingerprint(task, self.mark(one)) for one in pulsars}
-        outcomes = {one.name: load_entry(keys[one.name], one) for one in pulsars}
-        if new := largest_first(one for one in pulsars if outcomes[one.name] is None):
-            shown = title if self.progress else None
-            done = map_jobs(job, new, self.common, workers=self.workers, progress=shown)
-            outcomes |= {one.name: outcome for one, outcome in zip(new, done, strict=True)}
-            save_entries({keys[one.name]: outcomes[one.name] for one in new})
-        return outcomes
-
-
 def _typical(array: PulsarArray, names: Sequence[str]) -> list[Pulsar]:
     """These pulsars under one of any noise draws, since their base models may lack whole terms."""
     pulsars = list(array)
@@ -152,15 +120,11 @@ def _typical(array: PulsarArray, names: Sequence[str]) -> list[Pulsar]:
     return [pulsar for pulsar in pulsars if pulsar.name in names]
 
 
-def _checks(array: PulsarArray, names: Sequence[str], jobs: _Jobs) -> dict[str, NoiseCheck]:
+def _checks(array: PulsarArray, names: Sequence[str], jobs: NoiseJobs) -> dict[str, NoiseCheck]:
     settled = {*array.mending.stated, *array.mending.conventions}
     if array.simulated:  # its noise was drawn from the model as that was read
         settled = {convention.option for convention in CONVENTIONS}
-    job = partial(check_noise, settled=sorted(settled))
-    pulsars = _typical(array, names)
-    if sum(len(pulsar.toas) for pulsar in array) < _LEAST_TOAS_TO_KEEP_CHECKS:
-        return {pulsar.name: job(jobs.common, pulsar) for pulsar in pulsars}
-    return jobs._replace(workers=1).run(job, pulsars, "checking noise")
+    return jobs.checks(_typical(array, names), settled)
 
 
 def _needs_fit(array: PulsarArray, check: NoiseCheck) -> bool:

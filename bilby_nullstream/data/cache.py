@@ -21,11 +21,12 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import atomic_path
 from bilby_nullstream._typing import Array
 from bilby_nullstream._version import __version__
+from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 
 CACHE_VARIABLE = "BILBY_NULLSTREAM_CACHE"
 MAX_BYTES, MAX_ENTRIES = 2_000_000_000, 4000
-LEAST_TOAS = 20_000  # an array with fewer is worked on too quickly to be worth any files
+LEAST_TOAS = 20_000
 
 _SUFFIX = ".timing.npz"
 _PACKAGE = Path(__file__).parents[1]
@@ -34,6 +35,11 @@ _NOISE_LAYERS = ("physics", "data", "sampling", "jobs", "noise")
 # Each folder's bytes and entries, as last counted and with what this process has added since.
 _contents: dict[Path, tuple[int, int]] = {}
 _counting = threading.Lock()
+
+
+def is_large(array: PulsarArray) -> bool:
+    """Whether work on an array's TOAs is slow enough to be worth any files."""
+    return sum(len(pulsar.toas) for pulsar in array) >= LEAST_TOAS
 
 
 def files_digest(paths: Iterable[Path]) -> str:

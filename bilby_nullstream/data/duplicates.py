@@ -47,20 +47,35 @@ def _has_same_noise(kept: Pulsar, twins: Array, other: Pulsar, rows: Array) -> b
     return bool(is_small or not differences.any())
 
 
-def share_observations(kept: Pulsar, other: Pulsar) -> bool:
-    """Whether most of a backend's TOAs were taken when ``kept`` was observing in the same band.
+def recut_rows(kept: Pulsar, other: Pulsar) -> Array:
+    """Which of ``other``'s TOAs are ``kept``'s observations, in other channels or integrations.
 
-    The same observations, cut into other channels or integrations, have no twins.
+    They have no twins whose noise could tell them from another telescope's at the same time. To
+    leave out the latter costs a little evidence, but to count the former twice makes some up.
     """
+    has_twin = _twins(kept, other, _SAME_TIME, _SAME_CHANNEL) >= 0
+    recut = np.zeros(len(has_twin), bool)
+    for rows in _shared_sessions(kept, other):
+        recut |= rows & (has_twin[rows].mean() < 0.9)
+    return recut
+
+
+def share_observations(kept: Pulsar, other: Pulsar) -> bool:
+    """Whether most of a backend's TOAs were taken when ``kept`` was observing in the same band."""
+    return bool(_shared_sessions(kept, other))
+
+
+def _shared_sessions(kept: Pulsar, other: Pulsar) -> list[Array]:
+    """For each such backend of ``other``, which TOAs those are."""
     is_near = _twins(kept, other, _SAME_SESSION, _SAME_BAND) >= 0
     is_during = (other.toas >= kept.toas.min()) & (other.toas <= kept.toas.max())
-    sessions = other.toas // (8 * _SAME_SESSION)
+    sessions, found = other.toas // (8 * _SAME_SESSION), []
     for backend in np.unique(other.backends[is_near]):
         rows = is_during & (other.backends == backend)
         count = len(np.unique(sessions[rows & is_near]))
         if count >= _FEWEST_SESSIONS and is_near[rows].mean() > 0.5:
-            return True
-    return False
+            found.append(is_near & (other.backends == backend))
+    return found
 
 
 def _twins(kept: Pulsar, other: Pulsar, seconds: float, share: float) -> Array:

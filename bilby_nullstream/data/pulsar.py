@@ -9,6 +9,7 @@ import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.design import known_of
 from bilby_nullstream.data.dm_measurements import DMMeasurements
 from bilby_nullstream.data.limits import check_range, check_size
 from bilby_nullstream.data.noise_model import NoiseModel, Selection, is_chromatic, selections_of
@@ -59,6 +60,10 @@ def not_given() -> Array:
 def quadratic_design(toas: Array) -> Array:
     """The least timing model: phase, spin and spin-down."""
     return np.vander((toas - toas.mean()) / (np.ptp(toas) or 1.0), 3)
+
+
+def _rows_not_finite(design: Array) -> Array:
+    return ~np.isfinite(design).all(axis=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,7 +196,9 @@ class Pulsar:
             "an error that is NaN, infinite or not positive": ~(
                 np.isfinite(self.errors) & (self.errors > 0)
             ),
-            "a design matrix row that is not finite": ~np.isfinite(self.design_matrix).all(axis=1),
+            "a design matrix row that is not finite": known_of(
+                self.design_matrix, _rows_not_finite
+            ),
         }
         measured, design = self.dm_measurements, self.design_matrix.shape
         if measured and (shape := measured.errors.shape + measured.is_dispersive.shape) != design:

@@ -9,7 +9,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._text import counted, listing
 from bilby_nullstream.data.array import PulsarArray, check_array
-from bilby_nullstream.data.duplicates import repeated_rows, share_observations
+from bilby_nullstream.data.duplicates import recut_rows, repeated_rows, share_observations
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.releases import join_releases, split_releases
@@ -82,6 +82,10 @@ def _counted_once(releases: Mapping[str, PulsarArray], notes: Notes) -> dict[str
         simulated, rows = releases[name].simulated, np.ones(len(pulsar.toas), bool)
         for other in others.values():
             rows &= ~repeated_rows(other, pulsar, simulated)
+            if not simulated and (recut := rows & recut_rows(other, pulsar)).any():
+                remark = "TOAs at the times and in the bands of another release's were taken to be"
+                notes.add(f"{remark} the same observations, cut otherwise", pulsar.name)
+                rows &= ~recut
         if not rows.all():
             lost[name][pulsar.name] = int(np.sum(~rows))
             if rows.sum() <= np.count_nonzero(pulsar.design_matrix[rows].any(axis=0)):

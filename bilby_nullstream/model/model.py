@@ -9,12 +9,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from bilby_nullstream._errors import InputError
-from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream._unasked import Unasked, UnaskedCount
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
-from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import MAX_MODES
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.prior import Distribution, SourcePrior
@@ -27,7 +25,6 @@ from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.noise.noise_grid import RED_NOISE_PARAMETERS, BackgroundCell, NoiseGrid
 from bilby_nullstream.noise.reduced import (
     ReducedData,
-    WeightedPulsar,
     check_reduced_size,
     reduce,
     weighted,
@@ -215,13 +212,8 @@ class Model(Generic[_Signal]):
             if not self._under_samples or self._under_samples[0].terms < terms:
                 self._under_samples[:] = [reduced_samples(array, modes, terms)]
             return self._under_samples[0]
-
-        def prepared(pulsar: Pulsar) -> WeightedPulsar:
-            one = weighted(pulsar, array.red_noise is not None)
-            one.reduced(array, modes, terms, ahead=True)
-            return one
-
-        return reduce(array, thread_map(prepared, array.pulsars), modes, terms)
+        pulsars = [weighted(pulsar, array.red_noise is not None) for pulsar in array]
+        return reduce(array, pulsars, modes, terms)
 
 
 def noise_assumptions(array: PulsarArray) -> list[str]:

@@ -12,15 +12,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+from threadpoolctl import threadpool_limits
 
+from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._text import listing
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data import cache
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.fingerprint import fingerprint, noise_fingerprint
 from bilby_nullstream.data.noise_model import BasisNoise, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise import components
-from bilby_nullstream.noise.reduced import weighted
+from bilby_nullstream.noise.data_set_grams import grams_of_data_sets
+from bilby_nullstream.noise.woodbury import absorbed_by_first, log_ratios
 
 WHOLE_RELEASE = "all pulsars"
 LEFT_AS_IT_IS = "That can pass for a signal, unless the noise is mended as in the full model"
@@ -53,10 +59,20 @@ class Agreement(NamedTuple):
     """The ``findings``, and the ``pulsars`` with extra noise that covers every disagreement.
 
     Of two that disagree, neither ``agrees``, since only a third can tell which is at fault.
+    ``uncovered`` names any that still disagree with all the noise that can be given.
     """
 
     findings: Sequence[Finding]
     pulsars: Sequence[Pulsar]
+    uncovered: Sequence[str] = ()
+
+    def check_covered(self) -> None:
+        """Refuse data whose disagreement no noise covers, since it would pass for a signal."""
+        if self.uncovered:
+            raise InputError(
+                f"the releases disagree about {listing(self.uncovered, 12)} by more than any noise "
+                f"can cover. {_remedy()}"
+            )
 
     def warnings(self, outcome: str) -> list[str]:
         """Any warning: it names what disagrees, the worst first, and ends with the ``outcome``."""
@@ -73,53 +89,101 @@ class Agreement(NamedTuple):
         return [f"{said}. {outcome}"] if named else []
 
 
+def _remedy() -> str:
+    return f"Check their units and timing models, or use {option('exclude')}"
+
+
+class _Outcome(NamedTuple):
+    """ln B before any noise was added, and the variances ``added``: each by name and release."""
+
+    first: list[tuple[str, str, float]]
+    added: list[tuple[str, str, list[float]]]
+    uncovered: list[str]
+
+
+_recent: dict[str, _Outcome] = {}
+
+
 def compare_data_sets(array: PulsarArray) -> Agreement:
     """Test every joined pulsar. Suspects get more noise until no disagreement is left."""
     if not any(pulsar.data_sets for pulsar in array):
         return Agreement((), array.pulsars)
     trials = _Trials(array)
-    joined = {one.name: _Reduced.of(one, trials) for one in array if one.data_sets}
-    added: dict[tuple[str, str], Array] = {}  # variances, by a finding's name and release
-
-    def extra(name: str, release: str) -> Array:
-        none = np.zeros(trials.shapes.shape[1])
-        return added.get((name, release), none) + added.get((WHOLE_RELEASE, release), none)
-
-    first: dict[tuple[str, str], float] = {}
-    for _ in range(_MOST_ROUNDS):
-        gains = {
-            name: one.gains(trials, {release: extra(name, release) for release in one.grams})
-            for name, one in joined.items()
-        }
-        sure, likely = _of_whole_releases(list(gains.values()))
-        log_b = {
-            name: {release: trials.log_bayes_factor(one) for release, one in each.items()}
-            for name, each in {WHOLE_RELEASE: sure, **gains}.items()
-        }
-        first = first or {(x, y): log_b[x][y] for x in log_b for y in log_b[x]}
-        failed = [name for name, each in log_b.items() if max(each.values()) >= _THRESHOLD]
-        if not failed:
-            break
-        tested = {WHOLE_RELEASE: likely} if WHOLE_RELEASE in failed else gains
-        for name in tested.keys() & failed:
-            for release, variances in trials.suspects(tested[name]).items():
-                added[name, release] = added.get((name, release), 0) + variances
+    outcome = _remembered(array, trials)
+    added = {(name, release): np.array(variances) for name, release, variances in outcome.added}
 
     def covered(name: str, one: Pulsar) -> Pulsar:
         if one.data_sets:
             data_sets = [covered(name, part) for part in one.data_sets]
             return one if data_sets == list(one.data_sets) else replace(one, data_sets=data_sets)
-        if not (is_used := (variances := extra(name, one.release)) > 0).any():
+        if not (is_used := (variances := trials.extra(added, name, one.release)) > 0).any():
             return one
-        term = BasisNoise("disagreement", trials.columns(one)[:, is_used], variances[is_used])
+        term = BasisNoise("disagreement", trials.waves(one.toas)[:, is_used], variances[is_used])
         return replace(one, noise=replace(one.noise, extra=(*one.noise.extra, term)))
 
-    def agrees(name: str, release: str) -> bool:
-        is_in_faulty = (WHOLE_RELEASE, release) in added and first[name, release] >= _THRESHOLD
+    def agrees(name: str, release: str, log_b: float) -> bool:
+        is_in_faulty = (WHOLE_RELEASE, release) in added and log_b >= _THRESHOLD
         return not ((name, release) in added or is_in_faulty)
 
-    findings = [Finding(*key, value, agrees(*key)) for key, value in first.items()]
-    return Agreement(findings, [covered(one.name, one) for one in array])
+    findings = [Finding(*one, agrees(*one)) for one in outcome.first]
+    return Agreement(findings, [covered(one.name, one) for one in array], outcome.uncovered)
+
+
+def _remembered(array: PulsarArray, trials: "_Trials") -> _Outcome:
+    """The last outcome is kept in memory, and a large array's on disk."""
+    joined = [pulsar for pulsar in array if pulsar.data_sets]
+    marks = [(x.name, [one.release for one in x.data_sets], noise_fingerprint(x)) for x in joined]
+    key = fingerprint(cache.code_digest(), "agreement", marks, array.start, array.span)
+    is_kept = cache.is_large(array) and not array.simulated
+    if not (outcome := _recent.get(key)):
+        if entry := is_kept and cache.load(key):
+            outcome = _Outcome(*entry[0])
+        else:
+            with threadpool_limits(1):
+                outcome = _compared(joined, trials)
+            if is_kept:
+                cache.save(key, outcome)
+        _recent.clear()
+        _recent[key] = outcome
+    return outcome
+
+
+def _compared(pulsars: Sequence[Pulsar], trials: "_Trials") -> _Outcome:
+    reduced = thread_map(lambda one: _Reduced.of(one, trials), pulsars)
+    joined = dict(zip((one.name for one in pulsars), reduced, strict=True))
+    added: dict[tuple[str, str], Array] = {}
+
+    def gains_of(name: str) -> dict[str, Array]:
+        extra = {release: trials.extra(added, name, release) for release in joined[name].grams}
+        try:
+            return joined[name].gains(trials, extra)
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"{name}: its residuals are too far above their errors for its releases to be "
+                f"compared. {_remedy()}"
+            ) from error
+
+    first: list[tuple[str, str, float]] = []
+    gains: dict[str, dict[str, Array]] = {}
+    changed = list(joined)
+    for rounds in range(_MOST_ROUNDS + 1):
+        gains.update(zip(changed, thread_map(gains_of, changed), strict=True))
+        sure, likely = _of_whole_releases(list(gains.values()))
+        log_b = {
+            name: {release: trials.log_bayes_factor(one) for release, one in each.items()}
+            for name, each in {WHOLE_RELEASE: sure, **gains}.items()
+        }
+        first = first or [(x, y, log_b[x][y]) for x in log_b for y in log_b[x]]
+        failed = [name for name, each in log_b.items() if max(each.values()) >= _THRESHOLD]
+        if not failed or rounds == _MOST_ROUNDS:
+            break
+        is_whole = WHOLE_RELEASE in failed
+        tested = {WHOLE_RELEASE: likely} if is_whole else {name: gains[name] for name in failed}
+        for name, each in tested.items():
+            for release, variances in trials.suspects(each).items():
+                added[name, release] = added.get((name, release), 0) + variances
+        changed = list(joined) if is_whole else failed
+    return _Outcome(first, [(*key, variances.tolist()) for key, variances in added.items()], failed)
 
 
 class _Trials:
@@ -136,20 +200,23 @@ class _Trials:
         counts = np.array([len(laws), len(bands)])
         self._log_priors = -np.log(2 * counts * len(_VARIANCES)).repeat(counts)[:, None]
 
-    def columns(self, pulsar: Pulsar) -> Array:
-        return components.term_columns(self._waves, pulsar, self._origin)
+    def waves(self, times: Array) -> Array:
+        return components.fourier_modes(self._waves, times - self._origin)
+
+    def extra(self, added: Mapping[tuple[str, str], Array], name: str, release: str) -> Array:
+        """The variances that a data set has been given, by itself and with its whole release."""
+        none = np.zeros(self.shapes.shape[1])
+        return added.get((name, release), none) + added.get((WHOLE_RELEASE, release), none)
 
     def gains(self, gram: Array, overlaps: Array) -> Array:
         """Shapes × variances: the rise in ln L, given the modes' products and theirs with data."""
         found = []
-        for shape in self.shapes:
-            used = np.flatnonzero(shape)
-            sigmas = np.sqrt(shape[used])
-            values, vectors = np.linalg.eigh(sigmas[:, None] * gram[np.ix_(used, used)] * sigmas)
-            powers = np.outer(_VARIANCES, (sigmas * overlaps[used] @ vectors) ** 2)
-            loudness = np.outer(_VARIANCES, np.maximum(values, 0))
-            found.append(np.sum(powers / (1 + loudness) - np.log1p(loudness), axis=1) / 2)
-        return np.array(found)
+        for shapes in np.split(self.shapes, [len(_SLOPES)]):  # each kind's are equally wide
+            used = np.nonzero(shapes)[1].reshape(len(shapes), -1)
+            sigmas = np.sqrt(np.take_along_axis(shapes, used, axis=1))
+            inner = sigmas[:, :, None] * gram[used[:, :, None], used[:, None]] * sigmas[:, None]
+            found.append(log_ratios(inner, sigmas * overlaps[used], _VARIANCES))
+        return np.vstack(found)
 
     def log_bayes_factor(self, gains: Array) -> float:
         return float(special.logsumexp(gains + self._log_priors))
@@ -177,38 +244,28 @@ class _Reduced(NamedTuple):
 
     @classmethod
     def of(cls, pulsar: Pulsar, trials: _Trials) -> "_Reduced":
-        terms, grams, loudest = components.low_rank_terms(pulsar), {}, 0.0
-        red = (components.term_columns(term, pulsar, pulsar.toas.min()) for term in terms)
-        residuals = pulsar.residuals - components.deterministic_delays(pulsar)
-        columns = np.column_stack([trials.columns(pulsar), *red, residuals])
-        weightings = weighted(pulsar, free_red=True).weighting.data_sets
-        for one, rows in zip(weightings, pulsar.data_set_rows, strict=True):
-            whitened = one.whiten(columns[rows])
-            grams[one.pulsar.release] = whitened.T @ whitened
-            chi2 = np.sum(one.white.whiten(residuals[rows, None]) ** 2)
-            loudest = max(loudest, chi2 / one.white.total_weight)
-        free = np.full(trials.shapes.shape[1], _ROOM * loudest)
-        return cls(grams, np.concatenate([free, *map(components.term_variances, terms)]))
+        terms, width = components.low_rank_terms(pulsar), trials.shapes.shape[1]
+        red = np.concatenate([[], *map(components.term_variances, terms)])
+        each = grams_of_data_sets(pulsar, terms, trials.waves)
+        order = np.r_[len(red) : len(red) + width, : len(red), -1]
+        pairs = zip(pulsar.data_sets, each, strict=True)
+        grams = {one.release: own.gram[np.ix_(order, order)] for one, own in pairs}
+        loudest = max(own.white_gram[-1, -1] / own.total_weight for own in each)
+        return cls(grams, np.append(np.full(width, _ROOM * loudest), red))
 
     def gains(self, trials: _Trials, extra: Mapping[str, Array]) -> dict[str, Array]:
         """Those of each data set's trials, beside the ``extra`` variances that each has already."""
-        grams, found = {}, {}
+        grams, found = dict(self.grams), {}
         for release, gram in self.grams.items():
-            absorbed = _absorbed(gram, extra[release], gram)
-            grams[release] = gram - absorbed.T @ absorbed
+            if extra[release].any():
+                taken = absorbed_by_first(gram, extra[release], gram)[0]
+                grams[release] = gram - taken.T @ taken
         total, waves = np.sum(list(grams.values()), axis=0), slice(trials.shapes.shape[1])
         for release, gram in grams.items():
-            absorbed = _absorbed(total, self.variances, np.c_[gram[:, waves], total[:, -1]])
-            left = np.c_[gram[waves, waves], gram[waves, -1]] - absorbed[:, :-1].T @ absorbed
+            taken = absorbed_by_first(total, self.variances, np.c_[gram[:, waves], total[:, -1]])[0]
+            left = np.c_[gram[waves, waves], gram[waves, -1]] - taken[:, :-1].T @ taken
             found[release] = trials.gains(left[:, :-1], left[:, -1])
         return found
-
-
-def _absorbed(gram: Array, variances: Array, overlaps: Array) -> Array:
-    """R such that noise on the first columns takes RᵀR from series that have these ``overlaps``."""
-    sigmas, width = np.sqrt(variances)[:, None], len(variances)
-    root = np.linalg.cholesky(sigmas * gram[:width, :width] * sigmas.T + np.eye(width))
-    return linalg.solve_triangular(root, sigmas * overlaps[:width], lower=True)
 
 
 def _of_whole_releases(

@@ -122,7 +122,7 @@ def dispersive_delays(pulsar: Pulsar) -> Array:
 def _summed(delays: Sequence[Delay], pulsar: Pulsar) -> Array:
     total = np.zeros(len(pulsar.toas))
     for delay in delays:
-        total += _profile(delay, pulsar.toas) * _response(delay, pulsar)
+        total += _profile(delay, pulsar.toas) * response(delay, pulsar)
     return total
 
 
@@ -144,15 +144,15 @@ def _profile(delay: Delay, toas: Array) -> Array:
     return -delay.amplitude * np.where(lag >= 0, np.exp(-np.abs(lag) / delay.decay), before)
 
 
-def _response(term: PowerLaw | Delay, pulsar: Pulsar) -> Array:
+def response(term: PowerLaw | Delay, pulsar: Pulsar) -> Array:
     """Each TOA's delay for one unit of a term: zero outside its selection."""
-    response = pulsar.selected(term.selection).astype(float)
+    factors = pulsar.selected(term.selection).astype(float)
     radio = pulsar.radio_frequencies
     if isinstance(term, SolarWind) or (isinstance(term, PowerLaw) and term.solar_wind):
-        return response * solar_wind_delay(pulsar.ra, pulsar.dec, pulsar.toas, radio)
+        return factors * solar_wind_delay(pulsar.ra, pulsar.dec, pulsar.toas, radio)
     if term.chromatic_index:
-        response *= (REFERENCE_RADIO_MHZ / radio) ** term.chromatic_index
-    return response
+        factors *= (REFERENCE_RADIO_MHZ / radio) ** term.chromatic_index
+    return factors
 
 
 def low_rank_terms(pulsar: Pulsar) -> list[LowRankNoise]:
@@ -248,16 +248,20 @@ def term_columns(term: LowRankNoise, pulsar: Pulsar, origin: float) -> Array:
     """The term's basis functions, as TOAs × k. Fourier modes have zero phase at ``origin``."""
     if isinstance(term, BasisNoise):
         return term.columns
-    assert term.span is not None
-    if term.frequencies:
-        modes = np.exp(2j * np.pi * np.outer(pulsar.toas - origin, term.frequencies))
-    else:
-        first_mode = np.exp(2j * np.pi * (pulsar.toas - origin) / term.span)
-        modes = np.cumprod(np.repeat(first_mode[:, None], term.modes, axis=1), axis=1)
-    columns = modes.view(float)
+    columns = fourier_modes(term, pulsar.toas - origin)
     if term.chromatic_index or term.solar_wind or term.selection:
-        columns *= _response(term, pulsar)[:, None]
+        columns *= response(term, pulsar)[:, None]
     return columns
+
+
+def fourier_modes(law: PowerLaw, times: Array) -> Array:
+    """Times × 2 modes: the cosine and the sine at each of a power law's frequencies."""
+    assert law.span is not None
+    if law.frequencies:
+        return np.exp(2j * np.pi * np.outer(times, law.frequencies)).view(float)
+    first_mode = np.exp(2j * np.pi * times / law.span)
+    modes = np.repeat(first_mode[:, None], law.modes, axis=1)
+    return np.cumprod(modes, axis=1, out=modes).view(float)
 
 
 def term_variances(term: LowRankNoise) -> Array:
@@ -278,5 +282,5 @@ def term_shape(term: LowRankNoise) -> object:
     """Equal for two terms that have the same basis functions."""
     if isinstance(term, BasisNoise):
         return term
-    response = term.chromatic_index, term.solar_wind, term.selection
-    return term.modes, term.span, term.frequencies, response
+    scaling = term.chromatic_index, term.solar_wind, term.selection
+    return term.modes, term.span, term.frequencies, scaling

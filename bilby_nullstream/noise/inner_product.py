@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.cache import is_large
 from bilby_nullstream.data.limits import MAX_MATRIX_ENTRIES, check_frequency
 from bilby_nullstream.data.noise_model import PowerLaw
+from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.chebyshev import sinusoid_series, terms_for
 from bilby_nullstream.noise.common.correlated import CorrelatedStage, check_correlated_size
@@ -81,10 +84,9 @@ class InnerProduct:
         previous: "InnerProduct | None" = None,
         red_noise: Sequence[PowerLaw] = (),
     ) -> None:
-        lenders = zip(previous.array.names, previous._own, strict=True) if previous else ()
-        earlier = {name: one.weighting for name, one in lenders}
+        self._given = {pulsar.name: pulsar for pulsar in array}
         self._own: list[WeightedPulsar] = [
-            weighted(one, bool(red_noise), earlier.get(one.name)) for one in array
+            weighted(one, bool(red_noise), previous and previous._loan(one)) for one in array
         ]
         self._red_noise = red_noise
         self.array: PulsarArray = _with_red_noise(array, red_noise) if red_noise else array
@@ -98,15 +100,24 @@ class InnerProduct:
         self._is_reused = previous is None
 
     @cached_property
+    def _weightings(self) -> dict[str, PulsarWeighting]:
+        """Under their own noise alone. They are held here for as long as they may serve again."""
+        made = thread_map(lambda one: one.weighting, self._own)
+        return dict(zip(self.array.names, made, strict=True))
+
+    def _loan(self, pulsar: Pulsar) -> PulsarWeighting | None:
+        """The weighting of another version of this pulsar."""
+        ours = self._given.get(pulsar.name)
+        return None if ours in (None, pulsar) else self._weightings[pulsar.name]
+
+    @cached_property
     def pulsars(self) -> list[PulsarWeighting]:
         """For series at the TOAs: each pulsar under all the noise that is not correlated."""
         if not (self._common or self._red_noise):
-            return [one.weighting for one in self._own]
+            return list(self._weightings.values())
         return [
-            PulsarWeighting(
-                pulsar, [*components.low_rank_terms(pulsar), *self._common], one.weighting
-            )
-            for pulsar, one in zip(self.array, self._own, strict=True)
+            PulsarWeighting(pulsar, [*components.low_rank_terms(pulsar), *self._common], one)
+            for pulsar, one in zip(self.array, self._weightings.values(), strict=True)
         ]
 
     @cached_property
@@ -143,6 +154,8 @@ class InnerProduct:
         longest = max(len(pulsar.toas) for pulsar in self.array)
         entries = max(longest, len(self.array) * terms) * (terms + 2 * self._modes)
         worth = max(int(terms_for(USUAL_CYCLES)), min(2 * uses * len(frequencies), _MOST_TERMS))
+        if is_large(self.array) and not self.array.simulated:  # no large weighting is then needed
+            worth = _MOST_TERMS
         is_worth_it = self._is_reused and terms <= worth and entries < MAX_MATRIX_ENTRIES / 10
         return terms if is_worth_it else None
 
@@ -231,7 +244,7 @@ class InnerProduct:
     @property
     def total_weights(self) -> Array:
         """Each pulsar's sum of 1/σ² over its TOAs."""
-        return np.array([one.weighting.white.total_weight for one in self._own])
+        return np.array([one.total_weight for one in self._own])
 
     @cached_property
     def fits(self) -> list[NoiseFit]:

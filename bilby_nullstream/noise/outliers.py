@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.data_sets import under_all_noise
@@ -16,6 +17,7 @@ from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.selection import array_at_rows
 from bilby_nullstream.noise import components
+from bilby_nullstream.noise.columns import Block, TimeNodes, term_block
 from bilby_nullstream.noise.dm_rows import DMRows
 from bilby_nullstream.noise.inner_product import NoiseFit
 from bilby_nullstream.noise.precision import Gram, Precision, TimedResiduals
@@ -93,16 +95,16 @@ class OutlierTest:
         rows = DMRows(pulsar)
         self.pulsar = pulsar = rows.pulsar
         self._common, self._data = common, TimedResiduals(pulsar)
-        terms, white = self._terms(pulsar), Whitener.of(pulsar)
-        columns = [components.term_columns(term, pulsar, pulsar.toas.min()) for term in terms]
+        nodes = TimeNodes.of(pulsar, exact=False)
+        columns = [term_block(term, pulsar, nodes) for term in self._terms(pulsar)]
         earlier: Array = np.empty((len(pulsar.toas), 0))
         self._waves, loudest = earlier, 0.0
         known: list[float] = []
         self._wave_variance = _ROOM_FOR_SINUSOIDS * float(np.mean(self._data.residuals**2))
         for count in range(_MOST_SINUSOIDS + 1):
             try:
-                everything = self._data.with_columns([*columns, self._waves])
-                gram = Gram(white, everything, self._data.timing_basis.shape[1])
+                everything = self._data.with_columns([*columns, Block(self._waves)])
+                gram = Gram(self._data.white, everything, self._data.timing)
                 precision, self._gram = Precision(gram, self._variances(pulsar)), gram
             except np.linalg.LinAlgError as error:
                 if count:  # the last that could be weighted stands
@@ -171,8 +173,8 @@ def find_outliers(array: PulsarArray, sigmas: float = OUTLIER_SIGMAS) -> dict[st
     draws, and whatever in the noise is free, are set aside; correlations are ignored.
     """
     common = fixed_background(array)
-    found = {pulsar.name: _outliers(pulsar, common, sigmas) for pulsar in array}
-    return {name: outliers for name, outliers in found.items() if len(outliers.rows)}
+    found = thread_map(lambda pulsar: _outliers(pulsar, common, sigmas), array.pulsars)
+    return {name: one for name, one in zip(array.names, found, strict=True) if len(one.rows)}
 
 
 def _outliers(pulsar: Pulsar, common: Sequence[PowerLaw], sigmas: float) -> Outliers:

@@ -19,6 +19,8 @@ from bilby_nullstream.noise.components import (
 )
 from bilby_nullstream.noise.white_stage import JoinedStage, WhiteStage
 
+_NUMBERS_PER_TOA = 20  # in a white stage
+
 
 class PulsarWeighting:
     """Whitens one pulsar's series, so that the inner product (a|b) is a dot product.
@@ -73,6 +75,12 @@ class PulsarWeighting:
         self.log_determinant: float = beneath + float(red_determinant) + dms.log_determinant
         #: That of the DM measurements by themselves, which is in no whitened series.
         self.dm_chi2: float = dms.chi2 + sum(one.dm_chi2 for one in self.data_sets)
+
+    @property
+    def size(self) -> int:
+        """Roughly how many numbers it holds."""
+        own = self._basis.size + len(self.pulsar.toas) * _NUMBERS_PER_TOA
+        return own + sum(one.size for one in self.data_sets)
 
     def whiten(self, series: Array) -> Array:
         """Whiten one series, or TOAs × k of them.

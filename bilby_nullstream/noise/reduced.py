@@ -2,33 +2,43 @@
 
 For each pulsar the columns [Fourier modes | Chebyshev terms | residuals] are weighted once, with
 its own noise and its timing model, and their Gram matrix H is kept for as long as the pulsar
-lives. Any frequency, any background and any red noise on those modes then need no TOA.
+lives. Any frequency, any background and any red noise on those modes then need no TOA. A large
+array's are kept on disk too, each under its exact size: part of a larger one would differ in its
+rounding, and a seeded result would then depend on what had been run before.
 """
 
 import copy
 import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data import cache
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.fingerprint import fingerprint
+from bilby_nullstream.data.design import known_of
+from bilby_nullstream.data.fingerprint import fingerprint, noise_fingerprint
 from bilby_nullstream.data.limits import MAX_MATRIX_ENTRIES, check_size
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.chebyshev import terms_for
+from bilby_nullstream.noise.data_set_grams import Grams, grams_at_toas, grams_by_epochs
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
+from bilby_nullstream.noise.woodbury import absorbed
 
 # What is reduced at the least, so that the next question is likely to be answered already.
 USUAL_MODES, USUAL_CYCLES = 30, 18
+_TERMS_STEP = 32
+_MOST_ENTRIES_HELD = 2**19  # a larger weighting lasts only while it is in use
 
 
 class NoiseSamples(NamedTuple):
@@ -92,26 +102,31 @@ class ReducedData:
         H Rᵀ (I + R H Rᵀ)⁻¹ R H.
         """
         try:
-            roots = np.linalg.cholesky(inner + np.eye(inner.shape[-1]))
+            taken, gained = absorbed(overlaps, inner)
         except np.linalg.LinAlgError as error:
             raise InputError("red noise so far above the white noise cannot be weighted") from error
-        absorbed = np.linalg.solve(roots, overlaps)
-        gained = 2 * np.log(roots.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
         return replace(
             self,
-            grams=self.grams - np.swapaxes(absorbed, -1, -2) @ absorbed,
+            grams=self.grams - np.swapaxes(taken, -1, -2) @ taken,
             log_determinants=self.log_determinants + gained,
         )
 
 
-class _Gram(NamedTuple):
-    """One pulsar's part of the reduced data, for an array with these first and last times."""
+class _Visit(NamedTuple):
+    """One pulsar's part of the reduced data, for an array with this start and span.
+
+    The ``white_gram`` of its ``grams`` is that of the Chebyshev terms alone.
+    """
 
     window: tuple[float, float]
     modes: int
     terms: int
-    gram: Array
-    white_gram: Array
+    grams: Grams
+
+    def cut(self, modes: int, terms: int) -> tuple[Array, Array]:
+        """The two Gram matrices of fewer columns."""
+        kept = np.r_[: 2 * modes, 2 * self.modes : 2 * self.modes + terms, -1]
+        return self.grams.gram.take(kept, 0).take(kept, 1), self.grams.white_gram[:terms, :terms]
 
 
 class WeightedPulsar:
@@ -122,16 +137,35 @@ class WeightedPulsar:
         if free_red:
             terms = [t for t in terms if not (isinstance(t, PowerLaw) and t.kind == "red")]
         # A copy, since a reference to the pulsar itself would keep it alive for ever.
-        self.weighting = PulsarWeighting(copy.copy(pulsar), terms, previous)
-        self._known: _Gram | None = None
-        self._lock = threading.Lock()
+        self._pulsar, self._terms, self._free_red = copy.copy(pulsar), terms, free_red
+        self._is_variation = previous is not None
+        self._held = previous and PulsarWeighting(self._pulsar, terms, previous)
+        self._known: _Visit | None = None
+        self.__setstate__({})
 
     def __getstate__(self) -> dict[str, object]:
-        """A lock cannot go to a worker, which makes its own."""
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        """A lock and a weak reference cannot go to a worker, which makes its own."""
+        return {name: x for name, x in vars(self).items() if name not in ("_lock", "_in_use")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update(state)
+        self._lock = threading.RLock()
+        self._in_use: Callable[[], PulsarWeighting | None] = lambda: None
+
+    @property
+    def weighting(self) -> PulsarWeighting:
+        """For series at the TOAs. Whoever needs a large one again must hold on to it."""
+        with self._lock:
+            weighting = self._held or self._in_use() or PulsarWeighting(self._pulsar, self._terms)
+            self._in_use = ref(weighting)
+            if weighting.size <= _MOST_ENTRIES_HELD:
+                self._held = weighting
+            return weighting
+
+    @property
+    def total_weight(self) -> float:
+        """The sum of 1/σ² over its TOAs."""
+        return (self._known.grams if self._known else self.weighting.white).total_weight
 
     def holds(self, array: PulsarArray, modes: int, terms: int) -> bool:
         """Whether so many modes and terms are reduced already."""
@@ -143,39 +177,58 @@ class WeightedPulsar:
         self, array: PulsarArray, modes: int, terms: int, ahead: bool
     ) -> tuple[Array, Array]:
         """The two Gram matrices. With ``ahead``, a visit to the TOAs reduces more than is asked."""
-        with self._lock:
-            if not self.holds(array, modes, terms):
-                most_modes, most_terms = modes, terms
-                if ahead:
-                    most_modes = max(modes, USUAL_MODES)
-                    most_terms = max(terms, int(terms_for(USUAL_CYCLES)))
-                if self._known and self.holds(array, 0, 0):
-                    most_modes = max(most_modes, self._known.modes)
-                    most_terms = max(most_terms, self._known.terms)
-                self._known = self._visit(array, most_modes, most_terms)
-            known = self._known
-        assert known is not None
-        kept = np.arange(2 * modes + terms + 1)
-        kept[2 * modes :] += 2 * (known.modes - modes)
-        kept[-1] = -1
-        return known.gram.take(kept, 0).take(kept, 1), known.white_gram[:terms, :terms]
+        return self.visited(array, modes, terms, ahead).cut(modes, terms)
 
-    def _visit(self, array: PulsarArray, modes: int, terms: int) -> _Gram:
-        pulsar, span = self.weighting.pulsar, array.span or 1.0
+    def visited(self, array: PulsarArray, modes: int, terms: int, ahead: bool) -> _Visit:
+        """A visit that :meth:`holds` so many modes and terms."""
+        with self._lock:
+            if self._known and self.holds(array, modes, terms):
+                return self._known
+            if ahead:
+                modes, usual = max(modes, USUAL_MODES), int(terms_for(USUAL_CYCLES))
+                terms = usual if terms <= usual else terms + -terms % _TERMS_STEP
+            if self._known and self.holds(array, 0, 0):
+                modes, terms = max(modes, self._known.modes), max(terms, self._known.terms)
+            size = (array.start, array.span), modes, terms
+            if ahead and not self._is_variation and _is_worth_files(array, 2 * modes + terms):
+                self._known = _Visit(*size, self._kept_visit(*size))
+            else:
+                self._known = _Visit(*size, self._visit(*size))
+            return self._known
+
+    def _kept_visit(self, window: tuple[float, float], modes: int, terms: int) -> Grams:
+        which = noise_fingerprint(self._pulsar), self._free_red
+        key = cache.code_digest(), "reduced data", which, window, modes, terms
+        if entry := cache.load(key):
+            return Grams(entry[1]["gram"], entry[1]["white_gram"], *entry[0])
+        grams = self._visit(window, modes, terms)
+        cache.save(key, grams[2:], gram=grams.gram, white_gram=grams.white_gram)
+        return grams
+
+    def _visit(self, window: tuple[float, float], modes: int, terms: int) -> Grams:
+        pulsar, start, span = self._pulsar, window[0], window[1] or 1.0
         check_size(pulsar.name, len(pulsar.toas), 2 * modes + terms)
-        columns = np.empty((len(pulsar.toas), 2 * modes + terms + 1))
-        if modes:
-            shape = PowerLaw(-20, 0, modes, span=span)
-            columns[:, : 2 * modes] = components.term_columns(shape, pulsar, array.start)
-        if terms:
-            places = 2 * (pulsar.toas - array.start) / span - 1
-            columns[:, 2 * modes : -1] = chebyshev.chebvander(places, terms - 1)
-        columns[:, -1] = pulsar.residuals - components.deterministic_delays(pulsar)
-        gram, white_gram = self.weighting.grams(columns)
-        gram[-1, -1] += self.weighting.dm_chi2
+
+        def series(times: Array) -> Array:
+            columns = np.empty((len(times), 2 * modes + terms))
+            if modes:
+                shape = PowerLaw(-20, 0, modes, span=span)
+                columns[:, : 2 * modes] = components.fourier_modes(shape, times - start)
+            if terms:
+                places = 2 * (times - start) / span - 1
+                columns[:, 2 * modes :] = chebyshev.chebvander(places, terms - 1)
+            return columns
+
+        grams = None if self._is_variation else grams_by_epochs(pulsar, self._terms, series)
+        grams = grams or grams_at_toas(self.weighting, series(pulsar.toas))
         signal = slice(2 * modes, -1)
-        window = array.start, array.span
-        return _Gram(window, modes, terms, gram, white_gram[signal, signal].copy())
+        return grams._replace(white_gram=grams.white_gram[signal, signal].copy())
+
+
+def _is_worth_files(array: PulsarArray, columns: int) -> bool:
+    """A simulation is seldom met again, and huge matrices would drive all else from the cache."""
+    size = 2 * 8 * len(array) * columns**2
+    return cache.is_large(array) and not array.simulated and size < cache.MAX_BYTES / 2
 
 
 class _Kept(NamedTuple):
@@ -195,9 +248,7 @@ def weighted(
         previous = None if kept else previous
         kept = _kept[pulsar] = _Kept(checksum, {})
     if free_red not in kept.by_red_noise:
-        other = kept.by_red_noise.get(not free_red)
-        made = WeightedPulsar(pulsar, free_red, other.weighting if other else previous)
-        kept.by_red_noise[free_red] = made
+        kept.by_red_noise[free_red] = WeightedPulsar(pulsar, free_red, previous)
     return kept.by_red_noise[free_red]
 
 
@@ -207,10 +258,14 @@ def _checksum(pulsar: Pulsar) -> object:
     sums = [zlib.crc32(np.ascontiguousarray(values).data) for values in series]
     matrices = [pulsar.design_matrix]
     matrices += [part for term in pulsar.noise.extra for part in (term.columns, term.variances)]
-    totals = [np.einsum("i...->...", matrix).tobytes() for matrix in matrices]
+    totals = [known_of(matrix, _column_sums) for matrix in matrices]
     white = dict(pulsar.noise.white), dict(pulsar.noise.selected_white)
     dms = fingerprint(pulsar.dm_measurements, pulsar.noise.dm_white)
     return sums, totals, white, dms, [_checksum(one) for one in pulsar.data_sets]
+
+
+def _column_sums(matrix: Array) -> bytes:
+    return np.einsum("i...->...", matrix).tobytes()
 
 
 def check_reduced_size(pulsars: int, modes: int, terms: int) -> None:
@@ -231,11 +286,19 @@ def reduce(
 ) -> ReducedData:
     """The array's reduced data, from its ``weighted`` pulsars. Its background is not in them."""
     check_reduced_size(len(array), modes, terms)
-    grams, white = zip(*(one.reduced(array, modes, terms, ahead) for one in pulsars), strict=True)
+    if new := [one for one in pulsars if not one.holds(array, modes, terms)]:
+        from threadpoolctl import threadpool_limits  # which the readers must do without
+
+        with threadpool_limits(1) if len(new) > 1 and cache.is_large(array) else nullcontext():
+            thread_map(lambda one: one.visited(array, modes, terms, ahead), new, "reducing data")
+    visits, columns = (
+        [one.visited(array, modes, terms, ahead) for one in pulsars],
+        2 * modes + terms,
+    )
+    grams, white = (np.empty((len(visits), size, size)) for size in (columns + 1, terms))
+    for place, visit in enumerate(visits):
+        grams[place], white[place] = visit.cut(modes, terms)
+    log_determinants = np.array([visit.grams.log_determinant for visit in visits])
     return ReducedData(
-        modes,
-        np.array(grams),
-        np.array(white),
-        np.array([one.weighting.log_determinant for one in pulsars]),
-        np.array([one.weighting.white.dof for one in pulsars]),
+        modes, grams, white, log_determinants, np.array([x.grams.dof for x in visits])
     )

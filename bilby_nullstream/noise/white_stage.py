@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data.design import SPARSE_SHARE, known_of
 from bilby_nullstream.data.pulsar import Pulsar
+from bilby_nullstream.noise.columns import LEAST_TOAS, Matrix, scaled_rows
 from bilby_nullstream.noise.components import dm_fit, ecorr_basis, timing_columns, white_variances
+from bilby_nullstream.noise.square_factor import disjoint_columns, joint_factor, square_factor
 
 # Singular values of the normalised design matrix below this fraction are redundant parameters.
 _RANK_TOLERANCE = 1e-12
-_ROWS_PER_BLOCK = 4096
+_FEWEST_LOCAL = 12  # parameters, for a sparse matrix to be worth making
 _MOST_LINKED_EPOCHS = 1000
 
 
@@ -35,7 +37,7 @@ class Whitener:
         members = np.diff(jitter.indptr)
         jitter.data = self.weights[:, 0].repeat(members) * epoch_variances[jitter.indices] ** 0.5
         if members.max() > 1:
-            excess, rotation = _diagonalise(sparse.coo_array(jitter.T @ jitter), name)
+            excess, rotation = diagonalise(sparse.coo_array(jitter.T @ jitter), name)
             jitter = jitter @ rotation
         else:
             excess = np.bincount(jitter.indices, jitter.data**2, len(epoch_variances))
@@ -54,29 +56,38 @@ class Whitener:
         """For a pulsar's own white noise."""
         return cls(white_variances(pulsar), *ecorr_basis(pulsar), pulsar.name)
 
-    def decorrelate(self, scaled: Array) -> Array:
+    def decorrelate(self, scaled: Matrix) -> Matrix:
         """Finish whitening, in place, TOAs × k columns that have been multiplied by ``weights``."""
         if self._epochs.nnz:
             scaled -= self._epochs.T @ (self._epochs @ scaled)
         return scaled
 
-    def solve(self, columns: Array) -> Array:
-        """The inverse covariance times TOAs × k columns."""
-        result = self.weights**2 * columns
+    def solve(self, columns: Matrix) -> Matrix:
+        """The inverse covariance times TOAs × k columns, dense or sparse."""
+        result = scaled_rows(columns, self.weights**2)
         if self.shared.nnz:
             result -= self.shared.T @ (self.shared @ columns)
         return result
 
+    def gram(self, columns: Array) -> Array:
+        """The inner products of TOAs × k columns."""
+        scaled, shared = self.weights * columns, self.shared @ columns
+        return scaled.T @ scaled - shared.T @ shared
+
 
 class WhiteStage:
-    """Makes one pulsar's white noise unit normal, and projects out its timing model."""
+    """Makes one pulsar's white noise unit normal, and projects out its timing model.
+
+    Parameters such as DMX's are *local*: each has a few TOAs, which no other of them has. Their
+    columns are orthogonal already, and stay sparse.
+    """
 
     def __init__(self, pulsar: Pulsar) -> None:
-        self._pulsar, self._design = pulsar, timing_columns(pulsar)
+        self._pulsar = pulsar
         self.whitener = Whitener.of(pulsar)
         self._weights, self._decorrelate = self.whitener.weights, self.whitener.decorrelate
         self.total_weight = float(np.sum(self._weights**2))
-        self._orthonormaliser, singular_values = self._factor_timing_model()
+        singular_values = self._factor_timing_model(timing_columns(pulsar))
         self.dof = len(pulsar.toas) - len(singular_values) + dm_fit(pulsar).dof
         timing_determinant = 2 * float(np.log(singular_values).sum())
         self.log_determinant = self.whitener.log_determinant + timing_determinant
@@ -97,41 +108,84 @@ class WhiteStage:
         pairs += [(ours.flags[flag], pulsar.flags[flag]) for flag in flags]
         return all(old is new or np.array_equal(old, new) for old, new in pairs)
 
-    def scale(self, columns: Array) -> Array:
-        """Whiten TOAs × k columns, with no regard to the timing model."""
-        return self._decorrelate(self._weights * columns)
+    def scale(self, columns: Matrix) -> Matrix:
+        """Whiten TOAs × k columns, dense or sparse, with no regard to the timing model."""
+        return self._decorrelate(scaled_rows(columns, self._weights))
 
     def whiten(self, columns: Array) -> Array:
         """Whiten TOAs × k columns, less their best fit by the timing model."""
         # An orthonormal copy of the design matrix would double the memory, so it stays implicit.
-        design, transform = self._design, self._orthonormaliser
-        if not transform.size:
+        design, transform, local = self._design, self._orthonormaliser, self._local
+        if not transform.size and local is None:
             return self.scale(columns)
         # One buffer serves every step: fresh ones of this size cost as much as the arithmetic.
         buffer = self._decorrelate(self.scale(columns))
         buffer *= self._weights
+        on_local = None if local is None else local.T @ buffer
         np.matmul(design, transform @ (transform.T @ (design.T @ buffer)), out=buffer)
+        if on_local is not None:
+            buffer += local @ on_local
         np.subtract(columns, buffer, out=buffer)
         buffer *= self._weights
         return self._decorrelate(buffer)
 
-    def timing_basis(self) -> Array:
-        """TOAs × k columns that span the timing model, and are orthonormal once whitened."""
-        return self._design @ self._orthonormaliser
+    def timing_basis(self) -> tuple[sparse.csr_array, Array]:
+        """Sparse columns and dense ones that span the timing model, orthonormal once whitened."""
+        local = sparse.csr_array((len(self._design), 0)) if self._local is None else self._local
+        return local, self._design @ self._orthonormaliser
 
-    def _factor_timing_model(self) -> tuple[Array, Array]:
-        """T, such that the whitened design matrix times T is orthonormal; its singular values."""
-        design = self._design
+    def _factor_timing_model(self, design: Array) -> Array:
+        """Find the timing basis, and return the whitened design matrix's singular values."""
+        self._local: Matrix = None
+        self._design, self._orthonormaliser = design, np.empty((0, 0))
         if not design.size:
-            return np.empty((0, 0)), np.empty(0)
+            return np.empty(0)
+        local, design = self._parted(design)
         # The norms ignore the noise, so that evidences compare between noise models.
         norms = np.sqrt(np.einsum("ij,ij->j", design, design))
         norms[norms == 0] = 1
         whitened = self.scale(design)
         whitened /= norms
-        _, singular_values, directions = np.linalg.svd(_square_factor(whitened))
-        kept = singular_values > _RANK_TOLERANCE * singular_values[0]
-        return directions[kept].T / singular_values[kept] / norms[:, None], singular_values[kept]
+        if local is None:
+            count, factor = 0, square_factor(whitened)
+        else:
+            count, factor = local.shape[1], joint_factor(self.scale(local), whitened)
+        _, sizes, directions = np.linalg.svd(factor[count:, count:])
+        singular_values = np.linalg.svd(factor, compute_uv=False) if count else sizes
+        singular_values = singular_values[singular_values > _RANK_TOLERANCE * singular_values[0]]
+        kept = slice(max(len(singular_values) - count, 0))
+        transform = directions[kept].T / sizes[kept]
+        self._orthonormaliser = transform / norms[:, None]
+        if local is not None:
+            self._local = local @ sparse.diags_array(1 / factor.diagonal()[:count])
+            in_local = self._local @ (factor[:count, count:] @ transform)
+            self._design = design @ self._orthonormaliser - in_local
+            self._orthonormaliser = np.eye(transform.shape[1])
+        return singular_values
+
+    def _parted(self, design: Array) -> tuple[sparse.csr_array | None, Array]:
+        """Any local columns, each of norm 1, and the others."""
+        if len(design) < LEAST_TOAS or design.shape[1] < _FEWEST_LOCAL:
+            return None, design
+        rare, local = known_of(design, _rare_columns)
+        if len(rare) < _FEWEST_LOCAL:
+            return None, design
+        is_local = disjoint_columns(self.scale(local))
+        if is_local.sum() < _FEWEST_LOCAL:
+            return None, design
+        others = np.setdiff1d(np.arange(design.shape[1]), rare[is_local])
+        return local[:, is_local], np.ascontiguousarray(design[:, others])
+
+
+def _rare_columns(design: Array) -> tuple[Array, sparse.csr_array]:
+    """Those that are mostly zeros: their places, and themselves with a norm of 1."""
+    is_set = design.T != 0
+    counts = np.count_nonzero(is_set, axis=1)
+    rare = np.flatnonzero((counts > 0) & (counts <= SPARSE_SHARE * len(design)))
+    columns, rows = np.divmod(np.flatnonzero(is_set[rare]), len(design))
+    entries = design[rows, rare[columns]]
+    entries /= np.sqrt(np.bincount(columns, entries**2))[columns]
+    return rare, sparse.csr_array((entries, (rows, columns)), (len(design), len(rare)))
 
 
 class JoinedStage:
@@ -152,12 +206,14 @@ class JoinedStage:
         return np.vstack([stage.whiten(columns[rows]) for stage, rows in self._parts])
 
 
-def _diagonalise(overlaps: sparse.coo_array, name: str) -> tuple[Array, sparse.csr_array]:
+def diagonalise(overlaps: sparse.coo_array, name: str) -> tuple[Array, sparse.csr_array]:
     """The eigenvalues and eigenvectors of the epochs' Gram matrix.
 
     Only epochs that share TOAs overlap, so the matrix falls into small blocks. All the blocks of
     one size are solved together.
     """
+    from scipy.sparse.csgraph import connected_components
+
     count = overlaps.shape[0]
     if not count:
         return np.empty(0), sparse.csr_array((0, 0))
@@ -179,19 +235,3 @@ def _diagonalise(overlaps: sparse.coo_array, name: str) -> tuple[Array, sparse.c
         pieces.append((vectors.ravel(), rows, columns))
     entries, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
     return np.maximum(values, 0), sparse.csr_array((entries, (rows, columns)), overlaps.shape)
-
-
-def _square_factor(tall: Array) -> Array:
-    """R with Rᵀ R = Aᵀ A, as accurate as a QR decomposition's and several times faster.
-
-    A Gram matrix loses the directions that are 1e-8 of the largest. So the first one only serves to
-    stretch those, and the second is taken of the stretched columns.
-    """
-    values, vectors = np.linalg.eigh(tall.T @ tall)
-    sizes = np.sqrt(np.maximum(values, 1e-14 * values[-1] or 1.0))
-    gram = np.zeros_like(vectors)
-    for start in range(0, len(tall), _ROWS_PER_BLOCK):
-        stretched = tall[start : start + _ROWS_PER_BLOCK] @ (vectors / sizes)
-        gram += stretched.T @ stretched
-    values, again = np.linalg.eigh(gram)
-    return (again * np.sqrt(np.maximum(values, 0))).T @ (vectors * sizes).T

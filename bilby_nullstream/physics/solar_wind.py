@@ -1,5 +1,7 @@
 """The delay of radio waves in the solar wind."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from bilby_nullstream._typing import Array
@@ -20,16 +22,23 @@ def solar_wind_delay(ra: float, dec: float, toas: Array, radio_frequencies: Arra
     and ρ the angle at the Sun between the Earth and the pulsar.
     ``toas`` are barycentric MJD × 86400, and ``radio_frequencies`` are MHz.
     """
-    from erfa import ufunc
-
     direction = unit_vector(ra, dec)
     # The ephemeris is slow. In 90 minutes the Earth strays only 90 km from a straight line.
     steps, step_of = np.unique(np.round(toas / DAY * _STEPS_PER_DAY), return_inverse=True)
     days = steps / _STEPS_PER_DAY
-    from_sun, from_barycentre, _ = ufunc.epv00(_JULIAN_DATE_OF_MJD_0, days)
+    from_sun, velocity, from_barycentre = np.swapaxes(list(map(_earth, days.tolist())), 0, 1)
     # A pulse reaches the Earth up to 500 s away from its barycentric time.
-    lag = toas / DAY - (days + from_barycentre["p"] @ direction * _AU_IN_DAYS)[step_of]
-    earth = from_sun["p"][step_of] + from_sun["v"][step_of] * lag[:, None]
+    lag = toas / DAY - (days + from_barycentre @ direction * _AU_IN_DAYS)[step_of]
+    earth = from_sun[step_of] + velocity[step_of] * lag[:, None]
     angle = np.arctan2(np.linalg.norm(np.cross(earth, direction), axis=1), earth @ direction)
     column = _AU_IN_PARSECS / (np.linalg.norm(earth, axis=1) * np.sinc(angle / np.pi))
     return _DISPERSION * column / radio_frequencies**2
+
+
+@lru_cache(2**16)
+def _earth(mjd: float) -> Array:
+    """Its position and velocity about the Sun, and its barycentric position, in au and days."""
+    from erfa import ufunc
+
+    from_sun, from_barycentre, _ = ufunc.epv00(_JULIAN_DATE_OF_MJD_0, mjd)
+    return np.array([from_sun["p"], from_sun["v"], from_barycentre["p"]])

@@ -6,7 +6,6 @@ from noisy_pulsars import DM, RED, noisy_array, shifted, with_binary, without_mo
 from timing_files import make_psrs
 
 import bilby_nullstream as bn
-from bilby_nullstream.analyses import mend_noise as mending
 from bilby_nullstream.analyses.fit_noise import run as fitting
 from bilby_nullstream.analyses.mend_noise import mend_noise
 from bilby_nullstream.data.fingerprint import fingerprint
@@ -118,7 +117,7 @@ def test_mending_twice_does_nothing_until_the_data_change(monkeypatch):
 
 
 def test_a_second_command_takes_the_same_fits_and_checks_from_the_cache(cache, monkeypatch):
-    monkeypatch.setattr(mending, "_LEAST_TOAS_TO_KEEP_CHECKS", 0)
+    monkeypatch.setattr("bilby_nullstream.data.cache.LEAST_TOAS", 0)
     first, second = shifted(timed(2), *LATE)
     second = replace(second, noise=bn.NoiseModel())
     array = bn.PulsarArray([first, second])

@@ -139,6 +139,20 @@ def test_the_same_toas_are_known_after_another_reduction(simulated):
     assert toas_in(bn.combine(late, early)) == toas_in(whole)
 
 
+def test_the_same_observations_in_other_channels_count_once():
+    whole = releases(6, 3, 120)[0]
+    early, late = (part_of(whole, rows) for rows in (np.arange(120) < 90, np.arange(120) >= 50))
+    late = changed(
+        late,
+        toas=lambda x: x.toas + 300.0,
+        radio_frequencies=lambda x: x.radio_frequencies * 1.03,
+        errors=lambda x: x.errors * 2,
+    )
+    array = bn.combine(late, early)
+    assert toas_in(array) == toas_in(whole) and not array.warnings
+    assert "cut otherwise" in " ".join(array.notes)
+
+
 def test_two_telescopes_are_not_taken_for_one():
     first, rng = releases(7, 3)[0], np.random.default_rng(0)
     other = changed(first, residuals=lambda x: rng.normal(0, x.errors))

@@ -48,6 +48,31 @@ def test_a_third_release_tells_which_data_set_is_at_fault(fault):
     assert not suspects(compare_data_sets(replace(array, pulsars=agreement.pulsars)))
 
 
+def test_a_disagreement_that_no_noise_covers_is_refused(monkeypatch):
+    a, b = releases(11, 3, 120)
+    with pytest.raises(bn.InputError, match="P01: its residuals are too far above their errors"):
+        compare_data_sets(bn.combine(a, with_fault(b, lambda years: 3 * np.sin(years), ["P01"])))
+    monkeypatch.setattr("bilby_nullstream.noise.agreement._MARGIN", 1e-9)
+    array = bn.combine(a, with_fault(b, FAULTS["a huge wander"], ["P01"]))
+    with pytest.raises(bn.InputError, match="P01 by more than any noise can cover"):
+        compare_data_sets(array).check_covered()
+
+
+def test_an_array_is_compared_once_and_a_large_one_once_for_all_commands(monkeypatch, tmp_path):
+    monkeypatch.setenv("BILBY_NULLSTREAM_CACHE", str(tmp_path))
+    monkeypatch.setattr("bilby_nullstream.data.cache.LEAST_TOAS", 0)
+    a, b = releases(3, 3, 120)
+    array = bn.combine(a, with_fault(b, FAULTS["a huge wander"], ["P01"]))
+    other, first = bn.combine(a, b), compare_data_sets(array)
+    assert suspects(first) and not suspects(compare_data_sets(other))
+    monkeypatch.delattr("bilby_nullstream.noise.agreement._compared")
+    again = compare_data_sets(array)
+    assert again.findings == first.findings
+    assert fingerprint(again.pulsars) == fingerprint(first.pulsars)
+    monkeypatch.setenv("BILBY_NULLSTREAM_CACHE", "off")
+    assert compare_data_sets(array).findings == first.findings
+
+
 def test_a_clocks_fault_is_covered_in_the_releases_other_pulsars_too():
     a, b, c = releases(5, 5, 200, spans=((0, 10), (2, 12), (1, 11)), alone=1)
     array = bn.combine(a, with_fault(b, FAULTS["a sinusoid"]), c, names=["a", "b", "c"])

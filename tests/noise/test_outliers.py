@@ -8,6 +8,7 @@ from noisy_pulsars import DM, RED, WHITE, noisy_array, shifted, with_binary, wit
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.noise import components
+from bilby_nullstream.noise.columns import Block
 from bilby_nullstream.noise.outliers import backend_epochs, find_outliers, without_outliers
 from bilby_nullstream.noise.precision import Gram, Precision, TimedResiduals
 from bilby_nullstream.noise.white_stage import Whitener
@@ -16,8 +17,8 @@ from bilby_nullstream.results.objections import outlier_warnings
 
 def precision_of(pulsar):
     data, terms = TimedResiduals(pulsar), components.low_rank_terms(pulsar)
-    columns = data.with_columns([components.term_columns(term, pulsar, 0) for term in terms])
-    gram = Gram(Whitener.of(pulsar), columns, data.timing_basis.shape[1])
+    columns = data.with_columns([Block(components.term_columns(x, pulsar, 0)) for x in terms])
+    gram = Gram(Whitener.of(pulsar), columns, data.timing)
     return Precision(gram, np.concatenate([[], *map(components.term_variances, terms)]))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._text import listing
 from bilby_nullstream.analyses.fit_noise.result import FittedNoise
+from bilby_nullstream.analyses.noise_jobs import largest_first
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.noise_model import Background, FreeBackground
 from bilby_nullstream.data.pulsar import Pulsar
@@ -119,11 +120,6 @@ def _chosen(array: PulsarArray, only: Collection[str] | None) -> list[Pulsar]:
         if not any(map(PulsarChoice([name]).keeps, array.names)):
             raise InputError(f"{option('only', name)}: the data hold no such pulsar")
     return [pulsar for pulsar in array if names and PulsarChoice(names).keeps(pulsar.name)]
-
-
-def largest_first(pulsars: Iterable[Pulsar]) -> list[Pulsar]:
-    """So that no worker is left with a long job at the end."""
-    return sorted(pulsars, key=lambda pulsar: -pulsar.design_matrix.size - 100 * len(pulsar.toas))
 
 
 def fit_or_refuse(common: Any, pulsar: Pulsar, **settings: Any) -> PulsarFit | str:

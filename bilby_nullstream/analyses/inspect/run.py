@@ -7,15 +7,20 @@ import numpy as np
 
 from bilby_nullstream._errors import option
 from bilby_nullstream._text import listing
+from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.inspect.result import Inspection
+from bilby_nullstream.analyses.noise_jobs import NoiseJobs
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.limits import check_frequency
 from bilby_nullstream.data.noise_model import FreeBackground
+from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.releases import side_by_side
+from bilby_nullstream.noise import components
 from bilby_nullstream.noise.agreement import LEFT_AS_IT_IS, compare_data_sets
-from bilby_nullstream.noise.conventions import better_conventions, convention_gains
+from bilby_nullstream.noise.conventions import better_conventions
 from bilby_nullstream.noise.inner_product import InnerProduct, NoiseFit
-from bilby_nullstream.noise.outliers import OUTLIER_SIGMAS, Outliers, OutlierTest, fixed_background
+from bilby_nullstream.noise.outliers import OUTLIER_SIGMAS, Outliers, fixed_background
+from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
 from bilby_nullstream.results.result import emit
 
 DEFAULT_FREQUENCY = 1e-8
@@ -45,18 +50,17 @@ def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspect
     array = side_by_side(_one_noise_model(array))
     weighting = InnerProduct(array)
     powers = np.trace(weighting.products(frequency).y, axis1=1, axis2=2)
-    common = fixed_background(array)
+    checks = NoiseJobs(array).checks(array.pulsars)
     whitened, outliers, noisy = [], {}, []
-    gains: dict[str, dict[str, list[float | None]]] = {name: {} for name in array.releases}
-    for place, (pulsar, fit) in enumerate(zip(array, weighting.fits, strict=True)):
-        test = OutlierTest(pulsar, common)
+    gains: dict[str, dict[str, Sequence[float | None]]] = {name: {} for name in array.releases}
+    for pulsar, fit in zip(array, weighting.fits, strict=True):
+        test = checks[pulsar.name]
         if fit.fits:
             whitened.append(test.scores)
             noisy += [f"{pulsar.name} {one} ({x:.2g})" for one, x in test.noisy_backends.items()]
         else:  # the test would hide what is wrong, since it sets that aside
-            plain = weighting.pulsars[place].whiten(weighting.residuals[place])
-            whitened.append(plain[: len(pulsar.toas)])
-        gains[pulsar.release][pulsar.name] = convention_gains(test)
+            whitened.append(_whitened(pulsar, array))
+        gains[pulsar.release][pulsar.name] = test.gains
         if len(test.outliers.rows):
             outliers[pulsar.name] = test.outliers
     warnings = _misfits(weighting.fits)
@@ -80,6 +84,12 @@ def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspect
     shares = powers / (powers.sum() or 1)
     found = weighting.fits, shares, whitened, tuple(warnings)
     return Inspection(array, frequency, *found, outliers=outliers, agreement=agreement.findings)
+
+
+def _whitened(pulsar: Pulsar, array: PulsarArray) -> Array:
+    terms = [*components.low_rank_terms(pulsar), *fixed_background(array)]
+    residuals = pulsar.residuals - components.deterministic_delays(pulsar)
+    return PulsarWeighting(pulsar, terms).whiten(residuals)[: len(residuals)]
 
 
 def _outlier_text(name: str, outliers: Outliers) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bilby_nullstream._plain import plain
+from bilby_nullstream._typing import Array
 from bilby_nullstream.data import cache
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io.noise.noise_record import from_record, to_record
@@ -18,19 +19,21 @@ from bilby_nullstream.noise.precision import Periodogram
 
 def load_entry(key: str, pulsar: Pulsar) -> Any:
     """This pulsar's check, fit or refusal under the key, or None if it is missing or damaged."""
-    record, _ = cache.load([cache.code_digest(), key]) or (None, None)
+    record, arrays = cache.load([cache.code_digest(), key]) or (None, {})
     if not isinstance(record, dict):
         return record
-    return _fit(record, pulsar) if "noise" in record else _check(record)
+    return _fit(record, pulsar) if "noise" in record else _check(record, arrays["scores"], pulsar)
 
 
-def save_entries(entries: Mapping[str, NoiseCheck | PulsarFit | str]) -> None:
-    """Save by key. A cache that cannot be written is passed over."""
-    for key, entry in entries.items():
-        record = plain(entry)
-        if isinstance(entry, PulsarFit):
-            record["noise"] = plain(to_record(entry.noise))
-        cache.save([cache.code_digest(), key], record)
+def save_entry(key: str, entry: NoiseCheck | PulsarFit | str) -> None:
+    """Save under a key. A cache that cannot be written is passed over."""
+    arrays = {}
+    if isinstance(entry, NoiseCheck):
+        entry, arrays = entry._replace(scores=np.empty(0)), {"scores": entry.scores}
+    record = plain(entry)
+    if isinstance(entry, PulsarFit):
+        record["noise"] = plain(to_record(entry.noise))
+    cache.save([cache.code_digest(), key], record, **arrays)
 
 
 def _outliers(record: Mapping[str, Any]) -> Outliers:
@@ -38,9 +41,10 @@ def _outliers(record: Mapping[str, Any]) -> Outliers:
     return Outliers(*(np.array(record[name], kind) for name, kind in kinds.items()))
 
 
-def _check(record: Mapping[str, Any]) -> NoiseCheck:
-    outliers, fit = _outliers(record["outliers"]), NoiseFit(**record["fit"])
-    return NoiseCheck(outliers, fit, record["noisy_backends"], record["gains"])
+def _check(record: Mapping[str, Any], scores: Array, pulsar: Pulsar) -> NoiseCheck:
+    fit = NoiseFit(**{**record["fit"], "name": pulsar.name})  # the key leaves out the name
+    found = record["noisy_backends"], record["gains"], scores
+    return NoiseCheck(_outliers(record["outliers"]), fit, *found)
 
 
 def _fit(record: Mapping[str, Any], pulsar: Pulsar) -> PulsarFit:

@@ -13,6 +13,7 @@ from bilby_nullstream.data.noise_model import NoiseModel, PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.selection import pulsar_at_rows
 from bilby_nullstream.noise import components
+from bilby_nullstream.noise.columns import Block
 from bilby_nullstream.noise.dm_rows import DM_SUFFIX, DMRows
 from bilby_nullstream.noise.fitting.spectra import SpectraPoint, Spectrum
 from bilby_nullstream.noise.fitting.white import (
@@ -189,7 +190,7 @@ class _Fit:
         scan: Sequence[int] = (),
     ) -> WhitePoint:
         rows = slice(None) if self.kept.all() else self.kept
-        columns = terms.data.with_columns([one.columns[rows] for one in spectra])
+        columns = terms.data.with_columns([Block(one.columns[rows]) for one in spectra])
         return WhitePoint(terms, parameters, free, columns, spectra, scan)
 
     def _with_spectra(self, spectra: Sequence[Spectrum], scan: Sequence[int] = ()) -> WhitePoint:

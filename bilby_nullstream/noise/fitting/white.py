@@ -18,6 +18,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import WhiteNoise
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise import components
+from bilby_nullstream.noise.columns import Columns
 from bilby_nullstream.noise.fitting.ascent import climb
 from bilby_nullstream.noise.fitting.spectra import SpectraPoint, Spectrum
 from bilby_nullstream.noise.outliers import backend_epochs
@@ -152,12 +153,12 @@ class WhitePoint:
         terms: WhiteTerms,
         parameters: Array,
         free: Array,
-        columns: Array,
+        columns: Columns,
         spectra: Sequence[Spectrum],
         scan: Sequence[int] = (),
     ) -> None:
         self.terms, self.parameters, self.free = terms, parameters, free
-        self.gram = Gram(terms.whitener(parameters), columns, terms.data.timing_basis.shape[1])
+        self.gram = Gram(terms.whitener(parameters), columns, terms.data.timing)
         self.spectra = SpectraPoint(self.gram.reduced, spectra).scanned(scan)
         self._log_efacs = np.log(parameters[EFAC]) / 2
         self._prior_spread = _PRIOR_DOF * _PRIOR_WIDTH**2 + self._log_efacs**2
@@ -194,9 +195,10 @@ class WhitePoint:
         # Far from the peak, this turns the average information into nearly Fisher's, whose step
         # for a scale is exact. At the peak it is 1.
         white *= np.sqrt(np.divide(traces, squares, out=np.zeros(len(kinds)), where=squares > 0))
-        modes = self.gram.columns[:, self.gram.timing : -1]
-        changes = (self.spectra.variances * (alpha @ modes))[:, None] * self.spectra.jacobian
-        information = precision.products(np.hstack([white, modes @ changes])) / 2
+        columns, timing = self.gram.columns, self.gram.timing
+        coefficients = self.spectra.variances * columns.overlaps(alpha)[timing:-1]
+        changes = coefficients[:, None] * self.spectra.jacobian
+        information = precision.products(np.hstack([white, columns.times(changes, timing)])) / 2
 
         pull, gradient = np.zeros((2, *free.shape))
         per_log = 1 / (2 * self.parameters[EFAC])

@@ -8,6 +8,7 @@ import numpy as np
 from bilby_nullstream._typing import Array
 from bilby_nullstream.noise.common.correlated import CorrelatedStage
 from bilby_nullstream.noise.reduced import ReducedData
+from bilby_nullstream.noise.woodbury import log_ratios
 from bilby_nullstream.signals.unmodelled.likelihood import overlaps_with, with_process
 
 _MOST_CORRELATED = 5000  # pulsars × series
@@ -16,7 +17,7 @@ _INAUDIBLE = 1e-6  # a series' SNR squared in the whole array
 
 def shared_log_ratios(data: ReducedData, pattern: Array, root: Array, variances: Array) -> Array:
     """ln B at each variance, of processes that the pulsars see by ``pattern`` (pulsars × m)."""
-    return _log_ratios(*_products(data, pattern, root), variances)
+    return log_ratios(*_products(data, pattern, root), variances)
 
 
 def _products(data: ReducedData, pattern: Array, root: Array) -> tuple[Array, Array]:
@@ -24,12 +25,6 @@ def _products(data: ReducedData, pattern: Array, root: Array) -> tuple[Array, Ar
     gram = np.tensordot(pattern[:, :, None] * pattern[:, None], grams, (0, 0))
     v = (pattern.T @ overlaps[..., -1]).ravel()
     return gram.transpose(0, 2, 1, 3).reshape(len(v), -1), v
-
-
-def _log_ratios(gram: Array, v: Array, variances: Array) -> Array:
-    values, vectors = np.linalg.eigh(gram)
-    growth = 1 + np.outer(variances, np.maximum(values, 0))
-    return np.sum(np.outer(variances, (v @ vectors) ** 2) / growth - np.log(growth), axis=1) / 2
 
 
 def correlation_gain(
@@ -57,6 +52,6 @@ def correlation_gain(
         pattern, own = source
         seen = pattern[:, None, :, None] * (overlaps[..., :-1] @ own)[:, :, None]
         taken, (gram, v) = stage.absorbed(seen.reshape(len(absorbed), -1)), _products(rest, *source)
-        gain += _log_ratios(gram - taken.T @ taken, v - absorbed @ taken, np.ones(1))[0]
+        gain += log_ratios(gram - taken.T @ taken, v - absorbed @ taken, np.ones(1))[0]
         gain -= shared_log_ratios(apart, *source, np.ones(1))[0]
     return float(gain)
