@@ -11,17 +11,22 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.prior import Distribution
+from bilby_nullstream.noise.noise_grid import BackgroundCell
 from bilby_nullstream.noise.states import groups
+from bilby_nullstream.noise.states.states import data_less
 from bilby_nullstream.sampling.draws import Draws
 
 Columns = Mapping[str, Array]
 
 _SAME_POWER = 0.08  # cells whose power in the bin is this close, in its logarithm, share groups
+# In ln weight: over so much, that margin doubles; and a leaning sum leaves out what is deeper.
+_THINNING, _TOO_LOUD, _LEANING_TOO_LOUD, _LEANING_DEPTH = 3.0, 12.0, 5.0, 20.0
 _MOST_FITTED, _FITTED_DEPTH = 24, 7.0
 _MOST_ENTRIES = 12_000_000  # for one group a pulsar. With the usual four, they take 300 MB
 
@@ -92,22 +97,28 @@ class FrequencyBinLikelihood(ABC):
         return self.terms
 
     def _powers(self) -> Array:
-        """The probes' power in each cell, under the mean of the pulsars' noise there."""
-        noise, data, probes = self.marginalised.noise, self.marginalised.data, self.probes
-        width, end = 2 * data.modes, 2 * data.modes + self.terms
-        products = probes.T @ data.at_samples(0).grams[noise.pulsars, width:end, :end]
-        overlaps = products[..., :width]
-        whole = max(np.sum(products[..., width:] * probes.T), groups.NO_POWER)
-        lost = [np.vdot(overlaps @ noise.mean_absorptions(cell), overlaps) for cell in noise.cells]
-        return np.maximum(whole - np.array(lost), 1e-13 * whole)
+        """The probes' power in each cell, under the mean of the pulsars' noise in the likeliest."""
+        noise = self.marginalised.noise
+        likeliest = noise.cells[self.cell_log_weights.argmax()]
+        changes = [noise.variances(cell) - noise.variances(likeliest) for cell in noise.cells]
+        gram, size = self.marginalised.typical_grams(likeliest, self.probes), len(changes[0])
+        whole = max(np.einsum("pkk->", gram[:, size:, size:]), groups.NO_POWER)
+
+        def lost(change: Array) -> float:
+            inner, overlaps = np.split(gram[:, :size], [size], axis=-1)
+            taken = np.linalg.solve(np.eye(size) + inner * change, overlaps)
+            return float(np.vdot(overlaps * change[:, None], taken))
+
+        return np.maximum(whole - np.array([lost(one) for one in changes]), 1e-13 * whole)
 
     @cached_property
     def cell_log_weights(self) -> Array:
         """ln of each cell's posterior, for noise alone or else for the fitted signals."""
-        noise = self.marginalised.noise
-        if self.fitted is None:
-            return noise.log_weights
-        return self.marginalised.cell_log_posterior(noise.cells, self.fitted)
+        marginalised, noise = self.marginalised, self.marginalised.noise
+        weights = noise.log_weights
+        if self.fitted is not None:
+            weights = marginalised.cell_log_posterior(noise.cells, self.fitted)
+        return special.log_softmax(weights + marginalised.log_gains(noise.cells, weights))
 
     @cached_property
     def _representatives(self) -> tuple[Array, Array]:
@@ -117,13 +128,14 @@ class FrequencyBinLikelihood(ABC):
             return np.zeros(1, int), np.zeros(1, int)
         powers, order = np.log(self._powers()), np.argsort(-weights, kind="stable")
         if self.fitted is None:
-            chosen: list[int] = []
-            for index in order:
-                # A signal can explain what a louder background does, but seldom call for one.
-                is_too_loud = (
-                    weights[index] < weights.max() - 12 and powers[index] < powers[order[0]]
-                )
-                if not is_too_loud and np.all(np.abs(powers[chosen] - powers[index]) > _SAME_POWER):
+            # A signal can explain what a louder background does, but seldom call for one.
+            limits = _TOO_LOUD, np.inf
+            if self.marginalised.lean_to is not None:
+                limits = _LEANING_TOO_LOUD, _LEANING_DEPTH
+            depths, chosen = weights.max() - weights, list[int]()
+            for index in order[(depths < np.where(powers < powers[order[0]], *limits))[order]]:
+                margin = _SAME_POWER * (1 + min(depths[index], _TOO_LOUD) / _THINNING)
+                if np.all(np.abs(powers[chosen] - powers[index]) > margin):
                     chosen.append(index)
         else:
             chosen = list(order[weights[order] > weights.max() - _FITTED_DEPTH][:_MOST_FITTED])
@@ -142,8 +154,9 @@ class FrequencyBinLikelihood(ABC):
     @cached_property
     def log_offsets(self) -> Array:
         """What each cell adds to the pulsars' total, for ln(prior × L / noise's evidence)."""
-        own, weights = self._representatives[0][self.representative_of], self.cell_log_weights
-        return self.marginalised.noise.log_weights[own] + weights - weights[own]
+        (cells, own), weights = self._representatives, self.cell_log_weights
+        offsets = [self.marginalised.log_cell_weight(cell) - weights[cell] for cell in cells]
+        return weights + np.array(offsets)[own]
 
     @cached_property
     def log_ratio_offsets(self) -> Array:
@@ -151,24 +164,30 @@ class FrequencyBinLikelihood(ABC):
         noise = self.marginalised.noise
         return self.log_offsets - noise.log_prior(noise.cells)
 
-    def make_groups(self) -> Groups:
-        marginalised, noise = self.marginalised, self.marginalised.noise
-        kept = np.r_[: 2 * marginalised.data.modes + self.terms, -1]
-        grams = [marginalised.data.grams[p].take(kept, -1).take(kept, -2) for p in noise.pulsars]
+    @property
+    def representative_cells(self) -> list[BackgroundCell]:
+        return [self.marginalised.noise.cells[index] for index in self._representatives[0]]
 
-        def of_cell(index: int) -> list[tuple[Array, Array]]:
-            cell = noise.cells[index]
-            states = noise.states(cell)
-            fitted: Sequence[Array | None] = [None] * len(grams)
+    def make_groups(self) -> Groups:
+        marginalised, count = self.marginalised, len(self.marginalised.noise.pulsars)
+        kept = np.r_[: 2 * marginalised.data.modes + self.terms, -1]
+
+        def of_cell(cell: BackgroundCell) -> list[tuple[Array, Array]]:
+            fitted: Sequence[Array | None] = [None] * count
             if self.fitted is not None:
                 fitted = marginalised.state_log_posteriors(cell, self.fitted)
-            rows = zip(noise.pulsars, grams, fitted, strict=True)
-            return [groups.grouped(states[p], gram, self.probes, q) for p, gram, q in rows]
+            pulsars = list(marginalised.pulsars_in(cell))
 
-        found = [
-            one for cell in thread_map(of_cell, list(self._representatives[0])) for one in cell
-        ]
-        counts = np.reshape([len(weights) for _, weights in found], (-1, len(grams)))
+            def of_pulsar(p: int) -> tuple[Array, Array]:
+                states, gram, mean = pulsars[p]
+                gram = gram.take(kept, -2).take(kept, -1)
+                gram[..., -1, :] = gram[..., -1] = data_less(gram, mean)[..., 0, :].copy()
+                return groups.grouped(states, gram, self.probes, fitted[p])
+
+            return thread_map(of_pulsar, range(count))
+
+        found = [one for cell in self.representative_cells for one in of_cell(cell)]
+        counts = np.reshape([len(weights) for _, weights in found], (-1, count))
         ends = np.cumsum(counts).reshape(counts.shape)
         ranges = np.stack([ends - counts, ends], axis=-1)
         return Groups(ranges, *map(np.concatenate, zip(*found, strict=True)))
@@ -182,36 +201,30 @@ class FrequencyBinLikelihood(ABC):
         correlate: bool = True,
         rough: bool = False,
         kin: Array | None = None,
-        candidates: int = 1,
     ) -> Draws:
         """Draws of this likelihood, with all that it sums out, and weights for the exact one.
 
         The weights are right on average however ``rough`` the sums that the draws come from.
-        ``background`` has a free background's priors, and the last two are as for ``exact``.
+        ``background`` has a free background's priors, and ``kin`` is as for ``exact``.
         """
         marginalised, representatives = self.marginalised, self.representative_of[cells]
         grouped = self.by_pulsar(columns, representatives, rough)
-        each = np.arange(len(cells)).repeat(candidates)
-        repeated = Draws(columns).at(each).columns
-        own = self._completed(repeated, representatives[each], rng, rough)
-        own = own or CompletedDraws({}, grouped[each], grouped[each])
-        tried = Draws({**repeated, **own.columns})
+        own = self._completed(columns, representatives, rng, rough)
+        own = own or CompletedDraws({}, grouped, grouped)
+        whole = Draws({**columns, **own.columns})
         exact = marginalised.exact(
-            cells, lambda rows: self.series(tried.at(rows).columns), rng, correlate, kin, candidates
+            cells, lambda rows: self.series(whole.at(rows).columns), rng, correlate, kin
         )
-        kept = exact.chosen + candidates * np.arange(len(cells))[:, None], range(grouped.shape[1])
-        whole = Draws({**columns, **{name: one[kept] for name, one in own.columns.items()}})
         # The sum that the draws came from takes the place of the sampler's.
-        changes = exact.log_ratios - grouped + (own.summed_log_ratios - own.drawn_log_ratios)[kept]
-        corrections = (
-            changes.sum(axis=1) + (marginalised.noise.log_weights - self.log_offsets)[cells]
-        )
+        changes = exact.log_ratios - grouped + own.summed_log_ratios - own.drawn_log_ratios
+        corrections = changes.sum(axis=1) + exact.log_cell_weights - self.log_offsets[cells]
         return whole.with_columns(
             **marginalised.noise_columns(cells, exact, background, rng),
             log_correction=corrections,
             pulsar_share=grouped + marginalised.noise.log_shares[cells],
         ).reweighted(corrections + exact.log_correlations)
 
-    def refitted(self, signals: Array) -> Self:
-        """With its cells and groups chosen for these signals, in place of none."""
-        return replace(self, marginalised=self.marginalised.refined_for(signals), fitted=signals)
+    def refitted(self, signals: Array, lean: bool = False) -> Self:
+        """With its cells and groups chosen for these signals. The pulsars may ``lean`` to them."""
+        marginalised = self.marginalised.leaning_to(signals) if lean else self.marginalised
+        return replace(self, marginalised=marginalised.refined_for(signals), fitted=signals)

@@ -1,11 +1,12 @@
 """The exact likelihood of any signal's series, with each pulsar's noise states summed out."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
@@ -13,7 +14,7 @@ from bilby_nullstream.data.pulsar import Distance
 from bilby_nullstream.model.prior import Distribution
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.noise.common.correlation_factor import log_factors
-from bilby_nullstream.noise.common.mean_field import choices
+from bilby_nullstream.noise.common.mean_field import Leaning
 from bilby_nullstream.noise.common.process import correlation_of
 from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, BackgroundCell, NoiseGrid
 from bilby_nullstream.noise.reduced import ReducedData
@@ -21,22 +22,23 @@ from bilby_nullstream.noise.states.states import NoiseStates, subtracted
 
 _ENTRIES_PER_CHUNK = 2**22
 _MOST_IN_A_CHUNK = 128
+_LEANING_DEPTH = 7.0  # in ln weight. Deeper cells' gains are taken from their neighbours
 _NO_SIGNAL_SHARE = 0.1  # of a refit's weights, so that a faint signal's absence is still described
 
 
 class ExactLikelihoods(NamedTuple):
     """Signals × pulsars: ln L − ln L(noise) in a background's cell, and a draw of the noise state.
 
-    ``log_correlations`` is what correlations add to each signal's ln L, in those states.
-    Where each pulsar had several candidates, all is of the one that was ``chosen``, and that factor
-    has been divided by the ``log_leanings``: the odds of that choice, against a blind one.
+    ``log_correlations`` is what correlations add to each signal's ln L, in those states, and
+    ``log_cell_weights`` what its cell adds. If the pulsars lean, part of the first is in the rest.
+    ``log_uncorrelated`` turns the sum of them all into what it is without correlations.
     """
 
     log_ratios: Array
     states: Array
     log_correlations: Array
-    chosen: Array
-    log_leanings: Array
+    log_cell_weights: Array
+    log_uncorrelated: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,9 @@ class MarginalisedLikelihood:
 
     ``epochs`` are as :func:`epochs` gives them. Signals are Chebyshev series over the ``window``,
     as pulsars × n × terms, for the pulsars that the ``noise`` analyses.
+
+    The pulsars are summed as if they were independent. If there is a signal that they ``lean_to``
+    (pulsars × 1 × terms, or no terms for none), each leans as correlations would have it there.
     """
 
     window: Window
@@ -53,46 +58,130 @@ class MarginalisedLikelihood:
     distances: Sequence[Distance | None]
     data: ReducedData
     noise: NoiseGrid
+    lean_to: Array | None = field(default=None, kw_only=True)
 
     @property
     def terms(self) -> int:
         return self.data.terms
 
+    def with_data(self, grams: Array) -> "MarginalisedLikelihood":
+        """For ``data.grams`` that differ only in the last row and column, which are the data's."""
+        data = replace(self.data, grams=grams)
+        return replace(self, data=data, noise=self.noise.with_data(data))
+
+    @cached_property
+    def correlations(self) -> Array | None:
+        """Between the analysed pulsars, if there are any."""
+        return correlation_of(self.noise.background, self.positions[self.noise.pulsars])
+
+    @cached_property
+    def leaning(self) -> "MarginalisedLikelihood":
+        """With the pulsars leaning as they would with no signal."""
+        return self.leaning_to(np.empty((len(self.noise.pulsars), 1, 0)))
+
+    @cached_property
+    def upright(self) -> "MarginalisedLikelihood":
+        return self if self.lean_to is None else replace(self, lean_to=None)
+
+    def leaning_to(self, signals: Array) -> "MarginalisedLikelihood":
+        """With the pulsars leaning as they would beside the mean of these signals."""
+        if self.correlations is None:
+            return self
+        return replace(self, lean_to=signals.mean(axis=1, keepdims=True))
+
+    @cached_property
+    def _leanings(self) -> dict[object, Any]:
+        """Those with no signal stay with the noise, for every analysis of it."""
+        if self.lean_to is None or self.lean_to.size:
+            return {}
+        return self.noise.memo.setdefault(self.positions[self.noise.pulsars].tobytes(), {})
+
+    def leaning_in(self, cell: BackgroundCell) -> Leaning | None:
+        if self.lean_to is None or self.correlations is None:
+            return None
+        if cell.key not in self._leanings:
+            noise, states = self.noise, self.noise.states(cell)
+            self._leanings[cell.key] = Leaning.of(
+                [states[p] for p in noise.pulsars],
+                [self.data.grams[p] for p in noise.pulsars],
+                self.data.modes,
+                np.sqrt(noise.variances(cell)),
+                self.correlations,
+                self.lean_to,
+            )
+        return self._leanings[cell.key]
+
+    def log_gains(self, cells: Sequence[BackgroundCell], log_weights: Array) -> Array:
+        """Roughly what correlations add to cells that have these weights without them.
+
+        That is nothing unless the pulsars lean.
+        """
+        places, gains = np.array([cell.key for cell in cells]), np.zeros(len(cells))
+        gaps, best = np.full(len(cells), np.inf), -np.inf
+        while gaps.any():
+            index = np.where(gaps > 0, log_weights + gains, -np.inf).argmax()
+            if log_weights[index] + gains[index] < best - _LEANING_DEPTH - np.ptp(gains):
+                break
+            if (leaning := self.leaning_in(cells[index])) is None:
+                break
+            own = np.abs(places - places[index]).sum(axis=1)
+            gains[own < gaps], gaps = leaning.log_gain, np.minimum(gaps, own)
+            best = max(best, log_weights[index] + leaning.log_gain)
+        return gains
+
+    def log_cell_weight(self, index: int) -> float:
+        """What a cell adds to the pulsars' ln ratios, for the evidence over uncorrelated noise's."""
+        leaning = self.leaning_in(self.noise.cells[index])
+        return float(self._log_weights[index] + (leaning.log_offset if leaning else 0.0))
+
+    @cached_property
+    def _log_weights(self) -> Array:
+        return self.noise.log_weights
+
+    def pulsars_in(self, cell: BackgroundCell) -> Iterator[tuple[NoiseStates, Array, Array | None]]:
+        """Each one's states, its Gram matrix, and the mean that leaning takes from its data."""
+        states, leaning = self.noise.states(cell), self.leaning_in(cell)
+        for k, p in enumerate(self.noise.pulsars):
+            if leaning:
+                yield states[p].weighted(leaning.weights[k]), self.data.grams[p], leaning.means[k]
+            else:
+                yield states[p], self.data.grams[p], None
+
+    def typical_grams(self, cell: BackgroundCell, series: Array) -> Array:
+        """Of the background's modes and some series (terms × n), under the mean of all noise."""
+        width, size = 2 * self.data.modes, len(self.noise.variances(cell))
+        columns, end = linalg.block_diag(np.eye(width, size), series), width + len(series)
+        grams = self.data.at_samples(0).grams
+        products = np.array([columns.T @ grams[p, :end, :end] for p in self.noise.pulsars])
+        overlaps = products[..., :width]
+        lost = overlaps @ self.noise.mean_absorptions(cell) @ overlaps.swapaxes(1, 2)
+        return products @ columns - lost
+
     def _by_pulsar(
         self, cell: BackgroundCell, signals: Array
     ) -> Iterator[tuple[NoiseStates, Array, Array]]:
         """Each pulsar's states, and what :func:`subtracted` gives of its signals."""
-        states, data = self.noise.states(cell), self.data
-        for p, own in zip(self.noise.pulsars, signals, strict=True):
-            yield states[p], *subtracted(data.grams[p], data.modes, own)
+        for (states, gram, mean), own in zip(self.pulsars_in(cell), signals, strict=True):
+            yield states, *subtracted(gram, self.data.modes, own, mean)
 
     def _in_cell(
-        self, cell: BackgroundCell, signals: Array, levels: Array, correlation: Array | None
-    ) -> ExactLikelihoods:
-        """``levels`` are pulsars × n × candidates, and then one more that chooses among several."""
-        picks, levels = levels[..., -1], levels[..., : max(levels.shape[2] - 1, 1)]
-        shape, levels = levels.shape, np.ascontiguousarray(levels).reshape(len(levels), -1)
+        self, cell: BackgroundCell, signals: Array, levels: Array, correlations: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """The first three of :class:`ExactLikelihoods`. ``levels`` are pulsars × n."""
         totals, drawn, products = np.zeros(levels.shape), np.empty(levels.shape, int), []
         for p, (states, gains, overlaps) in enumerate(self._by_pulsar(cell, signals)):
             if signals.shape[-1]:
                 totals[p], drawn[p] = states.sum_and_draw(gains, overlaps, levels[p])
             else:
                 drawn[p] = states.draw(levels[p])
-            if correlation is not None:
+            if correlations is not None:
                 products.append(states.background_products(overlaps, drawn[p]))
-        chosen, leanings = np.zeros(shape[:2], int), np.zeros(shape[1])
-        log_correlations, (owners, rows) = leanings, np.indices(shape[:2])
-        if correlation is not None:
-            grams, overlaps = (
-                np.reshape(parts, shape + parts[0].shape[1:])
-                for parts in zip(*products, strict=True)
-            )
-            if shape[2] > 1:
-                chosen, leanings = choices(grams, overlaps, correlation, picks)
-            at = (owners, rows, chosen) if shape[2] > 1 else np.s_[:, :, 0]
-            log_correlations = log_factors(grams[at], overlaps[at], correlation) - leanings
-        totals, drawn = (one.reshape(shape)[owners, rows, chosen] for one in (totals, drawn))
-        return ExactLikelihoods(totals.T, drawn.T, log_correlations, chosen.T, leanings)
+        if correlations is None:
+            return totals.T, drawn.T, np.zeros(levels.shape[1])
+        grams, overlaps = map(np.array, zip(*products, strict=True))
+        if leaning := self.leaning_in(cell):
+            return totals.T, drawn.T, leaning.log_factors(grams, overlaps, drawn, correlations)
+        return totals.T, drawn.T, log_factors(grams, overlaps, correlations)
 
     def exact(
         self,
@@ -101,42 +190,47 @@ class MarginalisedLikelihood:
         rng: np.random.Generator,
         correlate: bool = True,
         kin: Array | None = None,
-        candidates: int = 1,
     ) -> ExactLikelihoods:
         """For rows in these cells of the background. ``signals(rows)`` gives their series, if any.
 
         Rows with the same number in ``kin`` draw their noise states with the same random numbers.
-        With more ``candidates`` than one, row k has so many signals, from number k × candidates on.
-        Each pulsar draws a state for each, and keeps one that suits the correlations.
         """
-        pulsars, background = self.noise.pulsars, self.noise.background
-        correlation = correlation_of(background, self.positions[pulsars]) if correlate else None
-        levels = rng.random((len(pulsars), len(cells), candidates + (candidates > 1)))
-        levels = levels[:, slice(None) if kin is None else kin]
-        levels[..., :candidates] = (levels[..., :candidates] + np.arange(candidates)) / candidates
-        entries = len(pulsars) * max(self.terms, 4 * background.modes**2 if background else 0)
-        most = int(np.clip(_ENTRIES_PER_CHUNK // (entries * candidates), 1, _MOST_IN_A_CHUNK))
-        by_cell = [np.flatnonzero(cells == index) for index in np.unique(cells)]
+        if not correlate and self.lean_to is not None:
+            return self.upright.exact(cells, signals, rng, False, kin)
+        count, background = len(self.noise.pulsars), self.noise.background
+        correlations = self.correlations if correlate else None
+        levels = rng.random((count, len(cells)))[:, slice(None) if kin is None else kin]
+        entries = count * max(self.terms, 4 * background.modes**2 if background else 0)
+        most = int(np.clip(_ENTRIES_PER_CHUNK // entries, 1, _MOST_IN_A_CHUNK))
+        log_weights = {index: self.log_cell_weight(index) for index in np.unique(cells)}
+        by_cell = [np.flatnonzero(cells == index) for index in log_weights]
         chunks = [part for rows in by_cell for part in np.array_split(rows, -(-len(rows) // most))]
 
-        def of_chunk(rows: Array) -> ExactLikelihoods:
-            each = (rows[:, None] * candidates + np.arange(candidates)).ravel()
-            series = signals(each) if signals else np.zeros((len(pulsars), len(each), 0))
-            cell = self.noise.cells[cells[rows[0]]]
-            return self._in_cell(cell, series, levels[:, rows], correlation)
+        def of_chunk(rows: Array) -> tuple[Array, ...]:
+            series = signals(rows) if signals else np.zeros((count, len(rows), 0))
+            index, own = cells[rows[0]], np.ascontiguousarray(levels[:, rows])
+            cell = self.noise.cells[index]
+            ratios, states, factors = self._in_cell(cell, series, own, correlations)
+            undone = -factors
+            if leaning := self.leaning_in(cell):
+                plain = self.upright._in_cell(cell, series, own, None)[0]
+                undone += (plain - ratios).sum(axis=1) - leaning.log_offset
+            return ratios, states, factors, np.full(len(rows), log_weights[index]), undone
 
         order = np.argsort(np.concatenate(chunks))
         columns = zip(*thread_map(of_chunk, chunks), strict=True)
         return ExactLikelihoods(*(np.concatenate(column)[order] for column in columns))
 
-    def cell_log_posterior(self, cells: Sequence[BackgroundCell], signals: Array) -> Array:
-        """ln of the cells' posterior, averaged over some signals."""
-        levels = np.zeros((*signals.shape[:2], 1))
-        totals = thread_map(
-            lambda cell: self._in_cell(cell, signals, levels, None).log_ratios.sum(axis=1), cells
-        )
+    def cell_log_posterior(
+        self, cells: Sequence[BackgroundCell], signals: Array, known: dict[Any, Array] | None = None
+    ) -> Array:
+        """ln of the cells' posterior, averaged over some signals. ``known`` keeps their ratios."""
+        levels, totals = np.zeros(signals.shape[:2]), {} if known is None else known
+        new = [cell for cell in cells if cell.key not in totals]
+        found = thread_map(lambda cell: self.upright._in_cell(cell, signals, levels, None)[0], new)
+        totals.update({cell.key: one.sum(axis=1) for cell, one in zip(new, found, strict=True)})
         alone = self.noise.log_prior(cells) + self.noise.log_evidences(cells)
-        each = special.log_softmax(np.array(totals) + alone[:, None], axis=0)
+        each = special.log_softmax([totals[cell.key] for cell in cells] + alone[:, None], axis=0)
         return special.logsumexp(each, axis=1) - np.log(each.shape[1])
 
     def state_log_posteriors(self, cell: BackgroundCell, signals: Array) -> list[Array]:
@@ -149,13 +243,22 @@ class MarginalisedLikelihood:
             for states, *left in self._by_pulsar(cell, signals)
         ]
 
-    def refined_for(self, signals: Array) -> "MarginalisedLikelihood":
-        """With the background's cells split wherever its posterior beside these signals needs."""
+    def refined_for(self, signals: Array | None = None) -> "MarginalisedLikelihood":
+        """With the background's cells split wherever its posterior needs, beside any signals."""
+        noise = self.noise
+        known: dict[Any, Array] = {}
 
         def log_likelihoods(cells: Sequence[BackgroundCell]) -> Array:
-            return self.cell_log_posterior(cells, signals) - self.noise.log_prior(cells)
+            log_prior = noise.log_prior(cells)
+            if signals is None:
+                weights = log_prior + noise.log_evidences(cells)
+            else:
+                weights = self.cell_log_posterior(cells, signals, known)
+            return weights + self.log_gains(cells, weights) - log_prior
 
-        return replace(self, noise=self.noise.refined(log_likelihoods))
+        finer = replace(self, noise=noise.refined(log_likelihoods))
+        vars(finer)["_leanings"] = self._leanings
+        return finer
 
     def noise_columns(
         self,
@@ -166,9 +269,9 @@ class MarginalisedLikelihood:
     ) -> dict[str, Array]:
         """The noise of each draw. ``priors`` are a free background's, unless they are uniform."""
         columns = {"cell": cells, "log_correlation": exact.log_correlations}
-        columns["log_leaning"] = exact.log_leanings
-        for name, field in zip(BACKGROUND_PARAMETERS, ("amplitudes", "gammas"), strict=True):
-            edges = np.array([getattr(cell, field) for cell in self.noise.cells])
+        columns["log_uncorrelated"] = exact.log_uncorrelated
+        for name, bounds in zip(BACKGROUND_PARAMETERS, ("amplitudes", "gammas"), strict=True):
+            edges = np.array([getattr(cell, bounds) for cell in self.noise.cells])
             if np.diff(edges).any():
                 prior = priors.get(name, Distribution(np.asarray, np.asarray))
                 low, high = prior.cdf(edges.ravel()).reshape(-1, 2)[cells].T

@@ -5,7 +5,6 @@ is summed out, is nearly a number for each cell of the background, plus a multip
 own ln L for the source. Both are fitted to trial draws. An error in them costs only efficiency.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,24 +13,17 @@ import numpy as np
 from bilby_nullstream._typing import Array
 from bilby_nullstream.noise.noise_grid import BackgroundCell
 
-FIRST_CANDIDATES = 8
-# Too few candidates leave ln of the weights a variance of about 3 × the leaning / their number.
-_FEWEST_CANDIDATES, _CANDIDATES_PER_LEANING, _MOST_CANDIDATES = 4, 6, 64
 # The fit's priors: what ln of the weight gains for a unit of each, and its scatter about the fit.
 _PER_LOG_RATIO, _PER_CELL, _PER_DECADE, _PER_SLOPE, _SCATTER = 0.4, 0.7, 10.0, 2.0, 0.7
 _BEYOND = 1.5  # how far the fit is followed, past what the trial draws show
 
 
 class Steering(NamedTuple):
-    """ln of a factor on the sampled density, as a part ``by_cell`` and a part :meth:`by_source`.
-
-    Each pulsar of a draw has so many ``candidates`` for its noise and its own part of the signal.
-    """
+    """ln of a factor on the sampled density, as a part ``by_cell`` and a part :meth:`by_source`."""
 
     by_cell: Array
     slopes: Array
     bounds: tuple[float, float] = (0.0, 0.0)
-    candidates: int = 1
 
     def by_source(self, log_ratios: Array) -> Array:
         """From sources × pulsars of ln L − ln L(noise)."""
@@ -55,9 +47,3 @@ class Steering(NamedTuple):
 
 def _reach(seen: Array) -> tuple[float, float]:
     return seen.min() - _BEYOND, seen.max() + _BEYOND
-
-
-def candidates_for(log_leanings: Array) -> int:
-    """How many each pulsar needs, from how far the choices among some earlier ones leant."""
-    more = _CANDIDATES_PER_LEANING * max(log_leanings.mean(), 0.0)
-    return min(_FEWEST_CANDIDATES + math.ceil(more), _MOST_CANDIDATES)

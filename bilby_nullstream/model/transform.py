@@ -92,20 +92,18 @@ class UnitCubeTransform(ABC, Generic[_Likelihood]):
         rng: np.random.Generator,
         correlate: bool = True,
         kin: Array | None = None,
-        candidates: int | None = None,
     ) -> Draws:
         """The likelihood's completed draws, in cells of each point's representative.
 
-        Their weights undo any steering, which gives the ``candidates`` unless they are given.
-        Points with the same number in ``kin`` use the same random numbers.
+        Their weights undo any steering. Points with the same number in ``kin`` use the same random
+        numbers.
         """
         members = self._representatives(points)[:, None] == self.likelihood.representative_of
         keys = rng.gumbel(size=members.shape)[slice(None) if kin is None else kin]
         cells = np.where(members, self._cell_log_offsets + keys, -np.inf).argmax(axis=1)
         columns, steering = self.columns(points), self.steering
-        candidates = candidates or (steering.candidates if steering else 1)
         draws = self.likelihood.completed(
-            columns, cells, self.prior.background, rng, correlate, True, kin, candidates
+            columns, cells, self.prior.background, rng, correlate, True, kin
         )
         if steering is None:
             return draws

@@ -9,6 +9,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ _INAUDIBLE = 0.1  # the scatter in ln L that the loudest background of the quiet
 _HOPELESS, _RELEVANT, _BESIDE_RELEVANT = 30.0, 6.0, 3.5  # in ln L below the best
 # (step / σ)² at which a first cell is split in three, and a finer one. At 5 the sum errs by 4%.
 _FIRST_ROUGHNESS, _ROUGHNESS = 0.7, 5.0
-_CACHE_BYTES = 900_000_000
+_CACHE_BYTES, _FEWEST_KEPT, _MOST_BYTES = 600_000_000, 8, 1_900_000_000
 
 _Key = tuple[float, float]
 
@@ -62,25 +63,36 @@ class BackgroundCell(NamedTuple):
 
 
 class _KeptStates:
-    """The pulsars' states in each cell. The oldest are dropped, and made again if needed."""
+    """The pulsars' states in each cell. The least likely are dropped, and made again if needed."""
 
     def __init__(self, make: Callable[[BackgroundCell], list[NoiseStates]]) -> None:
         self._make, self._lock = make, threading.Lock()
         self._kept: OrderedDict[_Key, list[NoiseStates]] = OrderedDict()
+        self._making: dict[_Key, threading.Lock] = {}
 
     def __call__(self, cell: BackgroundCell) -> list[NoiseStates]:
-        with self._lock:
-            states = self._kept.get(cell.key)
-        states = states or self._make(cell)
-        with self._lock:
-            self._kept[cell.key] = states
-            self._kept.move_to_end(cell.key)
-            while len(self._kept) > max(2, _CACHE_BYTES // (len(states) * states[0].size + 1)):
-                self._kept.popitem(last=False)
+        with self._making.setdefault(cell.key, threading.Lock()):
+            states = self._kept.get(cell.key) or self._make(cell)
+            size = sum(one.size for one in states) + 1
+            most = max(2, _CACHE_BYTES // size, min(_FEWEST_KEPT, _MOST_BYTES // size))
+            with self._lock:
+                self._kept[cell.key] = states
+                self._kept.move_to_end(cell.key)
+                if len(self._kept) > most:
+                    del self._kept[min([*self._kept][:-2], key=self._log_evidence)]
         return states
+
+    def _log_evidence(self, key: _Key) -> float:
+        return sum(one.log_evidence for one in self._kept[key])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _KeptStates, (self._make,)
+
+
+def _given(
+    states: Callable[[BackgroundCell], list[NoiseStates]], overlaps: Array, cell: BackgroundCell
+) -> list[NoiseStates]:
+    return [one.given(own) for one, own in zip(states(cell), overlaps, strict=True)]
 
 
 class NoiseGrid:
@@ -103,17 +115,31 @@ class NoiseGrid:
         self.red_cells = RedNoiseCells.of(None if data.samples else red_noise, data, span)
         self.pulsars = np.arange(len(data.grams))
         self._span, self._cdfs = span, dict(cdfs or {})
-        self._grams, self._log_determinants = data.noise_grams, data.log_determinants
-        self.states = _KeptStates(self._make_states)
         self._bounds: tuple[object, Array] = None, np.empty(0)
+        self._fit(data, _KeptStates(self._make_states))
+
+    def _fit(
+        self, data: ReducedData, states: Callable[[BackgroundCell], list[NoiseStates]]
+    ) -> None:
+        self._grams, self._log_determinants = data.noise_grams, data.log_determinants
+        self.states, background = states, self.background
         self._evidences: dict[_Key, Array] = {}
         self._absorptions: dict[_Key, Array] = {}
+        #: Whatever else is worked out for a cell from these data, which finer grids share.
+        self.memo: dict[object, Any] = {}
         if isinstance(background, FreeBackground):
             self.cells = self._first_cells(background)
             self.cells = self.refined(self.log_evidences).cells
         else:
             values = (background.log10_amplitude, background.gamma) if background else ()
             self.cells = [BackgroundCell(*values)]
+
+    def with_data(self, data: ReducedData) -> "NoiseGrid":
+        """For data that differ only in their residuals, so that no state is decomposed again."""
+        assert self.samples is None
+        other = copy.copy(self)
+        other._fit(data, _KeptStates(partial(_given, self.states, data.noise_grams[:, -1:, :-1])))
+        return other
 
     @property
     def is_fixed(self) -> bool:
@@ -160,22 +186,15 @@ class NoiseGrid:
         """ln L of noise alone at each cell, less what none of the free noise changes."""
         for cell in cells:
             if cell.key not in self._evidences:
-                self._summarise(cell)
+                self._evidences[cell.key] = np.array([x.log_evidence for x in self.states(cell)])
         return np.array([self._evidences[cell.key][self.pulsars].sum() for cell in cells])
 
     def mean_absorptions(self, cell: BackgroundCell) -> Array:
         """Each analysed pulsar's :meth:`NoiseStates.mean_absorption`."""
         if cell.key not in self._absorptions:
-            self._summarise(cell)
+            each = thread_map(lambda one: one.mean_absorption(), self.states(cell))
+            self._absorptions[cell.key] = np.array(each)
         return self._absorptions[cell.key][self.pulsars]
-
-    def _summarise(self, cell: BackgroundCell) -> None:
-        """Keep what every bin asks of every cell, since the states themselves may be dropped."""
-        states = self.states(cell)
-        self._absorptions[cell.key] = np.array(
-            thread_map(lambda one: one.mean_absorption(), states)
-        )
-        self._evidences[cell.key] = np.array([one.log_evidence for one in states])
 
     def log_prior(self, cells: Sequence[BackgroundCell]) -> Array:
         """ln of each cell's prior mass."""

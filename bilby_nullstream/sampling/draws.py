@@ -140,7 +140,7 @@ class SamplerRun(NamedTuple):
     @property
     def uncorrelated(self) -> Draws:
         """The draws, were the background not correlated."""
-        return self.apart or self.draws.reweighted(-self.draws["log_correlation"])
+        return self.apart or self.draws.reweighted(self.draws["log_uncorrelated"])
 
 
 class Interval(NamedTuple):

@@ -63,7 +63,7 @@ def test_limits_over_the_sky_follow_them():
     np.testing.assert_allclose(found.amplitude, expected, rtol=0.2)
 
 
-def test_choosing_among_noise_samples_leaves_the_mean_weight_exact(clock):
+def test_leaning_among_noise_samples_leaves_the_mean_weight_exact(clock):
     background = bn.Background(-14.3, modes=3, correlations="clock")
     array = bn.simulate_array(4, toas=20, uneven=True, background=background, seed=0)
     models = [bn.NoiseModel(power_laws=(bn.PowerLaw(size, 4, 3),)) for size in (-16, -14.2)]
@@ -80,13 +80,13 @@ def test_choosing_among_noise_samples_leaves_the_mean_weight_exact(clock):
         each.append(correlated - apart)
     sampled = replace(array, noise_draws=[[model] * 4 for model in models])
     marginalised = Model(sampled, EARTH_TERM).marginalised(8)
-    blind, chosen = (
-        marginalised.exact(np.zeros(2000, int), None, np.random.default_rng(0), candidates=count)
-        for count in (1, 4)
+    blind, leant = (
+        one.exact(np.zeros(2000, int), None, np.random.default_rng(0))
+        for one in (marginalised, marginalised.leaning)
     )
-    found = special.logsumexp(chosen.log_correlations, b=1 / 2000)
+    found = special.logsumexp(leant.log_correlations + leant.log_cell_weights, b=1 / 2000)
     assert found == pytest.approx(special.logsumexp(each, b=1 / 16), abs=0.05)
-    assert chosen.log_correlations.var() < blind.log_correlations.var() / 4
+    assert leant.log_correlations.var() < blind.log_correlations.var() / 4
 
 
 def test_the_mean_field_is_that_of_dense_algebra():

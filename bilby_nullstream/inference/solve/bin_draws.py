@@ -2,7 +2,7 @@
 
 It proposes points under the grouped likelihood, with an uncorrelated background that
 ``correlations`` may steer. ``reweighting`` makes them exact, and says when the groups must be
-fitted again.
+fitted again. If the correlations are loud, it starts again with the pulsars leaning.
 """
 
 import math
@@ -30,7 +30,7 @@ from bilby_nullstream.inference.solve.reweighting import (
 from bilby_nullstream.model.bin_likelihood import FrequencyBinLikelihood
 from bilby_nullstream.model.transform import UnitCubeTransform
 from bilby_nullstream.sampling.draws import Draws, SamplerRun
-from bilby_nullstream.sampling.importance import refined
+from bilby_nullstream.sampling.importance import CubePosterior, refined
 from bilby_nullstream.sampling.nested import Pool, climb
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
@@ -39,9 +39,10 @@ LIMIT_ERROR = 0.05
 _TRIAL_DRAWS = 150
 _CONVERGED_SHARE = 0.1  # of the effective draws that were wanted
 # The variance that is wanted of the draws, over that of the sample which they are taken from.
-_SAMPLER_MARGIN, _LEAST_MARGIN, _WITHIN_REACH = 3, 1.5, 1.2
+_SAMPLER_MARGIN, LEAST_MARGIN, _WITHIN_REACH = 3, 1.5, 1.2
 _POINTS_PER_TRY = 5  # the sampler's points cost far less than reweighted draws
 _HASTY_TRIES = 2
+_LEANT_WELL = 0.25  # the efficiency below which the pulsars lean again, to better draws
 
 
 class SamplerSettings(NamedTuple):
@@ -70,30 +71,42 @@ def bin_draws(
     Unless it is a survey's, a run that has not converged, or whose limit is still rough, is
     repeated once with twice the live points.
     """
-    evaluations, may_repeat = 0, settings.refit_below == math.inf
+    evaluations, may_repeat, upright, apart = 0, settings.refit_below == math.inf, cube, None
     while True:
         tilted, pool = _climbed(cube, limit_on, settings.live_points, rng)
-        if pool.weighted.log_evidence > settings.refit_below:
+        if pool.weighted.log_evidence > settings.refit_below and apart is None:
             settings = settings._replace(refits=0, most_tries=_HASTY_TRIES)
-        found, to_fit = _attempt(tilted, pool, settings, rng)
+        attempt = _attempt if apart is None else _leaning_attempt
+        found, to_fit, is_loud = attempt(tilted, pool, settings, rng)
         evaluations += found.evaluations
         if to_fit is not None:
-            cube = replace(cube, likelihood=refitted(cube.likelihood, to_fit, rng))
-            settings = settings._replace(refits=settings.refits - 1)
+            if is_loud and apart is None:
+                upright, apart = cube, found.draws
+            else:
+                settings = settings._replace(refits=settings.refits - 1)
+            cube = replace(cube, likelihood=refitted(cube.likelihood, to_fit, rng, is_loud))
         elif may_repeat and (not found.converged or _limit_shortfall(tilted, found.draws) > 1):
             settings, may_repeat = settings._replace(live_points=2 * settings.live_points), False
         else:
-            return found._replace(evaluations=evaluations), cube.likelihood
+            found = found._replace(evaluations=evaluations, apart=apart)
+            return found, (cube if apart is None else upright).likelihood
+
+
+class _Attempt(NamedTuple):
+    """The draws that follow one climb, and those ``to_fit`` the likelihood to, if it needs that.
+
+    If the correlations first turn out loud, the draws that were ``found`` are without them.
+    """
+
+    found: SamplerRun
+    to_fit: Draws | None = None
+    is_loud: bool = False
 
 
 def _attempt(
     cube: UnitCubeTransform, pool: Pool, settings: SamplerSettings, rng: np.random.Generator
-) -> tuple[SamplerRun, Draws | None]:
-    """The draws that follow one climb, and those to refit the groups to, if they call for that.
-
-    The groups and the correlations are tried on a few draws, and again on all of them, which may
-    show a rare fault.
-    """
+) -> _Attempt:
+    """It tries the groups and the correlations on a few draws, and then on all, for rare faults."""
     likelihood, proposal = cube.likelihood, Proposal(cube, pool.weighted)
     noise, may_favour = likelihood.marginalised.noise, can_favour_backgrounds(likelihood)
     may_refit = settings.refits > 0 and not noise.is_fixed
@@ -109,7 +122,7 @@ def _attempt(
         trial = proposal.reweighted(_TRIAL_DRAWS, rng, correlate=may_favour)
         if may_refit and not is_faithful(likelihood, trial):
             unfit = SamplerRun(trial, math.inf, evaluations=len(pool.points))
-            return unfit, unfit.uncorrelated
+            return _Attempt(unfit, unfit.uncorrelated)
         probes = probes or trial
     if probes is None or not is_loud(probes):
         if may_favour:
@@ -118,19 +131,22 @@ def _attempt(
         found = _final_draws(cube, pool, settings, rng)
         if found.draws.effective_size > settings.draws / 2 or not is_loud(found.draws):
             is_unfit = may_refit and not is_faithful(likelihood, found.draws)
-            return found, found.uncorrelated if is_unfit else None
-    found = _beside_loud_correlations(cube, pool, settings, rng)
-    return found, found.draws if may_refit and not is_faithful(likelihood, found.draws) else None
+            return _Attempt(found, found.uncorrelated if is_unfit else None)
+        probes = found.draws
+    return _Attempt(_final_draws(cube, pool, settings, rng, correlate=False), probes, True)
 
 
-def _beside_loud_correlations(
+def _leaning_attempt(
     cube: UnitCubeTransform, pool: Pool, settings: SamplerSettings, rng: np.random.Generator
-) -> SamplerRun:
-    apart = _final_draws(cube, pool, settings, rng, correlate=False)
+) -> _Attempt:
     cube, changes = steered(cube, pool.weighted, rng)
     pool.retarget(cube.log_likelihood, changes)
-    found = _final_draws(_fitted_tilt(cube, pool), pool, settings, rng)
-    return found._replace(apart=apart.draws)
+    cube = _fitted_tilt(cube, pool)
+    if settings.refits > 0:
+        trial = Proposal(cube, pool.weighted).reweighted(_TRIAL_DRAWS, rng)
+        if np.var(trial["log_correction"]) > 1 or trial.effective_size < _LEANT_WELL * len(trial):
+            return _Attempt(SamplerRun(trial, math.inf, evaluations=len(pool.points)), trial, True)
+    return _Attempt(_final_draws(cube, pool, settings, rng), is_loud=True)
 
 
 def _final_draws(
@@ -140,26 +156,44 @@ def _final_draws(
     rng: np.random.Generator,
     correlate: bool = True,
 ) -> SamplerRun:
-    """The pool is refined into a sample, and draws from that are reweighted until they suffice."""
-
-    def lacking(draws: Draws) -> float:
-        return max(settings.draws / draws.effective_size, _limit_shortfall(cube, draws))
-
-    def sample_lacking(sample: WeightedPoints) -> float:
-        if cube.tilt:
-            return lacking(_sizes(cube, sample))
-        return settings.draws / sample.effective_size
-
+    """The pool is refined into a sample, and draws are taken from that."""
     found = refined(
         pool,
         _SAMPLER_MARGIN * settings.draws,
         rng,
-        lambda sample: _LEAST_MARGIN * sample_lacking(sample),
+        lambda sample: LEAST_MARGIN * sample_lacking(cube, sample, settings),
         _POINTS_PER_TRY * settings.most_tries,
     )
+    return drawn_from(cube, found, settings, rng, correlate)
+
+
+def sample_lacking(
+    cube: UnitCubeTransform, sample: WeightedPoints, settings: SamplerSettings
+) -> float:
+    """The factor by which a sample must grow, were every point of it an exact draw."""
+    if cube.tilt:
+        return _lacking(cube, sizes_of(cube, sample), settings)
+    return settings.draws / sample.effective_size
+
+
+def _lacking(cube: UnitCubeTransform, draws: Draws, settings: SamplerSettings) -> float:
+    return max(settings.draws / draws.effective_size, _limit_shortfall(cube, draws))
+
+
+def drawn_from(
+    cube: UnitCubeTransform,
+    found: CubePosterior,
+    settings: SamplerSettings,
+    rng: np.random.Generator,
+    correlate: bool = True,
+) -> SamplerRun:
+    """Draws from the sample that was ``found`` are reweighted until they suffice."""
+
+    lacking = partial(_lacking, cube, settings=settings)
     proposal = _sorted_proposal(cube, found.sample)
     # No number of draws is worth more than the sample that they are taken from.
-    own = max(sample_lacking(found.sample), settings.draws / proposal.sample.effective_size)
+    own = sample_lacking(cube, found.sample, settings)
+    own = max(own, settings.draws / proposal.sample.effective_size)
     reach = max(1, _WITHIN_REACH * own)
     more = partial(proposal.reweighted, rng=rng, correlate=correlate)
     draws = enough_draws(
@@ -189,7 +223,7 @@ def _climbed(
 def _fitted_tilt(cube: UnitCubeTransform, pool: Pool) -> UnitCubeTransform:
     """With any tilt fitted to the pool, which then goes on with it."""
     if cube.tilt:
-        cube, changes = _retilted(cube, _sizes(cube, pool.weighted))
+        cube, changes = retilted(cube, sizes_of(cube, pool.weighted))
         pool.retarget(cube.log_likelihood, changes)
     return cube
 
@@ -201,14 +235,14 @@ def _sorted_proposal(cube: UnitCubeTransform, sample: WeightedPoints) -> Proposa
     """
     (points, log_weights), keys = sample, sample.points[:, -1]
     if tilt := cube.tilt:
-        sizes = _sizes(cube, sample)
-        cube, changes = _retilted(cube, sizes)
+        sizes = sizes_of(cube, sample)
+        cube, changes = retilted(cube, sizes)
         keys, log_weights = sizes[tilt.name], log_weights + changes
     order = np.argsort(keys)
     return Proposal(cube, WeightedPoints(points[order], log_weights[order]))
 
 
-def _sizes(cube: UnitCubeTransform, sample: WeightedPoints) -> Draws:
+def sizes_of(cube: UnitCubeTransform, sample: WeightedPoints) -> Draws:
     """The sizes that a limit is on, weighted for the posterior with no tilt."""
     assert cube.tilt is not None
     columns = cube.columns(sample.points)
@@ -216,7 +250,7 @@ def _sizes(cube: UnitCubeTransform, sample: WeightedPoints) -> Draws:
     return Draws(sizes, sample.log_weights - cube.log_tilt(sizes))
 
 
-def _retilted(cube: UnitCubeTransform, sizes: Draws) -> tuple[UnitCubeTransform, Numbers]:
+def retilted(cube: UnitCubeTransform, sizes: Draws) -> tuple[UnitCubeTransform, Numbers]:
     """With the tilt that fits these sizes, and what that adds to ln of the density at each."""
     assert cube.tilt is not None
     tilted = replace(cube, tilt=cube.tilt.fitted_to(sizes))

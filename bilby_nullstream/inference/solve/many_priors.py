@@ -25,6 +25,7 @@ _KEPT = {
     "cos_iota",
     "noise_sample",
     "log_correlation",
+    "log_uncorrelated",
     "log_tilt",
     "expected_copies",
     "log_weights",

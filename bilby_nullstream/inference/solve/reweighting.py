@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bilby_nullstream.data.noise_model import FreeBackground
-from bilby_nullstream.inference.solve.correlations import noise_steering
 from bilby_nullstream.model.bin_likelihood import FrequencyBinLikelihood
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.prior import SourcePrior
@@ -22,7 +21,6 @@ from bilby_nullstream.sampling.weighted_points import WeightedPoints
 MOST_TRIES = 15
 """The most draws that are usually reweighted, for each effective one that is wanted."""
 _FITTED_SIGNALS = 30
-_SPARE_CANDIDATES = 20_000  # that are held at once
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.5, 0.4, 1.0
 
 
@@ -36,9 +34,7 @@ class Proposal(NamedTuple):
         """Draws at even steps through the sample, as :func:`enough_draws` takes them."""
         cube, sample = self
         rows = sample.even_rows(count, rng)
-        spare = count * (cube.steering.candidates - 1) if cube.steering else 0
-        parts = np.array_split(sample.points[rows], 1 + spare // _SPARE_CANDIDATES)
-        draws = Draws.concatenate([cube.completed(points, rng, correlate) for points in parts])
+        draws = cube.completed(sample.points[rows], rng, correlate)
         if cube.tilt:
             tilt = np.asarray(cube.log_tilt(draws.columns))
             draws = draws.with_columns(log_tilt=tilt).reweighted(-tilt)
@@ -89,29 +85,30 @@ def is_faithful(likelihood: FrequencyBinLikelihood, draws: Draws) -> bool:
 
 
 def refitted(
-    likelihood: FrequencyBinLikelihood, draws: Draws, rng: np.random.Generator
+    likelihood: FrequencyBinLikelihood, draws: Draws, rng: np.random.Generator, lean: bool
 ) -> FrequencyBinLikelihood:
     """For some of these draws, chosen by their weights' square roots, lest one stand for all."""
     chosen = Draws(draws.columns, np.log(draws.weights + 1e-300) / 2).resampled(
         _FITTED_SIGNALS, rng
     )
-    return likelihood.refitted(likelihood.series(chosen.columns))
+    return likelihood.refitted(likelihood.series(chosen.columns), lean)
 
 
 def noise_alone(
     marginalised: MarginalisedLikelihood, prior: SourcePrior, wanted: int, rng: np.random.Generator
 ) -> SamplerRun:
     """The noise's posterior with no signal. The weights sum to what correlations gain."""
-    noise, steering = marginalised.noise, noise_steering(marginalised, rng.spawn(1)[0])
-    cells = WeightedPoints(np.arange(len(noise.cells)), noise.log_weights + steering.by_cell)
+    marginalised, noise = marginalised.leaning, marginalised.noise
+    log_weights = noise.log_weights + marginalised.log_gains(noise.cells, noise.log_weights)
+    cells = WeightedPoints(np.arange(len(noise.cells)), log_weights)
 
     def more(count: int) -> Draws:
         chosen = cells.even_rows(count, rng)
-        exact = marginalised.exact(chosen, None, rng, candidates=steering.candidates)
+        exact = marginalised.exact(chosen, None, rng)
         columns = marginalised.noise_columns(chosen, exact, prior.background, rng)
         # The cells' weights are exact, so their copies share no error.
         draws = Draws({**columns, "row": chosen, "chance": np.zeros(count)}, exact.log_correlations)
-        return draws.reweighted(cells.log_evidence - steering.by_cell[chosen])
+        return draws.reweighted(cells.log_evidence + exact.log_cell_weights - log_weights[chosen])
 
     wanted = 1 if noise.is_fixed else wanted
     draws = enough_draws(more, lambda draws: wanted / draws.effective_size, wanted)

@@ -16,6 +16,7 @@ from bilby_nullstream.inference.solve.sampled_posterior import SampledBin, Sampl
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.executors import progress_bar
 from bilby_nullstream.jobs.stages import Stages
+from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, ExactSignal, Posterior
 from bilby_nullstream.model.prior import SourcePrior
@@ -34,6 +35,7 @@ class _Options(TypedDict, total=False):
     limit_on: str | None
     search: Search | None
     in_one_bin: bool
+    marginalised: MarginalisedLikelihood | None
     stages: Stages | None
     progress: bool
 
@@ -68,6 +70,7 @@ def solve(
     limit_on: str | None = None,
     search: Search | None = None,
     in_one_bin: bool = False,
+    marginalised: MarginalisedLikelihood | None = None,
     stages: Stages | None = None,
     progress: bool = False,
 ) -> Posterior:
@@ -76,14 +79,14 @@ def solve(
     ``with_signals`` asks for weighted draws of each pulsar's whole signal, as taking it out needs.
     ``limit_on`` names a size whose upper limit is wanted too. A ``search`` says which frequencies
     of the prior to try. ``stages`` runs the work, or else this process's threads do, with or
-    without ``progress`` bars.
+    without ``progress`` bars. A ``marginalised`` likelihood takes the place of the model's data.
 
     A sampler takes each bin of frequency apart, so that no narrow peak is stepped over, unless the
     prior is to stay ``in_one_bin``. Of several, all are surveyed with little effort, and those that
     hold the posterior or are still rough are then done in full.
     """
     stages = stages or Stages(None, 1, progress)
-    if isinstance(model.signal, ExactSignal) and not with_signals:
+    if isinstance(model.signal, ExactSignal) and not (with_signals or marginalised):
         exact = model.signal.exact_posterior(model, prior, search, stages.progress)
         if exact is not None:
             return exact
@@ -94,7 +97,7 @@ def solve(
     seed, span = int(rng.integers(2**63)), model.window.span
     # The matrices are small, and our own threads share the work.
     with threadpool_limits(1), progress_bar("noise" if stages.progress else None, 2) as bar:
-        marginalised = model.marginalised_for(prior)
+        marginalised = (marginalised or model.marginalised_for(prior)).leaning.refined_for().upright
         bar.update()
         noise = noise_alone(marginalised, prior, settings.draws, job_rng(seed, 0))
         bar.update()
@@ -128,15 +131,18 @@ def solve(
 
     # The lowest limit is the one that is quoted, and the least of many rough ones is too low.
     is_full = {k for k, own in wanted.items() if own == settings}
+    limits: dict[int, float] = {}
     for _ in range(_MOST_RESAMPLED if search and limit_on and settings.draws > SURVEY.draws else 0):
         each = {k: posterior().in_bin(one) for k, one in bins.items()}
-        lowest = min(each, key=lambda k: float(each[k].upper_limit().amplitude))
+        limits |= {k: float(each[k].upper_limit().amplitude) for k in each if k not in limits}
+        lowest = min(limits, key=limits.__getitem__)
         if lowest in is_full or each[lowest].log_bayes_factor >= EVIDENCE_THRESHOLD:
             break
         surveyed = bins[lowest]
         run({lowest: settings}, "lowest limit", 3)
         bins[lowest] = bins[lowest] if bins[lowest].found.converged else surveyed
         is_full.add(lowest)
+        del limits[lowest]
     return posterior()
 
 

@@ -6,18 +6,133 @@ another W′ and v′, and δ is the change in v − W y, the factor's logarithm
     (v′ − v)·y − ½ yᵀ (W′ − W) y + ½ δᵀ C⁻¹ A_pp δ − ½ ln det C,      C = I + A_pp (W′ − W)
 
 Changes in several pulsars add, but for terms δ_pᵀ A_pq δ_q, which are small if W and v are their
-means. So each pulsar's noise and signal can be drawn by themselves, nearly as correlations want.
+means. The first two terms are those of taking y out of the pulsar's data, and the others are nearly
+a number for each of its noise states. So pulsars that *lean* in these two ways are independent, and
+yet nearly as correlations want them.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
+from bilby_nullstream.noise.common.correlation_factor import log_factors
+from bilby_nullstream.noise.states.states import NoiseStates, StateWeights, data_less, subtracted
 
 _STEPS = 2.5  # for each unit of the root of Γ's condition number. They leave an error of 1%
-_FIRST_ROUNDS, _TURNS, _DAMPING = 1, 3, 0.25
+_EASY_ROUNDS, _MOST_ROUNDS, _SETTLED = 3, 60, 0.05
+
+
+class Leaning(NamedTuple):
+    """How the pulsars lean under one background.
+
+    Their ``field`` is y, and ``means`` is that in seconds. ``log_tilts`` are the factors on their
+    states, and ``weights`` the states' under both. ``grams`` are the mean W.
+
+    ``log_gain`` is about what correlations add to ln L, beside the signal that was leant to.
+    For any signal near that, they add about ``log_offset`` to the leaning pulsars' ln ratios.
+    """
+
+    field: Array
+    means: Array
+    log_tilts: Array
+    weights: list[StateWeights]
+    grams: Array
+    log_gain: float
+    log_offset: float
+
+    @classmethod
+    def of(
+        cls,
+        states: Sequence[NoiseStates],
+        grams: Sequence[Array],
+        modes: int,
+        sigmas: Array,
+        correlations: Array,
+        signals: Array,
+    ) -> "Leaning":
+        """For the pulsars' reduced ``grams``, less one signal each (pulsars × 1 × terms)."""
+        field, tilts = np.zeros((len(states), len(sigmas))), np.zeros((len(states), 1))
+
+        def leant(p: int, signal: Array) -> tuple[NoiseStates, Array]:
+            mean = sigmas * field[p]
+            gains, overlaps = subtracted(grams[p], modes, signal, mean)
+            ends = grams[p][..., -1:, : len(mean)] + data_less(grams[p][..., : len(mean)], mean)
+            return states[p].given(overlaps, (gains + ends @ mean / 2)[..., 0] + tilts[p]), overlaps
+
+        def means(p: int) -> tuple[NoiseStates, Array, Array, Array]:
+            own, overlaps = leant(p, signals[p])
+            return own, overlaps, *own.background_means(overlaps)
+
+        step, share = field, 1.0
+        for turn in range(_MOST_ROUNDS):
+            own, overlaps, *both = zip(*thread_map(means, range(len(states))), strict=True)
+            w, left = map(np.array, both)
+            v = left + _times(w, field)
+            if turn == 0:
+                log_plain = sum(one.log_evidence for one in own)
+            found = mean_field(w[:, None], v[:, None, :, None], correlations)[:, 0, :, 0]
+            last, step = step, found - field
+            if np.vdot(step, _times(w, step)) < _SETTLED or turn == _MOST_ROUNDS - 1:
+                break
+            # Strong correlations make the steps swing, mostly by each pulsar's effect on itself.
+            share = share / 2 if np.vdot(step, _times(w, last)) < 0 else min(1.2 * share, 1.0)
+            if turn >= _EASY_ROUNDS:
+                share = min(share, 0.5)
+                tilts = tilts + share * (_tilts(own, overlaps, w, left, correlations) - tilts)
+            field = field + share * step
+        before, tilts = tilts, _tilts(own, overlaps, w, left, correlations)
+
+        log_rest = float(log_factors(w[:, None], v[:, None], correlations)[0])
+        log_rest -= float(np.vdot(field, v + left)) / 2
+        pairs = zip(own, tilts - before, strict=True)
+        log_leant = sum(x.log_evidence + np.logaddexp.reduce(x.log_posterior + t) for x, t in pairs)
+        alone = thread_map(lambda p: leant(p, signals[p, :, :0])[0].weights, range(len(states)))
+        changes = np.array(
+            [a.log_evidence - b.log_evidence for a, b in zip(alone, states, strict=True)]
+        )
+        log_gain, log_offset = log_rest + log_leant - log_plain, log_rest + changes.sum()
+        return cls(field, sigmas * field, tilts - changes[:, None], alone, w, log_gain, log_offset)
+
+    def log_factors(
+        self, grams: Array, products: Array, states: Array, correlations: Array
+    ) -> Array:
+        """What the correlations add beyond the leaning and its ``log_offset``, for n draws.
+
+        W, v and the ``states`` start with pulsars × n, and v is that of the leaning data.
+        """
+        plain = products + _times(grams, self.field[:, None])
+        leant = np.einsum("pm,pnm->n", self.field, plain + products) / 2
+        leant += np.take_along_axis(self.log_tilts, states, axis=1).sum(axis=0)
+        return log_factors(grams, plain, correlations) - leant - self.log_offset
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _tilts(
+    states: Sequence[NoiseStates],
+    overlaps: Sequence[Array],
+    grams: Array,
+    left: Array,
+    correlations: Array,
+) -> Array:
+    """Pulsars × states: the last two terms, were each W diagonal. ``left`` is the mean v − W y."""
+    identity, typical = np.eye(len(correlations)), grams.diagonal(axis1=1, axis2=2)
+    apart = correlations - identity
+    whole = np.linalg.solve(identity + apart * typical.T[:, None], apart[None])
+    responses = whole.diagonal(axis1=1, axis2=2).T
+
+    def of_pulsar(p: int) -> Array:
+        diagonals, products = states[p].background_diagonals(overlaps[p])
+        volumes = 1 + responses[p] * (diagonals - typical[p])
+        return ((products - left[p]) ** 2 / volumes) @ responses[p] - np.log(volumes.prod(axis=1))
+
+    return np.array(thread_map(of_pulsar, range(len(states)))) / 2
 
 
 def mean_field(grams: Array, products: Array, correlations: Array) -> Array:
@@ -35,44 +150,3 @@ def mean_field(grams: Array, products: Array, correlations: Array) -> Array:
         step, ratio = scale * (reach * ratio * step + 2 * left), scale * reach
         field = field + step
     return field
-
-
-def choices(
-    grams: Array, products: Array, correlations: Array, levels: Array
-) -> tuple[Array, Array]:
-    """One of each pulsar's candidates, and ln of the odds of all those choices against blind ones.
-
-    W and v start with pulsars × n × candidates, and the n draws must be under one background.
-    ``levels`` are pulsars × n uniform numbers. The pulsars choose in a few turns, so that the later
-    ones know what the earlier ones chose.
-    """
-    diagonals = grams.diagonal(axis1=-2, axis2=-1)
-    typical = diagonals.mean(axis=(1, 2))
-    own = _own_responses(typical, correlations)[:, None, None]
-    volumes = 1 + own * (diagonals - typical[:, None, None])
-    bends, log_volumes = own / volumes, np.log(volumes).sum(axis=-1)
-    count = grams.shape[2]
-    chances = np.full(log_volumes.shape, 1 / count)
-    turns, leanings = np.arange(len(grams)) % _TURNS, np.zeros(levels.shape[1])
-    for turn in range(-_FIRST_ROUNDS, _TURNS):
-        rows = chances[:, :, None]
-        mean = (rows @ grams.reshape(*chances.shape, -1)).reshape(grams[:, :, 0].shape)
-        field = mean_field(mean, (rows @ products).swapaxes(-1, -2), correlations)
-        taken = grams.reshape(*chances.shape[:2], -1, grams.shape[-1]) @ field
-        left = products - taken.reshape(products.shape)
-        gains = ((products + left) @ field)[..., 0] - log_volumes
-        gains += np.sum(bends * (left - rows @ left) ** 2, axis=-1)
-        found, now = special.softmax(gains / 2, axis=-1), turns == turn
-        chances[turns > turn] += (1 - _DAMPING) * (found - chances)[turns > turn]
-        chosen = np.sum(found[now].cumsum(axis=2)[..., :-1] < levels[now, :, None], axis=2)
-        chances[now] = np.eye(count)[chosen]
-        leanings += np.log(count * np.sum((found * chances)[now], axis=2)).sum(axis=0)
-    return chances.argmax(axis=2), leanings
-
-
-def _own_responses(diagonals: Array, correlations: Array) -> Array:
-    """The diagonal of each A_pp, were each W as diagonal as this."""
-    identity = np.eye(len(correlations))
-    apart = correlations - identity
-    whole = np.linalg.solve(identity + apart * diagonals.T[:, None], apart[None])
-    return whole.diagonal(axis1=1, axis2=2).T

@@ -93,53 +93,78 @@ class RedNoiseGrid(NoiseStates):
     """
 
     def __init__(self, gram: Array, variances: Array, cells: RedNoiseCells) -> None:
-        modes = self._modes = gram[:-1, :-1]
-        self._squares, self._log_prior = cells.squares, cells.log_prior
+        modes, self._squares, self._log_prior = gram[:-1, :-1], cells.squares, cells.log_prior
         self._sigmas = np.sqrt(variances)
         width, red_width = len(variances), cells.sigmas.shape[1]
         scaled = self._sigmas[:, None] * np.eye(width, len(modes))
         root = np.linalg.cholesky(scaled @ modes @ scaled.T + np.eye(width))
         self._background = np.linalg.solve(root, scaled)
-        passed = np.eye(len(modes)) - (modes @ self._background.T) @ self._background
-        self._passed, self._left = passed[:width], passed @ modes
+        self._absorbed = self._background @ modes
+        left = modes - self._absorbed.T @ self._absorbed
+        self._own_gram = scaled @ left @ scaled.T
 
-        red = cells.sigmas[:, :, None] * self._left[:red_width, :red_width] * cells.sigmas[:, None]
+        red = cells.sigmas[:, :, None] * left[:red_width, :red_width] * cells.sigmas[:, None]
         values, vectors = np.linalg.eigh(red)
         self._values = np.maximum(values, 0)
-        self._directions = (vectors.transpose(0, 2, 1) * cells.sigmas[:, None]) @ passed[:red_width]
+        self._directions = np.multiply(vectors.transpose(0, 2, 1), cells.sigmas[:, None], order="C")
+        # Each direction's products with the background's modes, scaled so that single precision
+        # holds them. What it takes of their Gram matrix is at most 1.
+        projected = self._directions @ (left[:red_width] @ scaled.T)
+        self._sizes = np.einsum("sjm,sjm->sj", projected, projected) + 1e-300
+        self._units = (projected / np.sqrt(self._sizes)[..., None]).astype(np.float32)
         log_determinants = _log_determinants(self._values, self._squares) / 2
-        self._log_base = cells.log_prior - log_determinants - np.log(root.diagonal()).sum()
-        self.log_evidence = 0.0
-        log_masses = self.log_masses(np.zeros(1), gram[-1:, :-1])[0]
-        top = log_masses.max()
-        self.log_evidence = float(top + np.log(np.exp(log_masses - top).sum()))
-        self.log_posterior: Array = log_masses - self.log_evidence
+        log_base = cells.log_prior - log_determinants - np.log(root.diagonal()).sum()
+        self.weights = self._weights(log_base.ravel(), gram[-1:, :-1])
 
     @property
     def size(self) -> int:
-        return self._directions.nbytes + 3 * self._left.nbytes
+        return self._directions.nbytes + self._units.nbytes + 2 * self._absorbed.nbytes
 
     def _gains(self) -> Array:
         return _gains(self._values, self._squares)
 
+    def _mean_gains(self) -> Array:
+        """Slopes × directions, under the posterior."""
+        shares = np.exp(self.log_posterior).reshape(len(self._values), -1, 1)
+        return (self._gains() @ shares)[..., 0]
+
+    def _passed(self, overlaps: Array) -> tuple[Array, Array]:
+        """For n × modes: what the background takes of each series, and the overlaps it leaves."""
+        taken = overlaps @ self._background.T
+        return taken, overlaps - taken @ self._absorbed
+
+    def _along(self, left: Array) -> Array:
+        """Slopes × directions × n, from the overlaps that the background leaves."""
+        slopes, count, _ = self._directions.shape
+        rows = self._directions.reshape(slopes * count, count)
+        return (rows @ left[:, :count].T).reshape(slopes, count, len(left))
+
+    def _red_grams(self, left: Array, gains: Array) -> Array:
+        """What red noise takes of n series' Gram matrix, for rows of each direction's gain."""
+        count = self._directions.shape[1]
+        if len(left) < count:
+            return _weighted_grams(self._along(left).reshape(gains[0].size, len(left)), gains)
+        absorptions = _weighted_grams(self._directions.reshape(gains[0].size, count), gains)
+        return left[:, :count] @ absorptions @ left[:, :count].T
+
     def mean_absorption(self) -> Array:
-        gains = (
-            self._gains() @ np.exp(self.log_posterior).reshape(len(self._values), -1, 1)
-        ).ravel()
-        directions = self._directions.reshape(len(gains), len(self._left))
-        return self._background.T @ self._background + _weighted_grams(directions, gains[None])[0]
+        taken, left = self._passed(np.eye(self._background.shape[1]))
+        return taken @ taken.T + self._red_grams(left, self._mean_gains()[None])[0]
 
     def _absorbed_powers(self, overlaps: Array) -> tuple[Array, Array]:
         """The χ² that the background takes from n series, and then what each cell's red noise does.
 
         ``overlaps`` is n × modes, and the second result is slopes × n × amplitudes.
         """
-        squares = np.square(overlaps @ self._directions.transpose(0, 2, 1))
-        return np.sum((overlaps @ self._background.T) ** 2, axis=1), squares @ self._gains()
+        taken, left = self._passed(overlaps)
+        along = self._along(left)
+        squares = np.square(along, out=along).transpose(0, 2, 1)
+        return np.sum(taken**2, axis=1), squares @ self._gains()
 
     def sum_and_draw(self, gains: Array, overlaps: Array, levels: Array) -> tuple[Array, Array]:
         background, red = self._absorbed_powers(overlaps)
-        totals, cells = _sum_and_draw(red, self._log_base, levels)
+        log_base = self.weights.log_base.reshape(self._log_prior.shape)
+        totals, cells = _sum_and_draw(red, log_base, levels)
         return gains + totals + background / 2 - self.log_evidence, cells
 
     def _proposal(self) -> tuple[Array, Array]:
@@ -152,41 +177,56 @@ class RedNoiseGrid(NoiseStates):
 
     def log_masses(self, gains: Array, overlaps: Array) -> Array:
         background, red = self._absorbed_powers(overlaps)
-        masses = (red.swapaxes(0, 1) / 2 + self._log_base).reshape(len(gains), -1)
+        masses = red.swapaxes(0, 1).reshape(len(gains), -1) / 2 + self.weights.log_base
         return masses + (gains + background / 2 - self.log_evidence)[:, None]
 
     def powers(self, gram: Array, series: Array) -> Array:
-        width, end = len(self._left), len(self._left) + series.shape[1]
-        products = series @ gram[width:end, :end]
+        width = self._background.shape[1]
+        products = series @ gram[width : width + series.shape[1], : width + series.shape[1]]
         background, red = self._absorbed_powers(products[:, :width])
         left = np.sum(products[:, width:] * series, axis=1) - background
         return left[:, None] - red.swapaxes(0, 1).reshape(len(series), -1)
 
     def mean_grams(self, gram: Array, weights: Array) -> Array:
-        width, weights = len(self._left), weights.reshape(-1, *self._log_prior.shape)
-        overlaps, rest = gram[:width, width:], gram[width:, width:]
+        width, weights = self._background.shape[1], weights.reshape(-1, *self._log_prior.shape)
         gains = (weights.transpose(1, 0, 2) @ self._gains().transpose(0, 2, 1)).transpose(1, 0, 2)
-        directions = self._directions.reshape(gains[0].size, width)
-        gains, background = gains.reshape(len(weights), -1), self._background @ overlaps
-        if len(rest) < width:
-            absorbed = _weighted_grams(directions @ overlaps, gains)
-        else:
-            absorbed = overlaps.T @ _weighted_grams(directions, gains) @ overlaps
-        return rest - background.T @ background - absorbed
+        taken, left = self._passed(gram[width:, :width])
+        return gram[width:, width:] - taken @ taken.T - self._red_grams(left, gains)
+
+    def _own_products(self, overlaps: Array) -> tuple[Array, Array]:
+        """The background's products with no red noise, and the overlaps that it leaves."""
+        left = self._passed(overlaps)[1]
+        return self._sigmas * left[:, : len(self._sigmas)], left
 
     def background_products(self, overlaps: Array, states: Array) -> tuple[Array, Array]:
-        sigmas, width = self._sigmas, len(self._sigmas)
-        gram = sigmas[:, None] * self._left[:width, :width] * sigmas
-        products = sigmas * (overlaps @ self._passed.T)
-        noise = self._directions, self._values, self._squares, self._modes[:, :width] * sigmas
-        overlaps = np.ascontiguousarray(overlaps)
-        return _under_red_noise(*noise, gram, products, overlaps, states, np.argsort(states))
+        noise = self._directions, self._values, self._squares, self._units, self._sizes
+        own = self._own_gram, *self._own_products(overlaps)
+        return _under_red_noise(*noise, *own, states, np.argsort(states))
+
+    def background_means(self, overlaps: Array) -> tuple[Array, Array]:
+        (products, left), gains = self._own_products(overlaps), self._mean_gains()
+        units = self._units.reshape(gains.size, len(self._sigmas))
+        taken = (gains * np.sqrt(self._sizes) * self._along(left)[..., 0]).ravel() @ units
+        gram = _weighted_grams(units, (gains * self._sizes)[None].astype(np.float32))[0]
+        return self._own_gram - gram, products[0] - taken
+
+    def background_diagonals(self, overlaps: Array) -> tuple[Array, Array]:
+        (products, left), sizes = self._own_products(overlaps), self._sizes[..., None]
+        both = [sizes * self._units**2, np.sqrt(sizes) * self._along(left) * self._units]
+        taken = self._gains().transpose(0, 2, 1) @ np.concatenate(both, axis=-1)
+        diagonals, lost = np.hsplit(taken.reshape(self._log_prior.size, -1), 2)
+        return self._own_gram.diagonal() - diagonals, products - lost
 
 
 def _weighted_grams(rows: Array, weights: Array) -> Array:
-    """Σ w r rᵀ for each row of weights. BLAS halves the work for a matrix times itself."""
-    scaled = (rows * roots[:, None] for roots in np.sqrt(weights))
-    return np.array([one.T @ one for one in scaled])
+    """Σ w r rᵀ for each set of weights. BLAS halves the work for a matrix times itself."""
+    grams = np.empty((len(weights), rows.shape[1], rows.shape[1]), rows.dtype)
+    for gram, own in zip(grams, weights, strict=True):
+        used = np.flatnonzero(own)
+        scaled = rows[used]
+        scaled *= np.sqrt(own.ravel()[used, None])
+        np.matmul(scaled.T, scaled, out=gram)
+    return grams
 
 
 @kernel
@@ -220,37 +260,35 @@ def _under_red_noise(
     directions: Array,
     values: Array,
     squares: Array,
-    modes: Array,
+    units: Array,
+    sizes: Array,
     gram: Array,
     products: Array,
-    overlaps: Array,
+    left: Array,
     cells: Array,
     order: Array,
 ) -> tuple[Array, Array]:
-    """The ``gram`` of some ``modes``, and their ``products``, less what each cell's noise takes."""
-    width, count = len(gram), directions.shape[1]
-    grams, projected = np.empty((len(cells), width, width)), np.zeros((count, width))
-    sizes, latest = np.empty(count), -1
+    """The background's ``gram`` and ``products``, less what each cell's red noise takes."""
+    width, count = np.uint64(len(gram)), directions.shape[1]
+    grams, rows = np.empty((len(cells), len(gram), len(gram))), np.empty_like(units[0])
+    lost = np.zeros((len(gram), len(gram)), np.float32)
     for k in order:
-        slope, square = cells[k] // len(squares), squares[cells[k] % len(squares)]
-        if slope != latest and count:
-            projected, latest = directions[slope] @ modes, slope
-            for j in range(count):
-                sizes[j] = dot(projected[j], projected[j])
-        own = grams[k]
+        slope, square, felt = cells[k] // len(squares), squares[cells[k] % len(squares)], 0
+        for j in range(count):
+            gain, size = square / (1 + square * values[slope, j]), sizes[slope, j]
+            taken = gain * math.sqrt(size) * dot(directions[slope, j], left[k])
+            for a in range(width):
+                products[k, a] -= taken * units[slope, j, a]
+            if gain * size > _UNFELT:
+                root = np.float32(math.sqrt(gain * size))
+                for a in range(width):
+                    rows[felt, a] = root * units[slope, j, a]
+                felt += 1
+        if felt:
+            np.dot(rows[:felt].T, rows[:felt], lost)
         for a in range(width):
             for b in range(width):
-                own[a, b] = gram[a, b]
-        for j in range(count):
-            gain, row = square / (1 + square * values[slope, j]), projected[j]
-            taken = gain * dot(directions[slope, j], overlaps[k])
-            for a in range(width):
-                products[k, a] -= taken * row[a]
-            if gain * sizes[j] > _UNFELT:
-                for a in range(width):
-                    factor = gain * row[a]
-                    for b in range(np.uint64(width)):
-                        own[a, b] -= factor * row[b]
+                grams[k, a, b] = gram[a, b] - lost[a, b] if felt else gram[a, b]
     return grams, products
 
 

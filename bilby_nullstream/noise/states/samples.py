@@ -38,11 +38,9 @@ class SampledStates(NoiseStates):
         inner = self._sigmas[:, None] * grams[:, :size, :size] * self._sigmas
         roots = np.linalg.cholesky(inner + np.eye(size))
         self._inverse_roots = np.linalg.inv(roots)
-        self._log_base = log_weights - grams[:, -1, -1] / 2
-        self._log_base -= np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        log_masses = self._log_base + self._absorbed_powers(grams[:, -1:, :-1])[:, 0] / 2
-        self.log_evidence = float(np.logaddexp.reduce(log_masses))
-        self.log_posterior = log_masses - self.log_evidence
+        log_base = log_weights - grams[:, -1, -1] / 2
+        log_base -= np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        self.weights = self._weights(log_base, grams[:, -1:, :-1])
 
     @property
     def size(self) -> int:
@@ -57,7 +55,8 @@ class SampledStates(NoiseStates):
         return np.sum(self._absorbed(overlaps) ** 2, axis=-1)
 
     def log_masses(self, gains: Array, overlaps: Array) -> Array:
-        return (gains + self._absorbed_powers(overlaps) / 2).T + self._log_base - self.log_evidence
+        log_base = self.weights.log_base - self.log_evidence
+        return (gains + self._absorbed_powers(overlaps) / 2).T + log_base
 
     def sum_and_draw(self, gains: Array, overlaps: Array, levels: Array) -> tuple[Array, Array]:
         masses = self.log_masses(gains, overlaps)
@@ -87,6 +86,19 @@ class SampledStates(NoiseStates):
         covariances = roots.swapaxes(1, 2) @ roots
         own = overlaps[states, np.arange(len(states)), :size] * self._sigmas
         return np.eye(size) - covariances, np.einsum("nij,nj->ni", covariances, own)
+
+    def _in_every_state(self, overlaps: Array) -> tuple[Array, Array]:
+        count, _, width = overlaps.shape
+        each = np.broadcast_to(overlaps, (count, count, width))
+        return self.background_products(each, np.arange(count))
+
+    def background_means(self, overlaps: Array) -> tuple[Array, Array]:
+        (grams, products), shares = self._in_every_state(overlaps), np.exp(self.log_posterior)
+        return np.tensordot(shares, grams, 1), shares @ products
+
+    def background_diagonals(self, overlaps: Array) -> tuple[Array, Array]:
+        grams, products = self._in_every_state(overlaps)
+        return grams.diagonal(axis1=1, axis2=2), products
 
 
 def reduced_samples(array: PulsarArray, modes: int, terms: int) -> ReducedData:

@@ -1,10 +1,20 @@
 """What the likelihood asks of one pulsar's uncertain noise."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bilby_nullstream._typing import Array
+from bilby_nullstream._typing import Array, Numbers
+
+
+class StateWeights(NamedTuple):
+    """All that depends on the data. ``log_base`` is what no signal changes of each state's mass."""
+
+    log_base: Array
+    log_evidence: float
+    log_posterior: Array
 
 
 class NoiseStates(ABC):
@@ -17,8 +27,31 @@ class NoiseStates(ABC):
     other columns. ``gains`` and ``overlaps`` describe n signals, as :func:`subtracted` gives them.
     """
 
-    log_posterior: Array
-    log_evidence: float
+    weights: StateWeights
+
+    @property
+    def log_posterior(self) -> Array:
+        return self.weights.log_posterior
+
+    @property
+    def log_evidence(self) -> float:
+        return self.weights.log_evidence
+
+    def weighted(self, weights: StateWeights) -> Self:
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    def given(self, overlaps: Array, log_factors: Numbers = 0.0) -> Self:
+        """For other data, which have these ``overlaps``, and with a factor on each state."""
+        return self.weighted(self._weights(self.weights.log_base + log_factors, overlaps))
+
+    def _weights(self, log_base: Array, overlaps: Array) -> StateWeights:
+        bare = self.weighted(StateWeights(log_base, 0.0, log_base))
+        log_masses = bare.log_masses(np.zeros(1), overlaps)[0]
+        top = log_masses.max()
+        total = float(top + np.log(np.exp(log_masses - top).sum()))
+        return StateWeights(log_base, total, log_masses - total)
 
     @property
     @abstractmethod
@@ -52,6 +85,14 @@ class NoiseStates(ABC):
         Both are under all the noise: the background, and each signal's own state.
         """
 
+    @abstractmethod
+    def background_means(self, overlaps: Array) -> tuple[Array, Array]:
+        """The same two for one series, averaged over ``log_posterior``."""
+
+    @abstractmethod
+    def background_diagonals(self, overlaps: Array) -> tuple[Array, Array]:
+        """The same two for one series in every state, with only the matrix's diagonal."""
+
     def draw(self, levels: Array) -> Array:
         """A state at each level of the posterior of noise alone."""
         return np.searchsorted(np.cumsum(np.exp(self.log_posterior))[:-1], levels)
@@ -71,9 +112,20 @@ class NoiseStates(ABC):
         return np.arange(len(self.log_posterior)), self.log_posterior
 
 
-def subtracted(gram: Array, modes: int, signals: Array) -> tuple[Array, Array]:
-    """What signals (n × terms) add to ln L under a ``gram``, and the modes' products with d − s."""
+def subtracted(
+    gram: Array, modes: int, signals: Array, mean: Array | None = None
+) -> tuple[Array, Array]:
+    """What signals (n × terms) add to ln L under a ``gram``, and the modes' products with d − s.
+
+    A ``mean`` on the first modes is taken from the data beforehand.
+    """
     width, end = 2 * modes, 2 * modes + signals.shape[-1]
-    taken, data = signals @ gram[..., width:end, :end], gram[..., -1:, :end]
+    taken, data = signals @ gram[..., width:end, :end], data_less(gram[..., :end], mean)
     gains = np.einsum("...nk,nk->...n", data[..., width:] - taken[..., width:] / 2, signals)
     return gains, data[..., :width] - taken[..., :width]
+
+
+def data_less(gram: Array, mean: Array | None) -> Array:
+    """The data's row of a ``gram``, were this ``mean`` on the first modes taken from them."""
+    row = gram[..., -1:, :]
+    return row if mean is None else row - mean[None] @ gram[..., : len(mean), :]
