@@ -125,6 +125,20 @@ def fast_log(x: float) -> float:
     return twos * math.log(2) + 2 * s * series
 
 
+_LOG2_E, _DEEPEST = np.float32(1 / math.log(2)), np.float32(80)
+_DECAY = tuple(np.float32(term) for term in (1.0, -0.69183, 0.23229, -0.04046))  # of 2^−x
+
+
+@inline
+def single_decay(x: float) -> float:
+    """exp(−x) to 2e-4, in single precision, for an x that is not negative."""
+    twos = (x if x < _DEEPEST else _DEEPEST) * _LOG2_E
+    whole = np.floor(twos)
+    r = twos - whole
+    scale = np.int32((np.int32(127) - np.int32(whole)) << np.int32(23)).view(np.float32)
+    return scale * (_DECAY[0] + r * (_DECAY[1] + r * (_DECAY[2] + r * _DECAY[3])))
+
+
 class _QuadType(types.Type):
     """Four doubles in one vector register. The compiler vectorises only loops that are long."""
 

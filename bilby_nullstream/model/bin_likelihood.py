@@ -5,10 +5,10 @@ signal alike share the groups of one *representative* cell.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import special
@@ -23,10 +23,13 @@ from bilby_nullstream.noise.states.states import data_less
 from bilby_nullstream.sampling.draws import Draws
 
 Columns = Mapping[str, Array]
+_Kept = TypeVar("_Kept")
 
 _SAME_POWER = 0.08  # cells whose power in the bin is this close, in its logarithm, share groups
-# In ln weight: over so much, that margin doubles; and a leaning sum leaves out what is deeper.
-_THINNING, _TOO_LOUD, _LEANING_TOO_LOUD, _LEANING_DEPTH = 3.0, 12.0, 5.0, 20.0
+# In ln weight below the best: a cell that is deeper borrows its groups.
+_TOO_LOUD, _LEANING_TOO_LOUD, _LEANING_DEPTH = 12.0, 5.0, 20.0
+# A coarse group's least width, times its pulsar's share of the power; and the cells that have them.
+_COARSENESS, _COARSE_DEPTH = 0.004, 6.0
 _MOST_FITTED, _FITTED_DEPTH = 24, 7.0
 _MOST_ENTRIES = 12_000_000  # for one group a pulsar. With the usual four, they take 300 MB
 
@@ -96,12 +99,22 @@ class FrequencyBinLikelihood(ABC):
         """The size of the square matrix that the kernel keeps for each group."""
         return self.terms
 
+    def memo(self, name: str, make: Callable[[], _Kept]) -> _Kept:
+        """What a transform works out from this likelihood, kept for those that replace it."""
+        kept = vars(self).setdefault("_memo", {})
+        return kept[name] if name in kept else kept.setdefault(name, make())
+
+    @cached_property
+    def _typical_grams(self) -> Array:
+        cell = self.marginalised.noise.cells[self.cell_log_weights.argmax()]
+        return self.marginalised.typical_grams(cell, self.probes)
+
     def _powers(self) -> Array:
         """The probes' power in each cell, under the mean of the pulsars' noise in the likeliest."""
         noise = self.marginalised.noise
         likeliest = noise.cells[self.cell_log_weights.argmax()]
         changes = [noise.variances(cell) - noise.variances(likeliest) for cell in noise.cells]
-        gram, size = self.marginalised.typical_grams(likeliest, self.probes), len(changes[0])
+        gram, size = self._typical_grams, len(changes[0])
         whole = max(np.einsum("pkk->", gram[:, size:, size:]), groups.NO_POWER)
 
         def lost(change: Array) -> float:
@@ -134,8 +147,7 @@ class FrequencyBinLikelihood(ABC):
                 limits = _LEANING_TOO_LOUD, _LEANING_DEPTH
             depths, chosen = weights.max() - weights, list[int]()
             for index in order[(depths < np.where(powers < powers[order[0]], *limits))[order]]:
-                margin = _SAME_POWER * (1 + min(depths[index], _TOO_LOUD) / _THINNING)
-                if np.all(np.abs(powers[chosen] - powers[index]) > margin):
+                if np.all(np.abs(powers[chosen] - powers[index]) > _SAME_POWER):
                     chosen.append(index)
         else:
             chosen = list(order[weights[order] > weights.max() - _FITTED_DEPTH][:_MOST_FITTED])
@@ -158,6 +170,11 @@ class FrequencyBinLikelihood(ABC):
         offsets = [self.marginalised.log_cell_weight(cell) - weights[cell] for cell in cells]
         return weights + np.array(offsets)[own]
 
+    @property
+    def log_noise_evidence(self) -> float:
+        """What a signal of zero gives, if it is not fitted: about the gain of any leaning."""
+        return float(special.logsumexp(self.log_offsets))
+
     @cached_property
     def log_ratio_offsets(self) -> Array:
         """The same, less each cell's prior."""
@@ -168,21 +185,32 @@ class FrequencyBinLikelihood(ABC):
     def representative_cells(self) -> list[BackgroundCell]:
         return [self.marginalised.noise.cells[index] for index in self._representatives[0]]
 
-    def make_groups(self) -> Groups:
+    def make_groups(self, coarse: bool = False) -> Groups:
+        """``coarse`` ones serve only a signal that the whole array barely hears."""
         marginalised, count = self.marginalised, len(self.marginalised.noise.pulsars)
         kept = np.r_[: 2 * marginalised.data.modes + self.terms, -1]
+
+        finest, weights = np.zeros(count), self.cell_log_weights
+        if coarse:
+            size = self._typical_grams.shape[1] - self.probes.shape[1]
+            powers = np.einsum("pkk->p", self._typical_grams[:, size:, size:]).clip(groups.NO_POWER)
+            finest = np.minimum(_COARSENESS * powers.sum() / powers, 1.0)
 
         def of_cell(cell: BackgroundCell) -> list[tuple[Array, Array]]:
             fitted: Sequence[Array | None] = [None] * count
             if self.fitted is not None:
                 fitted = marginalised.state_log_posteriors(cell, self.fitted)
             pulsars = list(marginalised.pulsars_in(cell))
+            # A signal that makes an unlikely cell count is no faint one there.
+            is_likely = (
+                weights[marginalised.noise.cells.index(cell)] > weights.max() - _COARSE_DEPTH
+            )
 
             def of_pulsar(p: int) -> tuple[Array, Array]:
                 states, gram, mean = pulsars[p]
                 gram = gram.take(kept, -2).take(kept, -1)
                 gram[..., -1, :] = gram[..., -1] = data_less(gram, mean)[..., 0, :].copy()
-                return groups.grouped(states, gram, self.probes, fitted[p])
+                return groups.grouped(states, gram, self.probes, fitted[p], is_likely * finest[p])
 
             return thread_map(of_pulsar, range(count))
 

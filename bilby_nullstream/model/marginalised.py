@@ -83,6 +83,10 @@ class MarginalisedLikelihood:
     def upright(self) -> "MarginalisedLikelihood":
         return self if self.lean_to is None else replace(self, lean_to=None)
 
+    @cached_property
+    def uncorrelated(self) -> "MarginalisedLikelihood":
+        return replace(self, noise=self.noise.uncorrelated(), lean_to=None)
+
     def leaning_to(self, signals: Array) -> "MarginalisedLikelihood":
         """With the pulsars leaning as they would beside the mean of these signals."""
         if self.correlations is None:

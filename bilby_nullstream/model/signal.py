@@ -8,7 +8,7 @@ from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.model.bin_likelihood import Columns
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.prior import SourcePrior
-from bilby_nullstream.model.transform import UnitCubeTransform
+from bilby_nullstream.model.transform import ClimbingTransform, DirectTransform
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.noise.chebyshev import terms_for
 
@@ -66,5 +66,11 @@ class SampledSignal(Signal, Protocol):
     def series(self, marginalised: MarginalisedLikelihood, columns: Columns, terms: int) -> Array:
         """The Chebyshev series of completed draws, as pulsars × draws × terms."""
 
-    def kernel(self, marginalised: MarginalisedLikelihood, prior: SourcePrior) -> UnitCubeTransform:
+    def kernel(self, marginalised: MarginalisedLikelihood, prior: SourcePrior) -> ClimbingTransform:
         """Its fast likelihood, on the unit cube, for one bin's prior."""
+
+    def direct_kernel(
+        self, marginalised: MarginalisedLikelihood, prior: SourcePrior
+    ) -> DirectTransform | None:
+        """The same for a direct sum over the prior, if it has one for this prior."""
+        return None

@@ -48,10 +48,6 @@ class UnitCubeTransform(ABC, Generic[_Likelihood]):
     def _columns(self, points: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and ln of the Jacobian."""
 
-    @abstractmethod
-    def _gains(self, points: Array) -> Array:
-        """The SNR² of each point's signal at a unit amplitude, roughly."""
-
     @property
     def periodic(self) -> Array:
         """Which axes wrap round."""
@@ -115,15 +111,6 @@ class UnitCubeTransform(ABC, Generic[_Likelihood]):
         """Completed draws × pulsars: ln L − ln L(noise), as the sampler sees it."""
         return draws["pulsar_share"] - self.likelihood.marginalised.noise.log_shares[draws["cell"]]
 
-    def first_tilt(self, name: str) -> Tilt:
-        """For a limit on this size, before any sampling: it starts where the data start to hear."""
-        points = np.random.default_rng(0).random((_TYPICAL_POINTS, len(self.periodic)))
-        columns, gain = self.columns(points), self._gains(points)
-        scaling = {"amplitude": 1.0, "chirp_mass": 3 / 5}[name]
-        sizes = columns[name] * (_TILTED_SNR / columns["amplitude"] / np.sqrt(gain)) ** scaling
-        tilt, scale = Tilt.of(self.prior, name), min(np.median(sizes), columns[name].max() / 4)
-        return tilt._replace(log_scale=tilt.power * math.log(scale))
-
     def log_tilt(self, columns: Mapping[str, Array]) -> Array | float:
         """ln of the factor by which the sampled density exceeds the posterior's."""
         return self.tilt.log_factors(columns[self.tilt.name]) if self.tilt else 0.0
@@ -142,3 +129,42 @@ class UnitCubeTransform(ABC, Generic[_Likelihood]):
         if self.steering:
             values[allowed] += self.steering.by_source(ratios)
         return values + self.log_tilt(columns), columns
+
+
+class ClimbingTransform(UnitCubeTransform[_Likelihood]):
+    """One for a sampler that climbs to the likelihood's peaks."""
+
+    @abstractmethod
+    def _gains(self, points: Array) -> Array:
+        """The SNR² of each point's signal at a unit amplitude, roughly."""
+
+    def first_tilt(self, name: str) -> Tilt:
+        """For a limit on this size, before any sampling: it starts where the data start to hear."""
+        points = np.random.default_rng(0).random((_TYPICAL_POINTS, len(self.periodic)))
+        columns, gain = self.columns(points), self._gains(points)
+        scaling = {"amplitude": 1.0, "chirp_mass": 3 / 5}[name]
+        sizes = columns[name] * (_TILTED_SNR / columns["amplitude"] / np.sqrt(gain)) ** scaling
+        tilt, scale = Tilt.of(self.prior, name), min(np.median(sizes), columns[name].max() / 4)
+        return tilt._replace(log_scale=tilt.power * math.log(scale))
+
+
+class DirectTransform(UnitCubeTransform[_Likelihood]):
+    """One whose axes are the prior's levels, so that a posterior near the prior can be summed.
+
+    A *lane* sets the first ``lane_axes``, which start with the amplitude's, and a *site* the rest.
+    """
+
+    lanes: int
+    lane_axes: int
+
+    @abstractmethod
+    def table(self, sites: Array, lanes: Array, loudness: float | None) -> tuple[Array, Array]:
+        """Sites × lanes of roughly :meth:`log_likelihood` with no tilt, and each site's origin.
+
+        The sites take the sets of ``lanes`` (sets × lanes × axes) in turn, and count them from
+        that origin. The values are best for amplitudes up to about ``loudness``, or else hasty.
+        """
+
+    @abstractmethod
+    def crowded(self, lanes: Array, loudness: float) -> tuple[Array, Array]:
+        """Lanes moved towards the origin as far as their amplitudes suit, and ln of the Jacobian."""

@@ -9,6 +9,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
@@ -227,6 +228,12 @@ class NoiseGrid:
         fewer = copy.copy(self)
         fewer.pulsars = self.pulsars[self.pulsars != pulsar]
         return fewer.refined(fewer.log_evidences)
+
+    def uncorrelated(self) -> "NoiseGrid":
+        """The same noise, were the background not correlated."""
+        apart = copy.copy(self)
+        apart.background = self.background and replace(self.background, correlations=None)
+        return apart
 
     def cell_at(self, log10_amplitude: Numbers, gamma: Any) -> Array:
         """The index of the cell that holds each background, or else of the nearest."""

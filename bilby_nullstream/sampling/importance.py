@@ -49,14 +49,15 @@ def refined(
     rounds: list[WeightedPoints] = []
     tries = 2 * base
     while True:
-        fitted = fitted_proposal(_averaged([climbed, *rounds]), pool.periodic, rng, values)
-        wider = fitted._replace(roots=_WIDER * fitted.roots)
-        proposal = KernelMixture.joined([fitted, wider], _ODDS)
+        seen = WeightedPoints.averaged([climbed, *rounds])
+        proposal = defended_proposal(seen, pool.periodic, rng, values)
         points = proposal.draw(tries, rng)
         values = np.append(values, pool.log_likelihood(points))
         log_weights = values[-tries:] - np.log(tries * proposal.density(points))
         rounds.append(WeightedPoints(points, log_weights))
-        sample = _averaged(rounds[len(rounds) // 3 :])  # the first have the worst proposals
+        sample = WeightedPoints.averaged(
+            rounds[len(rounds) // 3 :]
+        )  # the first have the worst proposals
         lacking = max(effective_size / sample.effective_size, shortfall(sample)) - 1
         if lacking <= 0 or sum(len(one.points) for one in rounds) >= most_tries * base:
             break
@@ -65,6 +66,16 @@ def refined(
     gap = abs(sample.log_evidence - climbed.log_evidence)
     converged = gap < _LARGEST_GAP and sample.effective_size > _CONVERGED_SHARE * effective_size
     return CubePosterior(sample, error if converged else max(error, gap), converged, len(values))
+
+
+def defended_proposal(
+    sample: WeightedPoints,
+    periodic: Array,
+    rng: np.random.Generator,
+    log_densities: Array | None = None,
+) -> KernelMixture:
+    fitted = fitted_proposal(sample, periodic, rng, log_densities)
+    return KernelMixture.joined([fitted, fitted._replace(roots=_WIDER * fitted.roots)], _ODDS)
 
 
 def fitted_proposal(
@@ -88,12 +99,3 @@ def fitted_proposal(
         leaning = None if log_densities is None or step < _PLAIN_REFITS else log_densities[rows]
         mixture = mixture.refitted(points, counts * size / _FITTED_POINTS, leaning)
     return mixture
-
-
-def _averaged(rounds: list[WeightedPoints]) -> WeightedPoints:
-    """One sample from several, each of whose weights sum to the evidence."""
-    total = sum(len(one.points) for one in rounds)
-    return WeightedPoints(
-        np.concatenate([one.points for one in rounds]),
-        np.concatenate([one.log_weights + math.log(len(one.points) / total) for one in rounds]),
-    )

@@ -1,6 +1,6 @@
 """Points with weights, as a sampler on the unit cube returns them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,13 @@ class WeightedPoints(NamedTuple):
 
     points: Array
     log_weights: Array
+
+    @classmethod
+    def averaged(cls, rounds: Sequence["WeightedPoints"]) -> "WeightedPoints":
+        """One sample from several, each of whose weights sum to the evidence."""
+        total = sum(len(one.points) for one in rounds)
+        log_weights = [one.log_weights + np.log(len(one.points) / total) for one in rounds]
+        return cls(np.concatenate([one.points for one in rounds]), np.concatenate(log_weights))
 
     @property
     def log_evidence(self) -> float:

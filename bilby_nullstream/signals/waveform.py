@@ -13,7 +13,7 @@ from bilby_nullstream.model.bin_likelihood import Columns, FrequencyBinLikelihoo
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.signal import SampledSignal
-from bilby_nullstream.model.transform import UnitCubeTransform
+from bilby_nullstream.model.transform import ClimbingTransform
 from bilby_nullstream.model.window import MAX_CYCLES, Window
 from bilby_nullstream.noise import chebyshev
 from bilby_nullstream.noise.states.states import subtracted
@@ -71,7 +71,7 @@ class WaveformSignal(SampledSignal):
             self.residuals(window.offset + nodes * window.span / 2, positions, columns) @ to_terms
         )
 
-    def kernel(self, marginalised: MarginalisedLikelihood, prior: SourcePrior) -> UnitCubeTransform:
+    def kernel(self, marginalised: MarginalisedLikelihood, prior: SourcePrior) -> ClimbingTransform:
         return _PriorTransform(_SeriesLikelihood(marginalised, self, prior), prior)
 
 
@@ -121,7 +121,7 @@ class _SeriesLikelihood(FrequencyBinLikelihood):
         return values
 
 
-class _PriorTransform(UnitCubeTransform[_SeriesLikelihood]):
+class _PriorTransform(ClimbingTransform[_SeriesLikelihood]):
     """Each axis is the level of one parameter's prior."""
 
     @property

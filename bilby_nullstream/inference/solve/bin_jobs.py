@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings, bin_draws
+from bilby_nullstream.inference.solve.direct_draws import direct_draws
 from bilby_nullstream.jobs.stages import Arrays, Stages
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.prior import SourcePrior
@@ -13,6 +14,7 @@ from bilby_nullstream.sampling.draws import Draws, SamplerRun
 
 #: A signal, a bin's prior, its settings, the size that a limit is on, and its own random numbers.
 BinJob = tuple[SampledSignal, SourcePrior, SamplerSettings, str | None, np.random.Generator]
+_WORTH_UNCORRELATED = 0.25
 _APART = "apart."  # begins the names of the columns that were drawn without correlations
 
 
@@ -24,14 +26,32 @@ def run_bins(
 
 
 def packed_bin(marginalised: MarginalisedLikelihood, job: BinJob) -> Arrays:
-    signal, prior, settings, limit_on, rng = job
-    cube = signal.kernel(marginalised, prior)
-    draws, *numbers, apart = bin_draws(cube, rng, settings, limit_on)[0]
+    draws, *numbers, apart = _solved_bin(marginalised, *job)
     return {
         **_packed(draws),
         **(_packed(apart, _APART) if apart else {}),
         "numbers": np.array(numbers),
     }
+
+
+def _solved_bin(
+    marginalised: MarginalisedLikelihood,
+    signal: SampledSignal,
+    prior: SourcePrior,
+    settings: SamplerSettings,
+    limit_on: str | None,
+    rng: np.random.Generator,
+) -> SamplerRun:
+    """Directly, if it is quiet, and else by climbing."""
+    cube = signal.direct_kernel(marginalised.leaning, prior)
+    if cube and (found := direct_draws(cube, rng, settings, limit_on is not None)):
+        enough = _WORTH_UNCORRELATED * min(found.draws.effective_size, settings.draws)
+        if found.uncorrelated.effective_size > enough:
+            return found
+        # Loud correlations lead too far from the posterior without them.
+        apart = _solved_bin(marginalised.uncorrelated, signal, prior, settings, None, rng)
+        return found._replace(apart=apart.draws)
+    return bin_draws(signal.kernel(marginalised, prior), rng, settings, limit_on)[0]
 
 
 def _packed(draws: Draws, prefix: str = "") -> Arrays:

@@ -1,20 +1,18 @@
 """Upper limits on the amplitude in many directions, for a posterior that is sampled.
 
-In the cube's coordinates the posteriors of all directions look alike, so one proposal serves them
-all, and each direction has an importance sample of its own. A few of its draws are then weighted
+Each direction is summed over directly, as a quiet bin is. A few of its draws are then weighted
 by the exact likelihood, correlations included. Those weights scatter far more than they change with
-the amplitude, so it is their trend with A² that corrects the sample. Loud correlations steer the
-samples first, and the weights then correct only what that missed.
+the amplitude, so it is their trend with A² that corrects the sample.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.solve.correlations import are_loud, steered
+from bilby_nullstream.inference.solve.direct_draws import ANY_LANE, SETS, even_sites, piloted
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Arrays, Stages
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
@@ -27,14 +25,12 @@ from bilby_nullstream.model.posterior import (
 )
 from bilby_nullstream.model.prior import Distribution, SourcePrior
 from bilby_nullstream.model.signal import SampledSignal
-from bilby_nullstream.model.transform import UnitCubeTransform
+from bilby_nullstream.model.transform import DirectTransform
 from bilby_nullstream.sampling.draws import Draws
-from bilby_nullstream.sampling.importance import fitted_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 from bilby_nullstream.sky import pixels
 
 _SKY_ORDER, _PIXELS_PER_JOB = 2, 96  # each job makes the bin's tables
-_PILOT_POINTS = 4000
 # Fractional standard errors of the probability beyond a limit. The limit's is about a third.
 _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _LOUDEST = 2.5  # A² over the limit's, past which the trend is not followed
@@ -42,16 +38,8 @@ _STEEPEST = 10.0
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
 
 
-class _Effort(NamedTuple):
-    """For each direction: the ``points`` of a round, the most ``rounds``, and its exact draws."""
-
-    points: int
-    rounds: int
-    exact_draws: int
-
-
-_USUAL, _BESIDE_A_SIGNAL = _Effort(450, 13, 36), _Effort(200, 1, 8)
-_STEERED, _PILOT_DIRECTIONS = _USUAL._replace(exact_draws=12), 12
+_POINTS, _EXACT_DRAWS = 192, 8  # for each direction: chosen in a round, and made exact
+_MOST_ROUNDS, _TAIL_FAVOUR = 8, 6.0
 
 
 def limits_over_sky(
@@ -109,16 +97,13 @@ def direction_limits(
     """
     largest = prior.bounds("amplitude")[1]
     prior = prior.with_values(amplitude=Distribution.power_law(0.0, largest))
-    cube = signal.kernel(marginalised, prior)
-    effort = _BESIDE_A_SIGNAL if has_signal else _USUAL
-    if marginalised.noise.is_correlated and not has_signal:
-        cube = _steered_if_loud(cube, ra, dec, level, rng.spawn(1)[0])
-        effort = _STEERED if cube.steering else effort
-    samples = _importance_samples(cube, ra, dec, level, rng, effort)
+    cube = signal.direct_kernel(marginalised if has_signal else marginalised.leaning, prior)
+    assert cube is not None
+    samples = _importance_samples(cube, ra, dec, level, rng, 1 if has_signal else _MOST_ROUNDS)
     grouped = [Draws({"amplitude": one.points[:, -1]}, one.log_weights) for one in samples]
     first = np.array([draws.quantiles("amplitude", level) for draws in grouped])
-    rows = np.arange(len(ra) * effort.exact_draws).reshape(len(ra), -1)
-    exact = _exact(cube, samples, effort.exact_draws, rng)
+    rows = np.arange(len(ra) * _EXACT_DRAWS).reshape(len(ra), -1)
+    exact = _exact(cube, samples, _EXACT_DRAWS, rng)
     corrections = exact["log_correction"][rows]
     slopes, errors = weight_slopes(
         _loudness(exact["amplitude"][rows], first[:, None]),
@@ -133,20 +118,6 @@ def direction_limits(
     is_rough = np.hypot([_tail_error(sample, level) for sample in samples], errors) > _ROUGH
     is_rough |= corrections.std(axis=1) > _LARGEST_SCATTER
     return UpperLimit(limits, at_edge > NEAR_THE_EDGE, None, is_rough | has_signal)
-
-
-def _steered_if_loud(
-    cube: UnitCubeTransform, ra: Array, dec: Array, level: float, rng: np.random.Generator
-) -> UnitCubeTransform:
-    """By rough samples of some of the directions, which all count the same."""
-    some, effort = rng.permutation(len(ra))[:_PILOT_DIRECTIONS], _BESIDE_A_SIGNAL
-    samples = _importance_samples(cube, ra[some], dec[some], level, rng, effort)
-    probes = _exact(cube, samples, effort.exact_draws, rng)
-    if not are_loud(probes["log_correlation"], some.repeat(effort.exact_draws)):
-        return cube
-    points = np.concatenate([one.points[:, :-1] for one in samples])
-    log_weights = np.concatenate([_wanted(one, level) for one in samples])
-    return steered(cube, WeightedPoints(points, log_weights), rng)[0]
 
 
 def _loudness(amplitudes: Array, limits: Array) -> Array:
@@ -175,45 +146,39 @@ def weight_slopes(values: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def _importance_samples(
-    cube: UnitCubeTransform,
-    ra: Array,
-    dec: Array,
-    level: float,
-    rng: np.random.Generator,
-    effort: _Effort,
+    cube: DirectTransform, ra: Array, dec: Array, level: float, rng: np.random.Generator, most: int
 ) -> list[WeightedPoints]:
-    """One for each direction, whose points have their amplitude as a last column."""
-    free = cube.prior.free
-    sky_axes = [list(cube.axes).index(name) for name in ("ra", "dec")]
-    others = np.delete(np.arange(len(cube.periodic)), sky_axes)
+    """One for each direction, from at ``most`` so many rounds. The amplitude is a last column."""
+    free, sky_axes = cube.prior.free, [list(cube.axes).index(name) for name in ("ra", "dec")]
     places = np.column_stack([free["ra"].cdf(ra), free["dec"].cdf(dec)])
 
-    def weighted(index: Array | int, rest: Array, log_density: Array | float) -> WeightedPoints:
-        points = np.empty((len(rest), len(cube.periodic)))
-        points[:, others], points[:, sky_axes] = rest, places[index]
-        values, columns = cube.evaluated(points)
-        return WeightedPoints(np.column_stack([points, columns["amplitude"]]), values - log_density)
+    def sites_at(chosen: Array) -> Array:
+        sites = even_sites(cube, len(chosen), rng)
+        sites[:, sky_axes] = places[chosen]
+        return sites
 
-    anywhere = rng.integers(len(ra), size=_PILOT_POINTS)
-    lacking = [weighted(anywhere, rng.random((_PILOT_POINTS, len(others))), 0.0)]
-    samples = [WeightedPoints(lacking[0].points[:0], np.empty(0))] * len(ra)
-    left = list(range(len(ra)))
-    for _ in range(effort.rounds):
-        pooled = WeightedPoints(
-            np.concatenate([one.points[:, others] for one in lacking]),
-            np.concatenate([_wanted(one, level) for one in lacking]),
-        )
-        proposal = fitted_proposal(pooled, cube.periodic[others], rng)
-        for index in left:
-            rest = proposal.draw(effort.points, rng)
-            both = zip(
-                samples[index], weighted(index, rest, np.log(proposal.density(rest))), strict=True
-            )
-            samples[index] = WeightedPoints(*map(np.concatenate, both))
-        left = [index for index in left if _tail_error(samples[index], level) > _GOOD_ENOUGH]
-        if not (lacking := [samples[index] for index in left]):
-            break
-    return samples
+    amplitudes = piloted(cube, sites_at(rng.integers(len(ra), size=8 * SETS)), rng, True)[0]
+
+    def of_direction(index: int) -> WeightedPoints:
+        sweep = amplitudes.swept(cube, sites_at(np.full(SETS, index)), rng)
+        sizes = sweep.sizes
+        order, knee = np.argsort(sizes["amplitude"]), sizes.quantiles("amplitude", 2 * level - 1)
+        chances = sizes.weights * np.where(sizes["amplitude"] > knee, _TAIL_FAVOUR, 1.0)
+        chances = (1 - ANY_LANE) * chances / chances.sum() + ANY_LANE / len(chances)
+        rows = order[WeightedPoints(order, np.log(chances[order])).even_rows(_POINTS, rng)]
+        log_copies = np.log(_POINTS * chances[rows])
+        points, log_weights = sweep.chosen(cube, *np.divmod(rows, cube.lanes), log_copies)
+        return WeightedPoints(np.column_stack([points, sizes["amplitude"][rows]]), log_weights)
+
+    def enough(index: int) -> WeightedPoints:
+        rounds = [of_direction(index)]
+        while _tail_error(sample := WeightedPoints.averaged(rounds), level) > _GOOD_ENOUGH:
+            if len(rounds) == most:
+                break
+            rounds.append(of_direction(index))
+        return sample
+
+    return [enough(index) for index in range(len(ra))]
 
 
 def _influences(sample: WeightedPoints, level: float) -> Array:
@@ -228,13 +193,8 @@ def _tail_error(sample: WeightedPoints, level: float) -> float:
     return float(np.linalg.norm(_influences(sample, level)))
 
 
-def _wanted(sample: WeightedPoints, level: float) -> Array:
-    """ln of weights for a proposal to follow: about half of them are near or beyond the limit."""
-    return special.log_softmax(np.log(np.abs(_influences(sample, 2 * level - 1)) + 1e-300))
-
-
 def _exact(
-    cube: UnitCubeTransform, samples: list[WeightedPoints], count: int, rng: np.random.Generator
+    cube: DirectTransform, samples: list[WeightedPoints], count: int, rng: np.random.Generator
 ) -> Draws:
     """Draws at set quantiles of each sample's amplitude, which crowd towards its top."""
     depths, chosen = (np.arange(count) + 0.5) / count, []

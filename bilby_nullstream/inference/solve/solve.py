@@ -23,7 +23,7 @@ from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.search import Search
 from bilby_nullstream.model.tilt import Tilt
 
-SURVEY = SamplerSettings(draws=250, live_points=400, refits=1, refit_below=8.0, most_tries=6)
+SURVEY = SamplerSettings(draws=120, live_points=400, refits=1, refit_below=8.0, most_tries=6)
 QUICK = SamplerSettings(draws=200, live_points=500, refits=1)
 _USUAL = SamplerSettings()
 # A survey's ln B can be too low by about this much, or by this fraction, for want of a refit.

@@ -140,8 +140,9 @@ def mean_field(grams: Array, products: Array, correlations: Array) -> Array:
 
     The eigenvalues of I + K W lie between Γ's, which is all that Chebyshev's iteration needs.
     """
-    least, most = np.linalg.eigvalsh(correlations)[[0, -1]]
-    apart, middle, reach = correlations - np.eye(len(grams)), (most + least) / 2, (most - least) / 2
+    least, most = np.linalg.eigvalsh(correlations)[[0, -1]].tolist()
+    apart = correlations - np.eye(len(grams), dtype=correlations.dtype)
+    middle, reach = (most + least) / 2, (most - least) / 2
     ratio, step = reach / middle, np.tensordot(apart, products, 1) / middle
     field = step
     for _ in range(math.ceil(_STEPS * math.sqrt(most / least)) - 1):

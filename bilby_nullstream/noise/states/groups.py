@@ -22,18 +22,24 @@ NO_POWER = 1e-200
 
 
 def grouped(
-    states: NoiseStates, gram: Array, probes: Array, fitted: Array | None = None
+    states: NoiseStates,
+    gram: Array,
+    probes: Array,
+    fitted: Array | None = None,
+    finest: float = 0.0,
 ) -> tuple[Array, Array]:
     """Each group's Gram matrix of the terms and the data, and its ln weight.
 
     ``gram`` is that of the modes, the Chebyshev terms and the data, and ``probes`` are terms × n.
     ``fitted`` is ln q. Without it q is the posterior of noise alone, and no quiet group is dropped,
-    since a signal can take the place of red noise.
+    since a signal can take the place of red noise. A signal that is faint in this pulsar cannot, and
+    needs no group to be narrower than the ``finest``.
     """
     powers = states.powers(gram, probes.T).sum(axis=0)
-    most = max(powers.max(), NO_POWER)
-    labels = np.searchsorted(_EDGES, np.log(most / np.maximum(powers, 1e-13 * most)))
     log_q = states.log_posterior if fitted is None else fitted
+    most = max(powers[log_q > log_q.max() - (_DROPPED if finest else np.inf)].max(), NO_POWER)
+    edges = _EDGES[finest <= _EDGES]
+    labels = np.searchsorted(edges, np.log(most / np.maximum(powers, 1e-13 * most)))
     masses = np.bincount(labels, np.exp(log_q - log_q.max()))
     labels = np.minimum(labels, np.flatnonzero(masses > masses.max() * np.exp(-_MERGED))[-1] + 1)
     kept = np.unique(labels)

@@ -271,7 +271,7 @@ def _draw_term(
 
 
 @kernel
-def _earth_terms(tables: Tables, sources: Array) -> tuple[Array, Array, Array]:
+def earth_terms(tables: Tables, sources: Array) -> tuple[Array, Array, Array]:
     """Each source's envelope, its largest term from each pair on, and what its pulsars share."""
     size, to_envelope = len(tables.envelope_nodes), tables.to_envelope
     envelopes, tails = np.empty((len(sources), 2 * size)), np.empty((len(sources), size // 2))
@@ -320,8 +320,8 @@ def _subtract_earth_term(
 
 
 @inline
-def _response(positions: Array, p: int, shared: Array, k: int) -> tuple[float, float, float]:
-    """The Earth term's sine and cosine in one pulsar, and its delay in seconds per kpc."""
+def patterns(positions: Array, p: int, shared: Array, k: int) -> tuple[float, float, float]:
+    """One pulsar's F+ and F×, and its delay in seconds per kpc."""
     plus, cross, nearness = point_kernel.patterns(
         positions,
         p,
@@ -330,13 +330,33 @@ def _response(positions: Array, p: int, shared: Array, k: int) -> tuple[float, f
         shared[k, _SIN_DEC],
         shared[k, _COS_DEC],
     )
-    sine = plus * shared[k, _PLUS_SIN] + cross * shared[k, _CROSS_SIN]
-    cosine = plus * shared[k, _PLUS_COS] + cross * shared[k, _CROSS_COS]
-    return sine, cosine, KILOPARSEC * max(1 - nearness, 0.0)
+    return plus, cross, KILOPARSEC * max(1 - nearness, 0.0)
 
 
 @inline
-def _fill_earth_term(
+def _response(positions: Array, p: int, shared: Array, k: int) -> tuple[float, float, float]:
+    """The Earth term's sine and cosine in one pulsar, and its delay."""
+    plus, cross, delay = patterns(positions, p, shared, k)
+    sine = plus * shared[k, _PLUS_SIN] + cross * shared[k, _CROSS_SIN]
+    cosine = plus * shared[k, _PLUS_COS] + cross * shared[k, _CROSS_COS]
+    return sine, cosine, delay
+
+
+@inline
+def own_term(
+    epochs: Array, shared: Array, p: int, k: int, delay: float, near: float
+) -> tuple[float, float, float]:
+    """A pulsar term at no distance: its cycles, 1/L₀, and its size over the Earth term's."""
+    # The time to merger at the pulsar's own epoch, as a share of that in the middle.
+    rate = shared[k, _RATE]
+    then = max(1 - rate * epochs[p, _MEAN_TIME], shared[k, _LEAST_LEFT] - rate * delay * near)
+    root = distances.slowing(1.0, then - 1)
+    cycles = shared[k, _CYCLES] / (root * root * root)
+    return cycles, rate * delay / then, shared[k, _SHRINKAGE] * root
+
+
+@inline
+def fill_earth_term(
     envelopes: Array,
     tails: Array,
     k: int,
@@ -434,7 +454,7 @@ def log_ratios(
     Given ``random`` (sources × pulsars × ``UNIFORMS``), the second result has a draw of each
     distance and phase, and the pulsar's ln L − ln L(noise) for that one signal.
     """
-    envelopes, tails, shared = _earth_terms(tables, sources)
+    envelopes, tails, shared = earth_terms(tables, sources)
     positions, sets, log_weights = tables.positions, tables.sets, tables.log_weights
     white_bounds, white_sinusoids = tables.white_bounds, tables.white_sinusoids
     earth_data, earth_grams, crosses = tables.earth_data, tables.earth_grams, tables.crosses
@@ -463,7 +483,7 @@ def log_ratios(
             sine, cosine, delay = _response(positions, p, shared, k)
             first, square = sets[representatives[k], p, _FIRST], sine * sine + cosine * cosine
             white_power = square * white_bounds[first]
-            count = _fill_earth_term(
+            count = fill_earth_term(
                 envelopes, tails, k, sine, cosine, white_power, tolerance, earth
             )
 
@@ -485,13 +505,9 @@ def log_ratios(
                     drawn[k, p, _LOG_RATIO] = result[k, p]
                 continue
 
-            # The time to merger at the pulsar's own epoch, as a share of that in the middle.
-            own_time, rate = tables.epochs[p, _MEAN_TIME], shared[k, _RATE]
-            then = max(1 - rate * own_time, shared[k, _LEAST_LEFT] - rate * delay * priors[p, NEAR])
-            root = distances.slowing(1.0, then - 1)
-            cycles = shared[k, _CYCLES] / (root * root * root)
-            inverse_reach = rate * delay / then
-            size = math.sqrt(square) * shared[k, _SHRINKAGE] * root
+            own_time, rate, near = tables.epochs[p, _MEAN_TIME], shared[k, _RATE], priors[p, NEAR]
+            cycles, inverse_reach, size = own_term(tables.epochs, shared, p, k, delay, near)
+            size *= math.sqrt(square)
             least = distances.slowing(priors[p, NEAR], inverse_reach)
             highest = cycles / (least * least * least)
             last = int(highest * NODES_PER_CYCLE) + MARGIN + 3

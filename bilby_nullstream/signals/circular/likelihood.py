@@ -1,7 +1,11 @@
 """A circular binary's likelihood in one bin of frequency, from its kernel's tables."""
 
+import math
+import threading
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,45 +19,80 @@ from bilby_nullstream.noise.frequency_table import FrequencyTable
 from bilby_nullstream.signals.circular import distances, kernel, waveform
 from bilby_nullstream.signals.circular.earth_term.tabulated import TabulatedStatistics
 from bilby_nullstream.signals.circular.phase_marginalisation import quarter_circle
-from bilby_nullstream.signals.circular.tables import tabulate
+from bilby_nullstream.signals.circular.tables import likeliest_sets, tabulate, with_earth_term
 
 _LOUD_SNR, _HOPELESS = 100.0, -80.0  # in one pulsar's quietest noise, and in ln L
 _NO_DRAWS = np.empty((0, 0, kernel.UNIFORMS))
 _SOURCES_PER_CALL, _DRAWS_PER_CALL, _WORTH_THREADS = 1024, 128, 2000
 _FREQUENCY_TERMS = 10  # of a Chebyshev series across the bin
+_FIRST_SHARED, _BLOCK_RATIO = 8.0, 1.3  # in cycles, and a block's highest frequency over its lowest
+
+#: The tables of the latest block, which its bins take in turn, and a lock on them.
+_blocks: WeakKeyDictionary[MarginalisedLikelihood, tuple[Any, dict]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class BinaryLikelihood(FrequencyBinLikelihood):
-    """For sources from ``low`` to ``high`` Hz, with chirp masses up to ``heaviest``."""
+    """For sources from ``low`` to ``high`` Hz, with chirp masses up to ``heaviest``.
+
+    One that ``is_quiet`` is only for faint signals. Its groups are few, and a fast bin takes them,
+    and most of its tables, from a block of bins.
+    """
 
     low: float
     high: float
     heaviest: float
     pulsar_term: bool
+    is_quiet: bool = False
+
+    @cached_property
+    def _block(self) -> tuple[float, float]:
+        """The frequencies for which its groups are made."""
+        first = _FIRST_SHARED / self.marginalised.window.span
+        if not (self.is_quiet and first < self.low < self.high):
+            return self.low, self.high
+        high = first * _BLOCK_RATIO ** math.ceil(math.log(self.high / first, _BLOCK_RATIO))
+        return high / _BLOCK_RATIO, high
+
+    @cached_property
+    def _block_extent(self) -> waveform.Extent:
+        found = waveform.extent(self.marginalised.window, *self._block, self.heaviest)
+        return found._replace(terms=min(found.terms, self.marginalised.terms // 4 * 4))
 
     @cached_property
     def extent(self) -> waveform.Extent:
-        found = waveform.extent(self.marginalised.window, self.low, self.high, self.heaviest)
-        return found._replace(terms=min(found.terms, self.marginalised.terms))
+        own = waveform.extent(self.marginalised.window, self.low, self.high, self.heaviest)
+        return self._block_extent._replace(envelope=own.envelope, carrier=own.carrier)
 
     @cached_property
     def probes(self) -> Array:
-        cycles = np.unique(np.linspace(self.low, self.high, 3)) * self.marginalised.window.span
+        cycles = np.unique(np.linspace(*self._block, 3)) * self.marginalised.window.span
         return chebyshev.sinusoid_series(cycles, 0.0, self.extent.terms)
 
     @property
     def _table_width(self) -> int:
-        return self.terms + 2 * self.extent.envelope
+        return self.terms + 2 * self._block_extent.envelope
 
     @cached_property
     def tables(self) -> kernel.Tables:
+        if self._block == (self.low, self.high):
+            return with_earth_term(self._tabulated(), self.extent)
+        key = self._block, self.heaviest, self.pulsar_term
+        lock, latest = _blocks.setdefault(self.marginalised, (threading.Lock(), {}))
+        with lock:
+            if key not in latest:
+                latest.clear()
+                latest[key] = self._tabulated()
+            shared = latest[key]
+        return with_earth_term(shared, self.extent)
+
+    def _tabulated(self) -> kernel.Tables:
         marginalised, pulsars = self.marginalised, self.marginalised.noise.pulsars
-        ranges, grams, log_weights = self.make_groups()
+        ranges, grams, log_weights = self.make_groups(coarse=self.is_quiet)
         white = marginalised.data.white_grams.diagonal(axis1=1, axis2=2)[pulsars, : self.terms]
         return tabulate(
             marginalised.window,
-            self.extent,
+            self._block_extent,
             marginalised.positions[pulsars],
             marginalised.epochs[pulsars],
             ranges,
@@ -131,14 +170,13 @@ class BinaryLikelihood(FrequencyBinLikelihood):
     def earth_term(self) -> TabulatedStatistics:
         """v and G of a steady Earth term, under each pulsar's likeliest group."""
         tables, window = self.tables, self.marginalised.window
-        sets = tables.sets[self.representative_of[self.cell_log_weights.argmax()]]
-        likeliest = [first + tables.log_weights[first:end].argmax() for first, end in sets]
+        sets = likeliest_sets(tables)[self.representative_of[self.cell_log_weights.argmax()]]
         nodes, to_terms = chebyshev.transform(1 if self.low == self.high else _FREQUENCY_TERMS)
         cycles = (self.low + (self.high - self.low) * (nodes + 1) / 2) * window.span
         series = chebyshev.sinusoid_series(cycles, 0.0, self.extent.terms)
         # Each pulsar's (d|s) and (s|s′), for the sine and the cosine of each frequency.
-        x = (tables.data[likeliest] @ series).reshape(len(sets), -1, 2)
-        weighted = (tables.grams[likeliest] @ series).reshape(len(sets), len(series), -1, 2)
+        x = (tables.data[sets] @ series).reshape(len(sets), -1, 2)
+        weighted = (tables.grams[sets] @ series).reshape(len(sets), len(series), -1, 2)
         y = np.einsum("kfi,pkfj->fpij", series.reshape(len(series), -1, 2), weighted)
         rows = np.hstack([x.transpose(1, 0, 2).reshape(len(y), -1), y.reshape(len(y), -1)])
         edges = np.array([self.low, self.high])

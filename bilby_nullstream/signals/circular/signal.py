@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any, ClassVar
 
@@ -23,6 +23,7 @@ from bilby_nullstream.noise.distance_prior import UNKNOWN_KPC
 from bilby_nullstream.physics.binary import SIZES, drifts
 from bilby_nullstream.signals.circular import waveform
 from bilby_nullstream.signals.circular.closed_form import closed_form
+from bilby_nullstream.signals.circular.direct import DirectBinaryTransform
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
     AmplitudePrior,
     as_amplitude_prior,
@@ -145,6 +146,16 @@ class CircularBinary(SampledSignal):
 
     def kernel(self, marginalised: MarginalisedLikelihood, prior: SourcePrior) -> BinaryTransform:
         return BinaryTransform(self.likelihood(marginalised, prior), prior)
+
+    def direct_kernel(
+        self, marginalised: MarginalisedLikelihood, prior: SourcePrior
+    ) -> DirectBinaryTransform | None:
+        """It needs an amplitude that is free, and that no other parameter follows from."""
+        if "amplitude" not in prior.free or set(prior.parameters) - set(waveform.PARAMETERS):
+            return None
+        return DirectBinaryTransform(
+            replace(self.likelihood(marginalised, prior), is_quiet=True), prior
+        )
 
     def exact_posterior(
         self, model: Model, prior: SourcePrior, search: Search | None, progress: bool

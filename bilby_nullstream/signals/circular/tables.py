@@ -39,15 +39,9 @@ def tabulate(
     """``grams`` has a matrix of the Chebyshev terms and the data for each set.
 
     ``white_weights`` has each set's diagonal under white noise, which is what rounding scales with.
+    They lack what :func:`with_earth_term` adds, which is all that depends on the bin.
     """
     data, grams = np.ascontiguousarray(grams[:, -1, :-1]), np.ascontiguousarray(grams[:, :-1, :-1])
-    nodes, to_terms = chebyshev.transform(extent.terms + extent.envelope)
-    carried = np.exp(-1j * np.pi * extent.carrier * nodes)[:, None] * chebvander(
-        nodes, extent.envelope - 1
-    )
-    basis = np.ascontiguousarray(carried).view(float).T @ to_terms[:, : extent.terms]
-    crosses = basis @ grams
-
     count = int(extent.highest * NODES_PER_CYCLE) + 2 * MARGIN + 2 if pulsar_term else 0
     count = (count // NODES_PER_CEILING + 1) * NODES_PER_CEILING
     cycles = (np.arange(count) - MARGIN) / NODES_PER_CYCLE
@@ -61,15 +55,15 @@ def tabulate(
     )
     parts = [_powers(cycles, waves, grams[c], data[c], white_weights[c]) for c in chunks]
     powers, ceilings, gains = map(np.concatenate, zip(*parts, strict=True))
-    envelope_nodes, to_envelope = chebyshev.transform(extent.envelope)
     gains = np.maximum.reduceat(log_weights + gains, sets[..., 0].ravel()).reshape(sets.shape[:2])
     fastest = chebyshev.wave_series(np.array([extent.highest]), extent.terms)[0]
+    lacking = np.empty(0)
     return Tables(
         span=window.span,
         offset=window.offset,
         carrier=extent.carrier,
-        envelope_nodes=envelope_nodes,
-        to_envelope=np.ascontiguousarray(to_envelope.T),
+        envelope_nodes=lacking,
+        to_envelope=lacking,
         highest=extent.highest,
         positions=np.ascontiguousarray(positions),
         epochs=np.ascontiguousarray(epochs),
@@ -83,12 +77,36 @@ def tabulate(
         most_groups=int(np.diff(sets).max()),
         data=data,
         grams=grams,
-        earth_data=data @ basis.T,
-        earth_grams=crosses @ basis.T,
-        crosses=crosses,
+        earth_data=lacking,
+        earth_grams=lacking,
+        crosses=lacking,
         powers=powers,
         ceilings=ceilings,
     )
+
+
+def with_earth_term(tables: Tables, extent: Extent) -> Tables:
+    nodes, to_terms = chebyshev.transform(extent.terms + extent.envelope)
+    carrier = np.exp(-1j * np.pi * extent.carrier * nodes)
+    carried = np.ascontiguousarray(carrier[:, None] * chebvander(nodes, extent.envelope - 1))
+    basis = carried.view(float).T @ to_terms[:, : extent.terms]
+    crosses = basis @ tables.grams
+    envelope_nodes, to_envelope = chebyshev.transform(extent.envelope)
+    return tables._replace(
+        carrier=extent.carrier,
+        envelope_nodes=envelope_nodes,
+        to_envelope=np.ascontiguousarray(to_envelope.T),
+        earth_data=tables.data @ basis.T,
+        earth_grams=crosses @ basis.T,
+        crosses=crosses,
+    )
+
+
+def likeliest_sets(tables: Tables) -> Array:
+    """Representatives × pulsars."""
+    ranges = tables.sets.reshape(-1, 2)
+    found = [first + tables.log_weights[first:end].argmax() for first, end in ranges]
+    return np.reshape(found, tables.sets.shape[:2])
 
 
 @lru_cache(2048)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.model.transform import LEFT_OUT, UnitCubeTransform
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.model.transform import LEFT_OUT, ClimbingTransform
 from bilby_nullstream.physics.binary import binary_distance
 from bilby_nullstream.signals.circular.earth_term import circular
 from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood
@@ -17,7 +18,7 @@ _NARROWEST = 0.2  # of the phases' crowding, since pulsar terms move a loud sour
 _COS_IOTA, _STRONGER_PHASE, _WEAKER_PHASE, _FIRST_FREE = range(4)  # the cube's axes
 
 
-class BinaryTransform(UnitCubeTransform[BinaryLikelihood]):
+class BinaryTransform(ClimbingTransform[BinaryLikelihood]):
     """Its axes are cos ι, two phases, and the prior's free parameters.
 
     The phases are those of the stronger circular polarisation and of the weaker, so that the two
@@ -77,14 +78,14 @@ class BinaryTransform(UnitCubeTransform[BinaryLikelihood]):
         # From here on, each pair is for the right and the left circular polarisation.
         cos_iota = 2 * points[:, _COS_IOTA] - 1
         matches, gram = (v @ circular.C).view(complex), circular.C.T @ gram @ circular.C
-        sizes = ((1 + cos_iota[:, None] * [1, -1]) / 2) ** 2
+        sizes = polarisations(cos_iota)
         amplitude = known["amplitude"]
         if self._log_amplitudes:
             mean_gain = np.einsum("ni,nii->n", sizes.repeat(2, axis=1) ** 2, gram) / 2
             amplitude = self._amplitudes(levels["amplitude"], self._floored(mean_gain))[0]
         turns = points[:, _STRONGER_PHASE : _WEAKER_PHASE + 1]
         turns = np.where(cos_iota[:, None] > 0, turns, turns[:, ::-1])
-        offsets, log_jacobian = _crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
+        offsets, log_jacobian = crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
         right, left = (np.angle(matches) + offsets).T
 
         unit = circular.unit_amplitude(cos_iota, right, left)
@@ -93,39 +94,49 @@ class BinaryTransform(UnitCubeTransform[BinaryLikelihood]):
             amplitude, log_density = self._amplitudes(levels["amplitude"], gain)
             levels["amplitude"] = self.prior.free["amplitude"].cdf(amplitude)
             log_jacobian += log_density
-        if likelihood.pulsar_term:
-            known, log_jacobian = self._light_enough(levels, frequency, log_jacobian)
-        else:
-            known = self.prior.values(levels, len(points))
+        known, log_share = allowed_binaries(likelihood, self.prior, levels, len(points))
 
-        # (ψ + π/2, phase + π) is the same signal, and a late digit of cos ι chooses between them.
-        turn = np.pi * (np.floor(points[:, _COS_IOTA] * 2**30) % 2)
-        psi, phase = (right - left) / 4 + turn / 2, (right + left) / 2 + turn
-        known.update(cos_iota=cos_iota, psi=psi % np.pi, phase=phase % (2 * np.pi))
-        if likelihood.pulsar_term and "luminosity_distance" not in known:
-            distance = binary_distance(known["chirp_mass"], known["amplitude"], frequency)
-            known["luminosity_distance"] = np.asarray(distance)
-        return {**known, "frequency": frequency}, log_jacobian, gain
+        known |= orientations(points[:, _COS_IOTA], right, left)
+        return known, log_jacobian + log_share, gain
 
-    def _light_enough(
-        self, levels: dict[str, Array], frequency: Array, log_jacobian: Array
-    ) -> tuple[dict[str, Array], Array]:
-        """The prior's parameters and ln of the Jacobian, less the binaries that evolve too fast."""
-        heaviest = self.likelihood.marginalised.window.heaviest(frequency)
-        if mass := self.prior.free.get("chirp_mass"):
+
+def polarisations(cos_iota: Array) -> Array:
+    """The sizes of the right and the left circular one, along a last axis, for a unit amplitude."""
+    return ((1 + cos_iota[..., None] * [1, -1]) / 2) ** 2
+
+
+def orientations(levels: Array, right: Array, left: Array) -> dict[str, Array]:
+    """From the levels of cos ι, and the phases of the two circular polarisations."""
+    # (ψ + π/2, phase + π) is the same signal, and a late digit of cos ι chooses between them.
+    turn = np.pi * (np.floor(levels * 2**30) % 2)
+    psi, phase = (right - left) / 4 + turn / 2, (right + left) / 2 + turn
+    return {"cos_iota": 2 * levels - 1, "psi": psi % np.pi, "phase": phase % (2 * np.pi)}
+
+
+def allowed_binaries(
+    likelihood: BinaryLikelihood, prior: SourcePrior, levels: dict[str, Array], count: int
+) -> tuple[dict[str, Array], Array]:
+    """The prior's parameters and ln of the Jacobian, less the binaries that evolve too fast."""
+    known, log_jacobian = prior.values(levels, count), np.zeros(count)
+    frequency = np.clip(known["frequency"], likelihood.low, likelihood.high)
+    if likelihood.pulsar_term:
+        heaviest = likelihood.marginalised.window.heaviest(frequency)
+        if mass := prior.free.get("chirp_mass"):
             share = np.clip(mass.cdf(np.asarray(heaviest)), 1e-300, 1)
-            levels["chirp_mass"] = levels["chirp_mass"] * share
-            log_jacobian += np.log(share)
-        known = self.prior.values(levels, len(frequency))
+            known = prior.values({**levels, "chirp_mass": levels["chirp_mass"] * share}, count)
+            log_jacobian = np.log(share)
         # Nested sampling cannot climb a plateau, so what is left out slopes towards the rest.
         too_heavy = known["chirp_mass"] > heaviest * (1 + 1e-9)
         log_jacobian[too_heavy] = LEFT_OUT * np.log(known["chirp_mass"][too_heavy])
-        return known, log_jacobian
+        if "luminosity_distance" not in known:
+            distance = binary_distance(known["chirp_mass"], known["amplitude"], frequency)
+            known["luminosity_distance"] = np.asarray(distance)
+    return {**known, "frequency": frequency}, log_jacobian
 
 
-def _crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:
+def crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:
     """Angles that crowd towards zero, by the wrapped Cauchy law, and ln of their Jacobian."""
     widths = np.sqrt(_NARROWEST**2 + (1 - _NARROWEST**2) / (1 + concentrations))
     sin, cos = np.sin(np.pi * turns), np.cos(np.pi * turns)
     slopes = widths / (cos**2 + (widths * sin) ** 2)
-    return 2 * np.arctan2(widths * sin, cos), np.log(slopes.prod(axis=1))
+    return 2 * np.arctan2(widths * sin, cos), np.log(slopes.prod(axis=-1))

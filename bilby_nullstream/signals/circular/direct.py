@@ -1,0 +1,80 @@
+"""A binary's posterior in the levels of its own prior, for a bin that holds no signal."""
+
+import numpy as np
+
+from bilby_nullstream._threads import thread_map
+from bilby_nullstream._typing import Array
+from bilby_nullstream.model.transform import DirectTransform
+from bilby_nullstream.noise.distance_prior import distance_quantiles
+from bilby_nullstream.signals.circular import lane_kernel
+from bilby_nullstream.signals.circular.lane_kernel import LANES, UNIT, NodeTables
+from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood, source_rows
+from bilby_nullstream.signals.circular.transform import (
+    allowed_binaries,
+    crowded,
+    orientations,
+    polarisations,
+)
+
+_AMPLITUDE, _COS_IOTA, _PHASES = 0, 1, slice(2, 4)  # the lanes' axes
+_DISTANCE_LEVELS, _SITES_PER_CALL = (np.arange(240) + 0.5) / 240, 256
+_MOST_NODES, _HASTY_NODES = 24, 2
+_CROWDING = 20.0  # the phase's concentration, in one polarisation whose amplitude is the loudness
+
+
+class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
+    """The lanes are the amplitude, cos ι, and the phases of the two circular polarisations."""
+
+    lanes, lane_axes = LANES, _PHASES.stop
+
+    @property
+    def axes(self) -> dict[str, bool]:
+        names = ["amplitude", "cos_iota", "right_phase", "left_phase", *self.prior.free]
+        return {name: name in ("ra", "right_phase", "left_phase") for name in names}
+
+    def _columns(self, points: Array) -> tuple[dict[str, Array], Array]:
+        levels = dict(zip(self.axes, points.T, strict=False))
+        known, log_jacobian = allowed_binaries(self.likelihood, self.prior, levels, len(points))
+        right, left = 2 * np.pi * points[:, _PHASES].T
+        return known | orientations(points[:, _COS_IOTA], right, left), log_jacobian
+
+    def _sizes(self, lanes: Array) -> Array:
+        amplitudes = self.prior.free["amplitude"].quantile(lanes[..., _AMPLITUDE].ravel())
+        return amplitudes.reshape(*lanes.shape[:-1], 1) * polarisations(
+            2 * lanes[..., _COS_IOTA] - 1
+        )
+
+    def crowded(self, lanes: Array, loudness: float) -> tuple[Array, Array]:
+        sizes, moved = self._sizes(lanes) / loudness, lanes.copy()
+        offsets, log_jacobian = crowded(lanes[..., _PHASES], _CROWDING * np.minimum(sizes, 1) ** 2)
+        moved[..., _PHASES] = offsets / (2 * np.pi)
+        return moved, log_jacobian
+
+    def table(self, sites: Array, lanes: Array, loudness: float | None) -> tuple[Array, Array]:
+        (columns, log_jacobian), chosen = self._columns(sites), self._representatives(sites)
+        sizes, likelihood = self._sizes(lanes), self.likelihood
+        both = (sizes / UNIT * np.exp(2j * np.pi * lanes[..., _PHASES])).view(float)
+        by_lane = np.ascontiguousarray(both.swapaxes(1, 2), np.float32)
+        sources = source_rows(columns, likelihood.pulsar_term)
+        tables = likelihood.tables, *likelihood.memo("lanes", self._make_tables)
+        effort = (loudness, _MOST_NODES) if loudness else (sizes.max(), _HASTY_NODES)
+
+        def of_part(start: int) -> tuple[Array, Array]:
+            part = slice(start, start + _SITES_PER_CALL)
+            return lane_kernel.log_ratios(*tables, sources[part], chosen[part], by_lane, *effort)
+
+        parts = thread_map(of_part, range(0, len(sites), _SITES_PER_CALL))
+        values, phases = map(np.concatenate, zip(*parts, strict=True))
+        origins = np.zeros((len(sites), self.lane_axes))
+        origins[:, _PHASES] = phases[:, :2] / (2 * np.pi)
+        values[~np.isfinite(values)] = -np.inf
+        return values + (log_jacobian + self.log_offsets(sites))[:, None], origins
+
+    def _make_tables(self) -> tuple[NodeTables, Array]:
+        likelihood, marginalised = self.likelihood, self.likelihood.marginalised
+        known = [marginalised.distances[p] for p in marginalised.noise.pulsars]
+        levels = _DISTANCE_LEVELS[: None if likelihood.pulsar_term else 0]
+        quantiles = np.array([distance_quantiles(one, levels) for one in known])
+        return NodeTables.of(
+            likelihood.tables, likelihood.low * marginalised.window.span
+        ), quantiles
