@@ -37,8 +37,8 @@ class ExactLikelihoods(NamedTuple):
     log_ratios: Array
     states: Array
     log_correlations: Array
-    log_cell_weights: Array
     log_uncorrelated: Array
+    log_cell_weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class MarginalisedLikelihood:
         return gains
 
     def log_cell_weight(self, index: int) -> float:
-        """What a cell adds to the pulsars' ln ratios, for the evidence over uncorrelated noise's."""
+        """What a cell adds to the pulsars' ln ratios, for an evidence over uncorrelated noise."""
         leaning = self.leaning_in(self.noise.cells[index])
         return float(self._log_weights[index] + (leaning.log_offset if leaning else 0.0))
 
@@ -170,22 +170,29 @@ class MarginalisedLikelihood:
 
     def _in_cell(
         self, cell: BackgroundCell, signals: Array, levels: Array, correlations: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """The first three of :class:`ExactLikelihoods`. ``levels`` are pulsars × n."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """:class:`ExactLikelihoods`, but for the cell's weight. ``levels`` are pulsars × n."""
         totals, drawn, products = np.zeros(levels.shape), np.empty(levels.shape, int), []
+        leaning, upright = self.leaning_in(cell), np.zeros(levels.shape[1])
+        plain = self.upright._by_pulsar(cell, signals)
         for p, (states, gains, overlaps) in enumerate(self._by_pulsar(cell, signals)):
             if signals.shape[-1]:
                 totals[p], drawn[p] = states.sum_and_draw(gains, overlaps, levels[p])
+                if leaning:  # now, while the states are in the processor's cache
+                    own, *left = next(plain)
+                    upright += own.sum_and_draw(left[0], left[1], levels[p])[0] - totals[p]
             else:
                 drawn[p] = states.draw(levels[p])
             if correlations is not None:
                 products.append(states.background_products(overlaps, drawn[p]))
         if correlations is None:
-            return totals.T, drawn.T, np.zeros(levels.shape[1])
+            return totals.T, drawn.T, upright, upright
         grams, overlaps = map(np.array, zip(*products, strict=True))
-        if leaning := self.leaning_in(cell):
-            return totals.T, drawn.T, leaning.log_factors(grams, overlaps, drawn, correlations)
-        return totals.T, drawn.T, log_factors(grams, overlaps, correlations)
+        if leaning is None:
+            factors = log_factors(grams, overlaps, correlations)
+            return totals.T, drawn.T, factors, -factors
+        factors = leaning.log_factors(grams, overlaps, drawn, correlations)
+        return totals.T, drawn.T, factors, upright - factors - leaning.log_offset
 
     def exact(
         self,
@@ -213,13 +220,8 @@ class MarginalisedLikelihood:
         def of_chunk(rows: Array) -> tuple[Array, ...]:
             series = signals(rows) if signals else np.zeros((count, len(rows), 0))
             index, own = cells[rows[0]], np.ascontiguousarray(levels[:, rows])
-            cell = self.noise.cells[index]
-            ratios, states, factors = self._in_cell(cell, series, own, correlations)
-            undone = -factors
-            if leaning := self.leaning_in(cell):
-                plain = self.upright._in_cell(cell, series, own, None)[0]
-                undone += (plain - ratios).sum(axis=1) - leaning.log_offset
-            return ratios, states, factors, np.full(len(rows), log_weights[index]), undone
+            found = self._in_cell(self.noise.cells[index], series, own, correlations)
+            return *found, np.full(len(rows), log_weights[index])
 
         order = np.argsort(np.concatenate(chunks))
         columns = zip(*thread_map(of_chunk, chunks), strict=True)

@@ -30,6 +30,7 @@ class Tilt(NamedTuple):
     power: float
     log_scale: float = 0.0
     knee: float = math.inf
+    boost: float = _BOOST
 
     @classmethod
     def of(cls, prior: SourcePrior, name: str) -> "Tilt":
@@ -40,18 +41,20 @@ class Tilt(NamedTuple):
 
     def _log_excess(self, sizes: Array) -> Array:
         logs = np.log(np.maximum(sizes, 1e-300))
-        ramp = _BOOST * special.expit(_STEEPNESS * (logs - math.log(self.knee)))
+        ramp = self.boost * special.expit(_STEEPNESS * (logs - math.log(self.knee)))
         return self.power * logs - self.log_scale + np.log1p(ramp)
 
     def under_flat_prior(self, posterior: Draws) -> Draws:
         return posterior.reweighted(special.xlogy(self.power, posterior[self.name]))
 
-    def fitted_to(self, posterior: Draws) -> "Tilt":
-        """The tilt that gives this posterior's three parts their shares."""
+    def fitted_to(self, posterior: Draws, emphasis: float = 1.0) -> "Tilt":
+        """The tilt that gives this posterior's three parts their shares, or the tail more."""
         knee = float(self.under_flat_prior(posterior).quantiles(self.name, _KNEE_LEVEL))
-        unit = self._replace(log_scale=0.0, knee=knee)
+        unit = self._replace(log_scale=0.0, knee=knee, boost=emphasis * _BOOST)
         log_mean = posterior.reweighted(unit._log_excess(posterior[self.name])).log_total
-        return unit._replace(log_scale=log_mean - posterior.log_total - math.log(_FLAT_ODDS))
+        return unit._replace(
+            log_scale=log_mean - posterior.log_total - math.log(emphasis * _FLAT_ODDS)
+        )
 
     def limit_error(self, posterior: Draws) -> float:
         """As a fraction of the limit: the larger of this size's and the amplitude's."""

@@ -167,4 +167,4 @@ class DirectTransform(UnitCubeTransform[_Likelihood]):
 
     @abstractmethod
     def crowded(self, lanes: Array, loudness: float) -> tuple[Array, Array]:
-        """Lanes moved towards the origin as far as their amplitudes suit, and ln of the Jacobian."""
+        """Lanes moved towards the origin as their amplitudes suit, and ln of the Jacobian."""

@@ -232,7 +232,7 @@ class NoiseGrid:
     def uncorrelated(self) -> "NoiseGrid":
         """The same noise, were the background not correlated."""
         apart = copy.copy(self)
-        apart.background = self.background and replace(self.background, correlations=None)
+        apart.background = self.background and replace(self.background, correlations="none")
         return apart
 
     def cell_at(self, log10_amplitude: Numbers, gamma: Any) -> Array:

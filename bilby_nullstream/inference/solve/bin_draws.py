@@ -42,6 +42,7 @@ _CONVERGED_SHARE = 0.1  # of the effective draws that were wanted
 _SAMPLER_MARGIN, LEAST_MARGIN, _WITHIN_REACH = 3, 1.5, 1.2
 _POINTS_PER_TRY = 5  # the sampler's points cost far less than reweighted draws
 _HASTY_TRIES = 2
+_EFFICIENCY, _TILTED_EFFICIENCY = 0.85, 0.5
 _LEANT_WELL = 0.25  # the efficiency below which the pulsars lean again, to better draws
 
 
@@ -196,9 +197,8 @@ def drawn_from(
     own = max(own, settings.draws / proposal.sample.effective_size)
     reach = max(1, _WITHIN_REACH * own)
     more = partial(proposal.reweighted, rng=rng, correlate=correlate)
-    draws = enough_draws(
-        more, lambda so_far: lacking(so_far) / reach, settings.draws, settings.most_tries
-    )
+    effort = settings.draws, settings.most_tries, _TILTED_EFFICIENCY if cube.tilt else _EFFICIENCY
+    draws = enough_draws(more, lambda so_far: lacking(so_far) / reach, *effort)
     error = math.sqrt(max(draws.variance_of(1.0) - 1 / len(found.sample.points), 0.0))
     if not found.converged:
         error = max(error, found.error)

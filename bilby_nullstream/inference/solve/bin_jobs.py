@@ -14,7 +14,7 @@ from bilby_nullstream.sampling.draws import Draws, SamplerRun
 
 #: A signal, a bin's prior, its settings, the size that a limit is on, and its own random numbers.
 BinJob = tuple[SampledSignal, SourcePrior, SamplerSettings, str | None, np.random.Generator]
-_WORTH_UNCORRELATED = 0.25
+_WORTH_UNCORRELATED, _DRAWS_APART = 0.4, 300  # the share of those draws that reweighting must leave
 _APART = "apart."  # begins the names of the columns that were drawn without correlations
 
 
@@ -45,8 +45,8 @@ def _solved_bin(
     """Directly, if it is quiet, and else by climbing."""
     cube = signal.direct_kernel(marginalised.leaning, prior)
     if cube and (found := direct_draws(cube, rng, settings, limit_on is not None)):
-        enough = _WORTH_UNCORRELATED * min(found.draws.effective_size, settings.draws)
-        if found.uncorrelated.effective_size > enough:
+        settings = settings._replace(draws=min(settings.draws, _DRAWS_APART))
+        if found.uncorrelated.effective_size > _WORTH_UNCORRELATED * settings.draws:
             return found
         # Loud correlations lead too far from the posterior without them.
         apart = _solved_bin(marginalised.uncorrelated, signal, prior, settings, None, rng)

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.solve.bin_draws import (
@@ -31,12 +30,15 @@ _PILOT_SITES, _FIRST_SITES, _SITES_PER_ROUND = 256, 2048, 4096
 _FEWEST_EFFECTIVE, _MARGIN = 300, 2.5  # the sample's size, and that over the draws'
 _MOST_SITES, _SPARE_SITES = 20, 50_000  # for each effective one, and so many more
 _HOPELESS = 40  # an effective size, at which five rounds are enough
-_EVEN_ENOUGH, _FROM_PRIOR = 0.4, 0.25  # the efficiency that needs no fit, and a share beside a fit
+# Efficiencies: below the first, sites follow a fit; below the second, early rounds are dropped.
+_EVEN_ENOUGH, _WORTH_KEEPING = 0.4, 0.08
+_FROM_PRIOR = 0.25  # of the sites, beside a fit
 _STEPS, _DEPTH = 60, 1e-8  # the amplitudes' histogram, and its least edge over the prior's largest
 # These shares find what the rough likelihood would miss.
 _ANY_AMPLITUDE, ANY_LANE, _ANY_SITE = 0.12, 0.04, 0.15
 _TYPICAL_LEVEL = 0.75  # of the amplitude under a flat prior, for which distances are resolved
 _LOUDEST_PILOT, _LOUDEST = 5.0, 2.0  # in ln B, beyond which a signal may be too narrow for this
+_EMPHASIS = 2.0  # of a limit's tail, since choosing lanes leaves little other scatter
 _LEAST_EFFICIENCY = 0.12
 
 
@@ -139,7 +141,7 @@ def piloted(
     """The amplitudes' proposal, the tilt that a limit wants, and a first ln of the evidence."""
     first = Amplitudes.of(cube)
     sizes = first.swept(cube, sites, rng).sizes
-    tilt = Tilt.of(cube.prior, "amplitude").fitted_to(sizes)
+    tilt = Tilt.of(cube.prior, "amplitude").fitted_to(sizes, _EMPHASIS)
     # With no limit, it is still the audible amplitudes whose weights scatter.
     return (
         first.fitted(sizes, tilt if for_limit else tilt._replace(knee=math.inf)),
@@ -163,7 +165,7 @@ def direct_draws(
         return None
     cube = replace(cube, tilt=tilt) if for_limit else cube
     sample = _sample(cube, amplitudes, settings, rng)
-    if sample is None or sample.log_evidence - log_noise > _LOUDEST + 1:  # a tilt adds 0.6
+    if sample is None or sample.log_evidence - log_noise > _LOUDEST + 1.5:  # a tilt adds 1
         return None
     total = len(sample.points)
     error = math.sqrt(max(1 / sample.effective_size - 1 / total, 0.0))
@@ -188,7 +190,8 @@ def _sample(
     while True:
         rounds.append(_one_lane_each(cube, amplitudes.swept(cube, sites, rng), log_densities, rng))
         values = np.append(values, rounds[-1].log_weights + log_densities)
-        sample = WeightedPoints.averaged(rounds[len(rounds) // 3 :])  # the first are the worst
+        efficiency = rounds[0].effective_size / _FIRST_SITES
+        sample = WeightedPoints.averaged(rounds[len(rounds) // 3 * (efficiency < _WORTH_KEEPING) :])
         lacking = wanted / sample.effective_size
         if lacking < 2:
             lacking = np.clip(LEAST_MARGIN * sample_lacking(cube, sample, settings), lacking, 2.5)
@@ -204,7 +207,7 @@ def _sample(
         sites = even_sites(cube, SETS * math.ceil(count / SETS), rng)
         log_densities = np.zeros(len(sites))
         seen = WeightedPoints.averaged(rounds)
-        if rounds[0].effective_size < _EVEN_ENOUGH * _FIRST_SITES or len(rounds) > 2:
+        if efficiency < _EVEN_ENOUGH or len(rounds) > 2:
             seen = seen._replace(points=seen.points[:, axes])
             proposal = defended_proposal(seen, cube.periodic[axes], rng, values)
             is_led = rng.random(len(sites)) > _FROM_PRIOR

@@ -48,13 +48,15 @@ def enough_draws(
     lacking: Callable[[Draws], float],
     wanted: int,
     most_tries: int = MOST_TRIES,
+    efficiency: float = 0.92,
 ) -> Draws:
     """Call ``more(count)`` until the factor by which the draws are ``lacking`` is down to one.
 
     Each weight from ``more`` estimates the evidence. A draw comes with the ``row`` of the sample
     that it is from, and that row's ``chance``. The weights that are returned sum to the evidence.
+    The first call is for the ``efficiency`` that is hoped for.
     """
-    most, batches = most_tries * wanted, [more(wanted + wanted // 12)]
+    most, batches = most_tries * wanted, [more(int(wanted / efficiency))]
     while True:
         joined = Draws.concatenate(batches)
         count, joined = len(joined), joined.at(np.argsort(joined["row"], kind="stable"))

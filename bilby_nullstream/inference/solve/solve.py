@@ -23,7 +23,8 @@ from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.search import Search
 from bilby_nullstream.model.tilt import Tilt
 
-SURVEY = SamplerSettings(draws=120, live_points=400, refits=1, refit_below=8.0, most_tries=6)
+SURVEY = SamplerSettings(draws=250, live_points=400, refits=1, refit_below=8.0, most_tries=6)
+_FEWEST_SURVEYED, _SPARE = 70, 1.2  # a bin's draws, and those over its share of the prior's
 QUICK = SamplerSettings(draws=200, live_points=500, refits=1)
 _USUAL = SamplerSettings()
 # A survey's ln B can be too low by about this much, or by this fraction, for want of a refit.
@@ -119,7 +120,8 @@ def solve(
 
     wanted = {0: settings}
     if len(priors) > 1:
-        run(dict.fromkeys(range(len(priors)), SURVEY), "survey", 1)
+        counts = [max(_FEWEST_SURVEYED, int(_SPARE * mass * settings.draws)) for _, mass in priors]
+        run({k: _surveying(count) for k, count in enumerate(counts)}, "survey", 1)
         tilt = Tilt.of(prior, limit_on) if limit_on else None
         wanted = _worth_following({k: bins[k] for k in seen}, noise.draws.log_total, settings, tilt)
     run(wanted, "posterior", 2)
@@ -144,6 +146,12 @@ def solve(
         is_full.add(lowest)
         del limits[lowest]
     return posterior()
+
+
+def _surveying(draws: int) -> SamplerSettings:
+    """A limit can need more draws than a bin's share, so it may try as many as any survey."""
+    draws = min(draws, SURVEY.draws)
+    return SURVEY._replace(draws=draws, most_tries=SURVEY.most_tries * SURVEY.draws // draws)
 
 
 def with_signals(

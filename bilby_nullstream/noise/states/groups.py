@@ -32,7 +32,7 @@ def grouped(
 
     ``gram`` is that of the modes, the Chebyshev terms and the data, and ``probes`` are terms × n.
     ``fitted`` is ln q. Without it q is the posterior of noise alone, and no quiet group is dropped,
-    since a signal can take the place of red noise. A signal that is faint in this pulsar cannot, and
+    since a signal can take the place of red noise. One that is faint in this pulsar cannot, and
     needs no group to be narrower than the ``finest``.
     """
     powers = states.powers(gram, probes.T).sum(axis=0)
