@@ -112,6 +112,7 @@ class MarginalisedLikelihood:
                 np.sqrt(noise.variances(cell)),
                 self.correlations,
                 self.lean_to,
+                noise.states_under,
             )
         return self._leanings[cell.key]
 
@@ -147,7 +148,8 @@ class MarginalisedLikelihood:
         states, leaning = self.noise.states(cell), self.leaning_in(cell)
         for k, p in enumerate(self.noise.pulsars):
             if leaning:
-                yield states[p].weighted(leaning.weights[k]), self.data.grams[p], leaning.means[k]
+                own = leaning.narrower[k] if leaning.narrower else states[p]
+                yield own.weighted(leaning.weights[k]), self.data.grams[p], leaning.means[k]
             else:
                 yield states[p], self.data.grams[p], None
 

@@ -157,16 +157,19 @@ class NoiseGrid:
             return np.empty(0)
         return term_variances(PowerLaw(*cell[:2], self.background.modes, span=self._span))
 
+    def _states_of(self, p: int, variances: Array) -> NoiseStates:
+        if self.samples is None:
+            return RedNoiseGrid(self._grams[p], variances, self.red_cells)
+        log_weights = self.samples.log_priors[p] - self._log_determinants[p] / 2
+        return SampledStates(self._grams[p], variances, log_weights)
+
     def _make_states(self, cell: BackgroundCell) -> list[NoiseStates]:
-        variances = self.variances(cell)
-
-        def of_pulsar(p: int) -> NoiseStates:
-            if self.samples is None:
-                return RedNoiseGrid(self._grams[p], variances, self.red_cells)
-            log_weights = self.samples.log_priors[p] - self._log_determinants[p] / 2
-            return SampledStates(self._grams[p], variances, log_weights)
-
+        of_pulsar = partial(self._states_of, variances=self.variances(cell))
         return thread_map(of_pulsar, range(len(self._grams)))
+
+    def states_under(self, variances: Array) -> list[NoiseStates]:
+        """The analysed pulsars', were the background's variances a row of these in each."""
+        return list(map(self._states_of, self.pulsars, variances))
 
     def under(self, data: ReducedData, states: Array) -> ReducedData:
         """Any reduced data of this array under one state for each pulsar, with no background."""

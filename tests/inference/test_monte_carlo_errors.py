@@ -119,6 +119,7 @@ def test_a_run_that_has_not_converged_is_repeated_with_more_live_points(monkeypa
         return pool
 
     monkeypatch.setattr(bin_draws, "climb", wrong_at_first)
+    monkeypatch.setattr(type(EARTH_TERM), "direct_kernel", lambda *_: None)
     prior = SourcePrior.isotropic(1e-8, LOG_UNIFORM)
     found = solve(
         Model(FIVE, EARTH_TERM),

@@ -65,11 +65,13 @@ class SampleUse(NamedTuple):
         for draws in (alone, with_signal):
             weights, chosen = draws.weights, draws["noise_sample"].T.astype(int)
             shares.append(np.array([np.bincount(own, weights, rows[-1] + 1) for own in chosen]))
-            scatter += weights @ weights * np.sum(shares[-1] * (1 - shares[-1]))
+            chance = weights @ weights * np.sum(shares[-1] * (1 - shares[-1]), axis=1)
+            scatter += chance.sum()
         # A sample moves ln B by the change in its share, of which some is the draws' own scatter.
         variance = np.sum((shares[1] - shares[0]) ** 2) - scatter
-        effective = 1 / np.sum(shares[1] ** 2, axis=1)
-        return cls(len(np.unique(rows)), effective, math.sqrt(max(variance, 0.0)))
+        kept = len(np.unique(rows))
+        effective = 1 / np.maximum(np.sum(shares[1] ** 2, axis=1) - chance, 1 / kept)
+        return cls(kept, effective, math.sqrt(max(variance, 0.0)))
 
     def doubts(self, array: PulsarArray, wanted: int) -> list[str]:
         """A warning if too few count. Only ``wanted`` draws show them, so a tenth will do."""
