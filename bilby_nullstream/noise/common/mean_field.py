@@ -34,9 +34,9 @@ _EASY_ROUNDS, _MOST_ROUNDS, _SETTLED = 3, 60, 0.05
 class Leaning(NamedTuple):
     """How the pulsars lean under one background.
 
-    The ``field`` is taken from their data, and ``means`` is that in seconds. ``log_tilts`` are the factors on their
-    states, and ``weights`` the states' under both. Any ``narrower`` states are under only the share
-    of the background's variance that is ``left``, and take the place of the usual ones.
+    The ``field`` is taken from their data, and ``means`` is that in seconds. ``log_tilts`` are the
+    factors on their states, and ``weights`` the states' under both. Any ``narrower`` states take
+    the place of the usual ones, and are under only the share of the variance that is ``left``.
 
     ``log_gain`` is about what correlations add to ln L, beside the signal that was leant to.
     For any signal near that, they add about ``log_offset`` to the leaning pulsars' ln ratios.
