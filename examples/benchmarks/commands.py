@@ -1,38 +1,64 @@
-"""Wall time and peak memory of whole commands, beside those of starting Python with numpy."""
+"""The first command after an install beside the second, and the cost of small commands."""
 
-import os
 import subprocess
 import tempfile
 
-from timing import data_folder, measure
-
-data = data_folder()
-mock = [data / "mdc2/dataset_3b", "--noise", data / "mdc2/group1_psr_noise.json"]
-epta = [data / "epta_dr2", "--frequency", "4.5nHz"]
-
-
-def run(label, *words, repeats=3):
-    with tempfile.TemporaryDirectory() as scratch:
-        quiet = {"cwd": scratch, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        wall, _, gigabytes = min(measure(*words, **quiet) for _ in range(repeats))
-    print(f"| {label} | {wall:.2f} s | {1000 * gigabytes:.0f} MB |", flush=True)
+from timing import (
+    data_folder,
+    data_words,
+    measure,
+    parser_of,
+    run_command,
+    run_parts,
+    search_words,
+    use_cores,
+)
 
 
-def command(label, *words, repeats=3):
-    run(label, "-m", "bilby_nullstream", *words, repeats=repeats)
+def first_and_second(words):
+    """Both start from the data's files, so they differ only by the compiling."""
+    with tempfile.TemporaryDirectory() as empty:
+        first, second = (run_command(*words, NUMBA_CACHE_DIR=empty) for _ in range(2))
+    print(f"first: {first}\nsecond: {second}")
+    delay = first.wall - second.wall
+    yield f"the first {words[0]} is {delay:.1f} s slower, against 15", delay <= 15
 
 
-print("| Command | Time | Memory |\n|---|--:|--:|")
-run("`import numpy`, for scale", "-c", "import numpy")
-command("`--help`", "--help")
-with tempfile.TemporaryDirectory() as empty:
-    os.environ["NUMBA_CACHE_DIR"] = empty
-    command("`demo`, first use", "demo", repeats=1)
+def first_localise(args):
+    return first_and_second(["localise", *data_words("epta", args.small), "--frequency", "4.6nHz"])
+
+
+def first_scan(args):
+    return first_and_second(search_words("epta", args.small))
+
+
+def table(args):
+    def run(label, *words, repeats=1 if args.small else 3):
+        with tempfile.TemporaryDirectory() as scratch:
+            quiet = {"cwd": scratch, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            wall, _, gigabytes = min(measure(*words, **quiet) for _ in range(repeats))
+        print(f"| {label} | {wall:.2f} s | {1000 * gigabytes:.0f} MB |")
+
+    def command(label, *words, **options):
+        run(label, "-m", "bilby_nullstream", *words, **options)
+
+    print("| Command | Time | Memory |\n|---|--:|--:|")
+    run("`import numpy`, for scale", "-c", "import numpy")
+    command("`--help`", "--help")
+    epta = "localise", *data_words("epta", args.small), "--frequency", "4.5nHz"
+    command("`localise --paper-model`, EPTA DR2", *epta, "--paper-model")
+    if args.small:
+        return []
     command("`demo`", "demo")
-    del os.environ["NUMBA_CACHE_DIR"]
-command("`localise`, EPTA DR2", "localise", *epta)
-command("… `--paper-model`", "localise", *epta, "--paper-model")
-fixed_noise = ["sample", *mock, "--paper-model", "--pulsar-term"]
-label = "`sample --paper-model --pulsar-term`, mock challenge"
-command(label, *fixed_noise, "--frequency", "6.1nHz", repeats=2)
-command("… free from 3 to 12 nHz", *fixed_noise, "--frequency-range", "3nHz", "12nHz", repeats=1)
+    data = data_folder()
+    mock = [data / "mdc2/dataset_3b", "--noise", data / "mdc2/group1_psr_noise.json"]
+    sample = ["sample", *mock, "--paper-model", "--pulsar-term"]
+    label = "`sample --paper-model --pulsar-term`, mock challenge"
+    command(label, *sample, "--frequency", "6.1nHz", repeats=2)
+    command("… free from 3 to 12 nHz", *sample, "--frequency-range", "3nHz", "12nHz", repeats=1)
+    return []
+
+
+PARTS = first_localise, first_scan, table
+use_cores(2)
+run_parts(PARTS, parser_of(__doc__, PARTS).parse_args())

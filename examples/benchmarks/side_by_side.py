@@ -2,7 +2,7 @@
 
 Both read the same files and use the same noise model, on one thread unless a row says otherwise.
 Their results are compared first, and a disagreement stops the run. Every row times a public call.
-Arguments choose among the parts: full_model, growth, maps, sampling and files.
+Arguments choose among the parts: full_model, maps, sampling and files.
 """
 
 import os
@@ -21,7 +21,6 @@ from pathlib import Path
 import bilby
 import healpy
 import numpy as np
-from distributed import Client
 from timing import best_time, data_folder, run_peer
 
 import bilby_nullstream as bn
@@ -132,43 +131,10 @@ def full_model(scratch):
         ("posterior", posterior[list(priors)].to_dict("records")),
         ("prior", [priors.sample() for _ in range(1000)]),
     ]:
-        seconds = best_time(lambda each=samples: list(map(likelihood.log_likelihood, each)), 3)
+        seconds = best_time(lambda each=samples: list(map(likelihood.log_likelihood, each)), 10)
         call[name] = seconds / len(samples)
         row(f"Full model: a likelihood call, over the {name}", apart, call[name])
-    return apart / call["posterior"] >= 400 and alone < 100 * correlated
-
-
-def search(pulsars=10, toas=300, bands=2, threads=1, workers=1):
-    """Of simulated noise, beside an uncorrelated background."""
-    array = bn.simulate_array(pulsars, toas=toas, timing_model=True, background=-14.6, seed=1)
-    array = replace(array, background=bn.FreeBackground(correlations="none"))
-    band = 3 / array.span, (3 + bands) / array.span
-    model = bn.ModelChoice(mend_noise=False)
-    options = {"model": model, "simulations": 0, "limits": False, "workers": workers}
-    seconds, result = timed(lambda: bn.scan(array, band, **options), threads)
-    return seconds, result.log_bayes_factor
-
-
-def growth(_):
-    search(4)
-    base = search()[0]
-    own_row("Search: 10 pulsars of 300 TOAs, 2 bands", base, "")
-    for name, size in [("pulsars", 100), ("toas", 3000), ("bands", 20)]:
-        seconds, log_b = search(**{name: size})
-        label = f"… ten times the {name.replace('toas', 'TOAs')}"
-        own_row(label, seconds, f"{seconds / base:.1f} times as long")
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
-        for label, option in [
-            ("two cores", {"threads": 2}),
-            ("two processes", {"threads": 2, "workers": 2}),
-            ("two Dask workers", {"threads": 2, "workers": client}),
-        ]:
-            shared, same = search(bands=20, **option)
-            if abs(same - log_b) > 1e-6:
-                sys.exit(f"ln B is {same} on {label}, and {log_b} on one core")
-            gain = f"{seconds / shared:.1f} times the speed on one"
-            own_row(f"… the 20 bands on {label}", shared, gain)
-    return True
+    return apart / call["posterior"] >= 1500 and alone < 100 * correlated
 
 
 def maps(_):
@@ -259,7 +225,7 @@ if __name__ == "__main__":
     bilby.core.utils.setup_logger(log_level="ERROR")
     bilby.core.utils.random.seed(0)
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (full_model, growth, maps, sampling, files)}
+    parts = {part.__name__: part for part in (full_model, maps, sampling, files)}
     print("| Job | enterprise | bilby_nullstream | Comparison |\n|---|--:|--:|---|")
     with tempfile.TemporaryDirectory() as scratch:
         missed = [name for name in sys.argv[1:] or parts if not parts[name](scratch)]
