@@ -1,14 +1,21 @@
-"""Text files, in whichever encoding they were saved."""
+"""Text files, in whichever encoding they were saved, and perhaps compressed."""
 
+import bz2
+import gzip
+import io
 import json
+import lzma
 import re
+import zlib
 from pathlib import Path
+from typing import Any
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 
 MAX_TEXT_BYTES = 200_000_000
 
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _OPENING_FENCE = re.compile(r"\s*`{3,}\w* *\n")
 
 
@@ -21,6 +28,7 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
             raw = b"" if size > max_bytes else file.read(-1 if is_file else max_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    raw = _unpacked(raw, max_bytes + 1, path)
     if max(size, len(raw)) > max_bytes:
         raise InputError(f"{path}: is past the limit of {max_bytes / 1e6:g} MB for such a file")
     if raw.startswith(b"PK\x03\x04"):
@@ -35,6 +43,18 @@ def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: is not a text file, or is damaged")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return _unfenced(text)
+
+
+def _unpacked(raw: bytes, count: int, path: PathLike) -> bytes:
+    """The first ``count`` bytes of what is compressed in these, or else they themselves."""
+    for start, module in _UNPACKERS.items():
+        if raw.startswith(start):
+            try:
+                with module.open(io.BytesIO(raw)) as file:
+                    return file.read(count)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{path}: is compressed, but truncated or damaged") from error
+    return raw
 
 
 def _unfenced(text: str) -> str:

@@ -98,3 +98,21 @@ def test_the_authors_table(data_folder):
     pulsars = read_pulsar_table(data_folder / "arrays_dr1" / "EPTA_pulsars.txt").pulsars
     assert len(pulsars) == 42
     np.testing.assert_allclose(numbers(pulsars)[1], (8.5, -5 - 34 / 60, 4e-6, 13.5, 276))
+
+
+def test_hasasias_arguments_as_a_table(tmp_path):
+    rows = "1.0,0.5,20,1e-7,10,1e-14,-0.5\n4.0,2.5,26,3e-7,5,0,0\n"
+    (path := tmp_path / "a.csv").write_text(f"phi,theta,cad,sigma,timespan,A_rn,alpha\n{rows}")
+    first, second = bn.read_array_table(path)
+    assert (first.ra, first.dec, second.dec) == pytest.approx((1, np.pi / 2 - 0.5, np.pi / 2 - 2.5))
+    assert (len(first.toas), len(second.toas), first.errors[0]) == (200, 130, 1e-7)
+    (law,) = first.noise.power_laws
+    assert (law.log10_amplitude, law.gamma) == (-14, 4) and not second.noise.power_laws
+    path.write_text(path.read_text().replace("cad", "cadence"))
+    with pytest.raises(bn.InputError, match="could be in days, or in TOAs a year"):
+        bn.read_array_table(path)
+
+
+def test_toas_a_year_are_no_total(tmp_path):
+    (path := tmp_path / "a.csv").write_text("ra,dec,rms (ns),span (yr),TOAs/yr\n100,3,50,10,20\n")
+    assert len(bn.read_array_table(path).pulsars[0].toas) == 200

@@ -3,7 +3,9 @@ import gzip
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.table import MaskedColumn, Table
+from astropy.coordinates import SkyCoord
+from astropy.cosmology import Planck18
+from astropy.table import Column, MaskedColumn, Table
 
 import bilby_nullstream as bn
 
@@ -216,3 +218,121 @@ def test_a_refusal_names_the_true_cause(tmp_path, text, message):
 def test_a_catalogue_takes_quantities():
     catalogue = bn.Catalogue([90] * u.deg, [0] * u.deg, distance=[1] * u.Gpc)
     assert np.allclose([catalogue.ra, catalogue.distance], [[np.pi / 2], [1000]])
+
+
+SDSS = """objid,ra,dec,u,g,r,i,z,redshift,Period (days)
+123,40.1,-5.5,16.9,15.1,14.3,13.9,13.6,0.031,1500
+124,188.5,12.25,17.9,16.1,15.3,14.9,14.6,0.052,1800
+"""
+
+
+@pytest.mark.parametrize("text", [SDSS, SDSS.replace("redshift", "z")])
+def test_the_z_band_is_no_redshift(tmp_path, text):
+    assert read(tmp_path, text).distance == pytest.approx(
+        Planck18.luminosity_distance([0.031, 0.052]).value, rel=1e-4
+    )
+    quasars = text.replace("0.031", "0.31").replace("0.052", "1.52")
+    (tmp_path / "list.txt").write_text(quasars)
+    targets = bn.read_targets(tmp_path / "list.txt", frequency_of="orbit")
+    assert [one.redshift for one in targets] == [0.31, 1.52]
+    assert "'z' may be a magnitude" in " ".join(targets.notes)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        *("M* (1e10 Msun)", "Mstar [10^10 M_sun]", "M* (×10¹⁰ M☉)", "Mstar/1e10 Msun"),
+        *("Mstar (10**10 solMass)", "M* [10+10Msun]", "M* (1e10) [Msun]", "M* (1.98841e40 kg)"),
+        "M_* (10^{10} Msun)",
+    ],
+)
+def test_a_unit_with_a_scale(tmp_path, heading):
+    catalogue = read(tmp_path, f"ra,dec,{heading}\n40.1,-5.5,12.0\n188.5,12.25,8.4\n")
+    assert catalogue.stellar_mass == pytest.approx([1.2e11, 8.4e10], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "message"),
+    [
+        ("M*", "12.0", r"has a scale, as in 'Mstar \(1e10 Msun\)'"),
+        ("MBH", "6500", "has a scale"),
+        ("z", "17", "redshift outside"),
+        ("z,redshift", "0.1,0.2", "both 'z' and 'redshift'"),
+        ("K,Kmag,dist", "8,11,50", "both 'K' and 'Kmag'"),
+        ("z (x1000)", "3", "says 'x1000'"),
+        ("Kmag (nJy)", "8", "says 'nJy'"),
+        ("dist (Mpc/h)", "30", "convert its values"),
+        ("dist (Mpc) (comoving)", "30", "'Mpc comoving'"),
+        ("dist,z", "0.44,0.1", "typically 0.00095 times"),
+        ("dist,distmod", "10,35", "typically 0.1 times"),
+    ],
+)
+def test_no_word_of_a_heading_is_dropped(tmp_path, columns, cells, message):
+    with pytest.raises(bn.InputError, match=message):
+        read(tmp_path, f"ra,dec,{columns}\n100,3,{cells}\n")
+
+
+def test_words_in_brackets_are_used(tmp_path):
+    header = '"RA (deg, J2000)",Dec (decimal degrees),z (helio),z (CMB),M_K (AB),period (rest) [yr]'
+    catalogue = read(tmp_path, f"{header}\n10,3,0.49,0.5,-23.15,2\n")
+    (target,) = bn.read_targets(tmp_path / "list.txt", frequency_of="wave")
+    assert catalogue.k_magnitude == pytest.approx([-25]) and target.redshift == 0.5
+    assert target.frequency == pytest.approx(1 / (3 * 365.25 * 86400))
+
+
+ASTROPYS = (
+    *("fits", "votable", "hdf5", "parquet", "ascii.ecsv", "ascii.mrt", "ascii.ipac", "ascii.latex"),
+    *("ascii.aastex", "ascii.html", "ascii.rdb", "ascii.rst", "ascii.tab", "ascii.basic"),
+    *("ascii.fixed_width", "ascii.fixed_width_two_line", "ascii.commented_header"),
+)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("style", ASTROPYS)
+def test_what_astropy_writes_is_read(tmp_path, style):
+    columns = {"Name": ["Gal A", "B"], "RAdeg": [188.5, 40.125], "DEdeg": [12.25, -5.5]}
+    keeps_units = ASTROPYS.index(style) <= ASTROPYS.index("ascii.aastex")
+    columns["Mstar"] = [3.4, 12] * u.Unit(1e10 * u.solMass) if keeps_units else [3.4e10, 12e10]
+    options = {"path": "galaxies", "serialize_meta": True} if style == "hdf5" else {}
+    Table(columns).write(path := tmp_path / "table", format=style, **options)
+    for _ in ("as it is", "compressed")[: 1 + style.startswith("ascii")]:
+        catalogue = bn.read_catalogue(path)
+        assert list(catalogue.names) == ["Gal A", "B"] and not catalogue.notes
+        assert np.allclose(
+            np.degrees([catalogue.ra, catalogue.dec]), [[188.5, 40.125], [12.25, -5.5]]
+        )
+        assert catalogue.stellar_mass == pytest.approx([3.4e10, 12e10])
+        path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+@pytest.mark.parametrize("suffix", ["fits", "ecsv"])
+def test_a_files_own_frame_and_descriptions_count(tmp_path, suffix):
+    def saved(frame, description="Distance", **options):
+        table = Table({"at": SkyCoord([10.0], [5.0], unit="deg", frame=frame, **options)})
+        table["dist"] = Column([30.0], unit="Mpc", description=description)
+        table.write(path := tmp_path / f"table.{suffix}", overwrite=True)
+        return bn.read_catalogue(path)
+
+    for frame in ("icrs", "fk5"):
+        assert np.degrees(saved(frame).ra) == pytest.approx([10])
+    with pytest.raises(bn.InputError, match=r"fk4.*convert the positions"):
+        saved("fk4")
+    with pytest.raises(bn.InputError, match="J1975"):
+        saved("fk5", equinox="J1975")
+    with pytest.raises(bn.InputError, match="comoving"):
+        saved("icrs", "Comoving distance")
+
+
+def test_glade_plus_needs_no_header(tmp_path):
+    def line(**cells):
+        return " ".join(cells.get(f"at{place}", "null") for place in range(1, 41)) + "\n"
+
+    bare = line(at1="7", at8="Q", at9="40.1", at10="-5.5", at29="0.031")
+    cells = {"at1": "1", "at4": "NGC4486", "at8": "G", "at9": "187.7", "at10": "12.39"}
+    cells |= {"at19": "5.8", "at28": "0.0043", "at29": "0.0054", "at33": "16.5", "at36": "34.0"}
+    catalogue = read(tmp_path, bare + 2 * line(**cells))
+    assert list(catalogue.names) == ["7", "NGC4486", "NGC4486"]
+    assert catalogue.distance == pytest.approx([140.5, 16.5, 16.5], abs=0.1)
+    assert (catalogue.stellar_mass[1], catalogue.k_magnitude[1]) == pytest.approx(
+        (3.4e11, -25.287), 1e-4
+    )

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from timing_files import DAY, make_psr, make_psrs, noted, refusal, write_positions, write_residuals
@@ -131,3 +133,9 @@ def test_a_fault_about_a_pulsar_that_is_not_loaded_is_no_reason_to_refuse(tmp_pa
     assert len(bn.read_array(tmp_path, include=names[0])) == 1
     assert "line 4, column 'name': 'J0030+0451' is given twice" in refusal(tmp_path)
     assert "has no pulsar 'J0613-0200'" in refusal(tmp_path, exclude=names[1])
+
+
+def test_tempo2s_output_with_its_first_and_last_lines():
+    folder = Path(__file__).parents[1] / "par_and_tim/general2-last-line"
+    (pulsar,) = bn.read_array(folder, residual_unit="s,us")
+    assert (len(pulsar.toas), pulsar.residuals[-1], pulsar.errors[0]) == (40, 8.901712e-07, 1e-6)

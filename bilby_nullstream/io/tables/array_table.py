@@ -1,5 +1,6 @@
 """Tables that describe an array, one pulsar a row: position, rms, span, and TOAs or cadence."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,13 @@ from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import Background, PowerLaw
 from bilby_nullstream.data.planned import PlannedPulsar, averaged, planned_array
-from bilby_nullstream.io.tables.table_positions import NAME_COLUMN, POSITION_COLUMNS, positions
+from bilby_nullstream.io.tables.table_positions import (
+    NAME_COLUMN,
+    POSITION_COLUMNS,
+    SPHERICAL_COLUMNS,
+    is_spherical,
+    positions,
+)
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 from bilby_nullstream.io.tables.units import SECONDS
 from bilby_nullstream.physics.constants import YEAR
@@ -21,6 +28,7 @@ from bilby_nullstream.physics.constants import YEAR
 _COLUMNS = {
     **NAME_COLUMN,
     **POSITION_COLUMNS,
+    **SPHERICAL_COLUMNS,
     "rms": (
         *("wrms", "sigma", "σ", "noise", "whitenoise", "precision", "timingprecision"),
         *("rmsres", "rmsresidual", "residualrms", "timingrms", "toaerr", "toaerror"),
@@ -31,9 +39,10 @@ _COLUMNS = {
         *("years=yr", "tyr=yr", "tyrs=yr", "spanyr=yr", "spanyears=yr"),
     ),
     "toas": ("n", "ntoa", "ntoas", "nobs", "numtoas", "numberoftoas", "toacount", "observations"),
-    "cadence": ("dt", "δt", "interval", "cadencedays=d"),
+    "cadence": ("dt", "δt", "interval", "cad", "cadencedays=d"),
     "red_amplitude": ("log10a", "log10ared", "redlog10a", "rnlog10a", "rednoiselog10a"),
     "red_gamma": ("gamma", "γ", "gammared", "rngamma", "rednoisegamma"),
+    "red_strain": ("arn",),
     "residual": ("residuals", "res", "resid"),
 }
 _AUTHORS_LAYOUT = ("ra=h", "ra=m", "dec=deg", "dec=arcmin", "rms=us", "span=yr", "toas")
@@ -89,7 +98,9 @@ def is_array_table(path: PathLike) -> bool:
     table = read_text_table(path, _COLUMNS)
     if not table.headings:
         return table.width == len(_AUTHORS_LAYOUT)
-    return "residual" not in table and any(key in table for key in ("ra", "dec", "span", "toas"))
+    return "residual" not in table and any(
+        key in table for key in ("ra", "dec", "phi", "span", "toas")
+    )
 
 
 def read_pulsar_table(path: PathLike) -> PulsarTable:
@@ -104,6 +115,8 @@ def read_pulsar_table(path: PathLike) -> PulsarTable:
             "with no header, the columns were taken for RA hours and minutes, Dec degrees and "
             "arcminutes, rms in µs, span in years and number of TOAs"
         )
+    if is_spherical(table):
+        table = _in_hasasias_terms(table, notes)
     if table.unused:
         notes.append(f"these columns were not used: {', '.join(table.unused)}")
     names = _names(table)
@@ -131,6 +144,19 @@ def _in_authors_layout(table: TextTable) -> TextTable:
         f"{table.source}: has no header; add one such as 'RA (deg), Dec (deg), rms (ns), "
         "span (yr), TOAs'"
     )
+
+
+def _in_hasasias_terms(table: TextTable, notes: list[str]) -> TextTable:
+    """The arguments of its ``sim_pta``, where cad is TOAs a year and alpha a spectral index."""
+    notes.append("phi and theta were taken for right ascension and the angle from the north pole")
+    headings = list(table.headings)
+    for place, heading in enumerate(headings):
+        if heading.text.lower() == "cad" and not heading.unit:
+            notes.append("column 'cad' was taken to be in TOAs a year, as in hasasia")
+            headings[place] = heading._replace(unit="1/yr")
+        elif heading.text.lower() in ("alpha", "α"):
+            headings[place] = heading._replace(key="red_alpha")
+    return replace(table, headings=headings)
 
 
 def _names(table: TextTable) -> list[str]:
@@ -168,13 +194,19 @@ def _toas(table: TextTable, span: Array, notes: list[str]) -> Array:
         if "cadence" in table:
             notes.append(f"{table.label('cadence')} was not used, since the TOAs are counted")
         column, count = "toas", table.numbers("toas")
-        if table.unit("toas") == "1/yr":
+        table.require_unit("toas", "1/yr", "yr", "toas", "total")
+        if table.unit("toas") in ("1/yr", "yr"):  # the second is of TOAs/yr
             count = np.round(count * span / YEAR)
         table.require(column, count % 1 == 0, "is not a whole number of TOAs")
     elif "cadence" not in table:
         raise table.lacks("a column of TOAs or cadence")
     elif table.unit("cadence") == "1/yr":
         column, count = "cadence", np.round(table.numbers("cadence") * span / YEAR)
+    elif not table.unit("cadence") and (is_spherical(table) or "'cad'" in table.label("cadence")):
+        raise InputError(
+            f"{table.source}: {table.label('cadence')} could be in days, or in TOAs a year as in "
+            "hasasia; say which, as in 'cadence (days)' or 'cadence (1/yr)'"
+        )
     else:
         column, count = "cadence", np.round(span / _seconds(table, "cadence", "d", notes))
     table.require(column, (count >= 2) & (count <= MAX_TOAS), f"must give 2 to {MAX_TOAS:,} TOAs")
@@ -183,14 +215,26 @@ def _toas(table: TextTable, span: Array, notes: list[str]) -> Array:
 
 def _red_noise(table: TextTable) -> list[tuple[float, float] | None]:
     """Each pulsar's log10 A and slope, or None where both cells are empty."""
-    if "red_amplitude" not in table and "red_gamma" not in table:
+    sizes = [key for key in ("red_amplitude", "red_strain") if key in table]
+    slopes = [key for key in ("red_gamma", "red_alpha") if key in table]
+    if not (sizes or slopes):
         return [None] * len(table)
-    if "red_amplitude" not in table or "red_gamma" not in table:
-        raise InputError(f"{table.source}: red noise needs both the columns log10_A and gamma")
-    amplitude = table.numbers("red_amplitude", allow_missing=True)
-    gamma = table.numbers("red_gamma", allow_missing=True)
+    if len(sizes) != 1 or len(slopes) != 1:
+        raise InputError(
+            f"{table.source}: red noise needs both the columns log10_A and gamma, once"
+        )
+    (size,), (slope,) = sizes, slopes
+    for key in (size, slope):
+        table.require_unit(key)
+    amplitude, gamma = (table.numbers(key, allow_missing=True) for key in (size, slope))
+    if size == "red_strain":
+        table.require(size, ~(amplitude < 0), "is negative; name a column of logarithms log10_A")
+        amplitude, gamma = np.where(amplitude == 0, np.nan, [amplitude, gamma])
+        amplitude = np.log10(amplitude)
+    gamma = 3 - 2 * gamma if slope == "red_alpha" else gamma
     is_paired = np.isnan(amplitude) == np.isnan(gamma)
-    table.require("red_gamma", is_paired, "and log10_A must both be given, or both be empty")
-    table.require("red_gamma", ~(gamma < 0), "is negative; the spectrum is f^(−gamma)")
+    table.require(slope, is_paired, "and log10_A must both be given, or both be empty")
+    fault = "is over 3/2" if slope == "red_alpha" else "is negative"
+    table.require(slope, ~(gamma < 0), f"{fault}; the spectrum is f^(−gamma)")
     pairs = zip(amplitude.tolist(), gamma.tolist(), strict=True)
     return [None if np.isnan(pair[0]) else pair for pair in pairs]

@@ -1,4 +1,4 @@
-"""Galaxy catalogues: any table with positions, and the headerless 2MASS list."""
+"""Galaxy catalogues: any table with positions, and the headerless files of 2MASS and GLADE+."""
 
 import re
 from functools import partial
@@ -43,6 +43,15 @@ _K_MAGNITUDES = ("absolute_k", "total_k", "k_magnitude", "isophotal_k")  # the b
 _SOLAR_MASSES = {"msun": 1.0}
 _2MASS_ID = re.compile(r"J?\d{6}\.?\d*[-+−]\d{6}\.?\d*")
 _2MASS_HEADINGS = ("id", "ra=deg", "dec=deg", "distance=mpc", "k_magnitude", "name")
+# By their places from 1, of the 39 or 40 in GLADE+ (Dálya et al. 2022). The eighth is G or Q.
+_GLADE_HEADINGS = {
+    **dict.fromkeys([3, 4, 5, 6, 7], "name"),
+    **{1: "id", 9: "ra=deg", 10: "dec=deg", 19: "k_magnitude", 28: "redshift", 29: "cmb_redshift"},
+    **{33: "distance=mpc", 36: "stellar_mass=1e10 Msun"},
+}
+_AB_OF_VEGA = 1.85  # in the K band
+# A table whose typical mass is below this has a scale that it does not state.
+_LEAST_TYPICAL_MASS = 1e4
 
 
 def read_catalogue(path: PathLike) -> Catalogue:
@@ -54,7 +63,7 @@ def read_catalogue(path: PathLike) -> Catalogue:
     Parameters
     ----------
     path : str or path
-        A text, ECSV, FITS, VOTable, MRT or IPAC table, or a folder that holds only that.
+        A table as text or in one of astropy's formats, or a folder that holds only that.
 
     Returns
     -------
@@ -64,6 +73,8 @@ def read_catalogue(path: PathLike) -> Catalogue:
     table = read_text_table(galaxy_columns.only_file(Path(path)), _COLUMNS)
     if not table.headings and table.width == 6 and _2MASS_ID.fullmatch(table.text(0, 1)[0]):
         table = table.with_headings(*_2MASS_HEADINGS)
+    if not table.headings and table.width in (39, 40) and set(table.text(7, 100)) <= {"G", "Q"}:
+        table = table.with_headings(*(_GLADE_HEADINGS.get(at + 1, "") for at in range(table.width)))
     notes = galaxy_columns.first_notes(table)
     ra, dec = positions(table)
     distance, redshift = galaxy_columns.galaxy_distances(table, notes)
@@ -86,16 +97,24 @@ def read_catalogue(path: PathLike) -> Catalogue:
 def _k_magnitudes(table: TextTable, distance: Array, notes: list[str]) -> Array:
     """Absolute magnitudes, each from the best column that has one."""
     best = np.full(len(table), np.nan)
-    for place in (place for key in _K_MAGNITUDES for place in table.places(key)):
-        if not np.isnan(best).any():
-            break
-        magnitudes = known_numbers(table, place, notes, 40)
-        if not _are_absolute(magnitudes):
-            notes.append(f"{table.source}: {table.label(place)} is taken to be apparent")
-            magnitudes = magnitudes - 5 * np.log10(distance) - 25
-        in_range(table, place, magnitudes, "k_magnitude", "is not a galaxy's magnitude")
-        best = np.where(np.isnan(best), magnitudes, best)
+    for key in (key for key in _K_MAGNITUDES if key in table):
+        if np.isnan(best).any():
+            magnitudes = table.agreed(key, partial(_absolute_k, table, distance, notes), 0.02)
+            best = np.where(np.isnan(best), magnitudes, best)
     return best
+
+
+def _absolute_k(table: TextTable, distance: Array, notes: list[str], place: int) -> Array:
+    words = set(re.findall(r"\w+", (table.unit(place) or "").lower()))
+    if not words <= {"mag", "ab", "abmag", "vega", "2mass", "abs", "absolute", "app", "apparent"}:
+        table.require_unit(place)
+    magnitudes = known_numbers(table, place, notes, 40) - _AB_OF_VEGA * bool(
+        words & {"ab", "abmag"}
+    )
+    if not _are_absolute(magnitudes):
+        notes.append(f"{table.source}: {table.label(place)} is taken to be apparent")
+        magnitudes = magnitudes - 5 * np.log10(distance) - 25
+    return in_range(table, place, magnitudes, "k_magnitude", "is not a galaxy's magnitude")
 
 
 def _apparent_magnitudes(table: TextTable, distance: Array, notes: list[str]) -> tuple[Array, str]:
@@ -143,9 +162,14 @@ def solar_masses(table: TextTable, quantity: str, notes: list[str], place: int) 
     values = known_numbers(table, place, notes, 20)
     if galaxy_columns.holds_logarithms(table, place):
         values = 10 ** values.clip(-99, 99)
-    unit = galaxy_columns.linear_unit(table, place) or "msun"
-    what, name = ("black hole's", "MBH") if quantity == "black_hole_mass" else ("stellar", "Mstar")
-    fault = f"is not a {what} mass in solar masses (name a column of logarithms log_{name})"
-    return in_range(
-        table, place, values * table.size_of(place, unit, _SOLAR_MASSES), quantity, fault
+    values = values * table.size_of(
+        place, galaxy_columns.linear_unit(table, place) or "msun", _SOLAR_MASSES
     )
+    what, name = ("black hole's", "MBH") if quantity == "black_hole_mass" else ("stellar", "Mstar")
+    if np.sum(values < _LEAST_TYPICAL_MASS) > np.sum(values >= _LEAST_TYPICAL_MASS):
+        raise InputError(
+            f"{table.source}: {table.label(place)} is too small for a {what} mass in solar masses. "
+            f"Its source says whether it has a scale, as in '{name} (1e10 Msun)', or is "
+            f"a logarithm, 'log_{name}'; put that in the header"
+        )
+    return in_range(table, place, values, quantity, f"is not a {what} mass")

@@ -18,7 +18,7 @@ from bilby_nullstream.io.tables.published_distances import DISPERSION_ERROR
 from bilby_nullstream.io.tables.table_cells import MISSING, known_names, plain, read_heading
 from bilby_nullstream.io.tables.table_positions import NAME_COLUMN
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
-from bilby_nullstream.io.tables.typed_table import is_fits
+from bilby_nullstream.io.tables.typed_table import is_binary_table
 from bilby_nullstream.io.tables.units import KILOPARSECS, unit_name
 from bilby_nullstream.io.text_file import read_text
 
@@ -103,7 +103,8 @@ def _entries(given: Any, loaded: Collection[str], notes: Notes) -> Iterator[_Ent
 def _is_json(path: Any) -> bool:
     if str(path).lower().endswith(".json"):
         return True
-    is_text = Path(path).is_file() and not is_fits(Path(path))  # a pipe can be read only once
+    # A pipe can be read only once.
+    is_text = Path(path).is_file() and not is_binary_table(Path(path))
     return is_text and read_text(path).lstrip().startswith("{")
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.io.tables.units import unit_name
+from bilby_nullstream.io.tables.units import is_unit, unit_name
 
 _SIGNS = str.maketrans("−–—‐‑", "-----")
 _MISSING_WORDS = {"nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
@@ -28,7 +28,14 @@ SEXAGESIMAL = re.compile(
 )
 PLUS_MINUS = re.compile(r"\s*(?:±|\+/?-)\s*")
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
-_FRAMES = {"j2000", "j2000.0", "2000", "icrs", "fk5", "tdb", "bat", "mjd"}
+# Words beside a name that say only what is assumed anyway, and those that stand for no unit.
+_ASSUMED = re.compile(
+    r"(?<!\S)(j?2000(\.0)?|icrs|fk5|tdb|bat|mjd|decimal|sexagesimal|optional|approx\.?|in"
+    r"|1[ -]?(σ|sigma))(?!\S)"
+    r"|^([-#?1]|--+|none|null|n/a|unitless|dimensionless|count|number|float|double|int)$",
+    re.IGNORECASE,
+)
+_POWERS = re.compile(r"[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+|\^\{[-+]?\d+\}")
 
 Aliases = Mapping[str, Sequence[str]]
 Names = Mapping[str, tuple[str, str | None]]
@@ -103,17 +110,51 @@ def known_names(aliases: Aliases) -> Names:
 def read_heading(text: str, known: Names) -> Heading:
     """Recognise ``Residual (us)``, ``residual[µs]``, ``RES_US`` or ``residual / us``.
 
-    A bracket that holds a name is part of it, as in ``log(M_BH)``.
+    A bracket is part of the name if that makes a known one, as in ``log(M_BH)`` and ``z (CMB)``.
+    Whatever else it holds goes into the unit, so that no reader can pass over it.
     """
-    lower = plain(text)[:200].casefold().replace("m*", "mstar")
-    lower = re.sub(r"^(log(?:_?10)?) ?\(([^)]*)\)", r"\1 \2", lower)
-    stated = [unit.strip() for unit in _BRACKETS.findall(lower)]
-    unit = next((unit for unit in stated if unit and unit not in _FRAMES), None)
-    words = re.findall(r"[^\W_]+", _BRACKETS.sub(" ", lower))
-    if "".join(words) not in known and len(words) > 1 and not unit:
+    name = re.sub(r"(?i)m_?\*", "mstar", _with_plain_powers(text[:200]))
+    name = re.sub(r"(?i)^(log(?:_?10)?) ?\(([^)]*)\)", r"\1 \2", name)
+    remarks, name = _remarks(_BRACKETS.findall(name)), _BRACKETS.sub(" ", name)
+    before, _, after = name.partition("/")
+    if "".join(_words(before)) in known and is_unit(after.strip()):
+        name, remarks = before, [*remarks, after.strip()]
+    words = _words(name)
+    if "".join(words) not in known and len(words) > 1 and not any(map(is_unit, remarks)):
         count = 2 if unit_name(" ".join(words[-2:])) and len(words) > 2 else 1  # as in km/s
-        if unit_name(" ".join(words[-count:])):
-            unit = " ".join(words[-count:])
-            words = [word for word in words[:-count] if word != "in"]
-    key, implied = known.get("".join(words), (None, None))
-    return Heading(text, key, unit or implied)
+        if unit_name(last := " ".join(words[-count:])):
+            words, remarks = [word for word in words[:-count] if word != "in"], [*remarks, last]
+    name, left = "".join(words), []
+    for remark in remarks:
+        more = "" if is_unit(remark) or re.match(r"(?i)log|lg", remark) else "".join(_words(remark))
+        if longer := more and next((x for x in (name + more, more + name) if x in known), ""):
+            name = longer
+        else:
+            left.append(remark)
+    key, implied = known.get(name, (None, None))
+    return Heading(text, key, joined_unit(*left) or implied)
+
+
+def joined_unit(*statements: str | None) -> str | None:
+    """All that is said of a column's unit. Statements that disagree make one that is refused."""
+    remarks = _remarks(_with_plain_powers(text) for text in statements if text)
+    return " ".join({unit_name(text) or text: text for text in remarks}.values()) or None
+
+
+def with_unit(heading: Heading, unit: str | None) -> Heading:
+    """Given a unit apart from the name. That overrules only one which the name merely implies."""
+    stated = heading.unit if _BRACKETS.search(heading.text) else None
+    return heading._replace(unit=joined_unit(stated, unit) or heading.unit)
+
+
+def _with_plain_powers(text: str) -> str:
+    return plain(_POWERS.sub(lambda power: "^" + plain(power[0]).strip("^{}"), text))
+
+
+def _remarks(brackets: Iterable[str]) -> list[str]:
+    pieces = (piece.strip() for text in brackets for piece in re.split("[,;]", text))
+    return [kept for piece in pieces if (kept := _ASSUMED.sub("", piece).strip())]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.casefold())

@@ -7,7 +7,7 @@ a comment or not, that has the most names which the reader knows.
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice, repeat
+from itertools import chain, islice, pairwise, repeat
 from statistics import mode
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from bilby_nullstream.io.tables.table_cells import (
     packed,
     plain,
     read_heading,
+    with_unit,
 )
 from bilby_nullstream.io.tables.table_rows import (
     BLANKS,
@@ -34,12 +35,13 @@ from bilby_nullstream.io.tables.table_rows import (
     split_line,
     split_rows,
 )
-from bilby_nullstream.io.tables.units import unit_name
+from bilby_nullstream.io.tables.units import is_unit
 
 MAX_CELLS = 20_000_000
 
 _ROWS_PER_CHUNK = 200  # so few that they are freed before the garbage collector looks at them
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
+_RULE = re.compile(r" *[-=]+( +[-=]+)+ *")
 _NAME_WITH_UNIT = re.compile(r"[^\s(\[]++(?:\s*+[(\[][^)\]]{0,40}[)\]])*")  # as in "rms (ns)"
 
 
@@ -72,7 +74,19 @@ def find_layout(text: str, names: Names) -> Layout:
             return _layout(lines, separator, names)
         except InputError as error:
             failures.append(error)
+    if ruled := _parted_as_ruled(lines):
+        return _layout(ruled, "|", names)
     raise failures[0]
+
+
+def _parted_as_ruled(lines: Sequence[str]) -> list[str]:
+    """With bars in the gaps of a rule such as ``----- ---``, if no line has text in those."""
+    rule = next((line for line in lines[:SAMPLE] if _RULE.fullmatch(line)), "")
+    gaps = [gap.start() for gap in re.finditer(r"(?<=\S) +(?=\S)", rule)]
+    if not gaps or any(line[gap : gap + 1].strip() for line in lines for gap in gaps):
+        return []
+    edges = list(pairwise([0, *gaps, None]))
+    return ["|" + "|".join(line[start:end] for start, end in edges) for line in lines]
 
 
 def _layout(lines: Sequence[str], separator: str, names: Names) -> Layout:
@@ -165,7 +179,7 @@ def _ways_to_split(text: str, separator: str) -> list[list[str]]:
 
 def _is_row_of_units(cells: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell.strip("-")]
-    known = sum(bool(unit_name(cell)) or cell[0] + cell[-1] in ("()", "[]") for cell in filled)
+    known = sum(is_unit(cell) or cell[0] + cell[-1] in ("()", "[]") for cell in filled)
     return 2 * known >= len(filled) > 0 and not count_numeric(filled)
 
 
@@ -176,7 +190,7 @@ def _with_units(headings: list[Heading], header: str, text: str, separator: str)
     if cells and separator in (BLANKS, WIDE_BLANKS) and len(cells) != len(headings):
         cells = _words_under(headings, header, text)
     units = chain((cell.strip("()[]") or None for cell in cells), repeat(None))
-    return [x._replace(unit=x.unit or unit) for x, unit in zip(headings, units, strict=False)]
+    return list(map(with_unit, headings, units))
 
 
 def _words_under(headings: Sequence[Heading], header: str, text: str) -> list[str]:

@@ -33,6 +33,7 @@ POSITION_COLUMNS = {
         *("decd=deg", "ded=deg", "decdms=deg", "decm=m", "dem=m", "decs=s", "des=s"),
     ),
 }
+SPHERICAL_COLUMNS = {"phi": ("φ",), "theta": ("θ",)}  # as hasasia and enterprise give them
 _FRACTIONS = {"m": 1 / 60, "arcmin": 1 / 60, "s": 1 / 3600, "arcsec": 1 / 3600}
 _MARKS = {"h": "h", "d": "deg", "°": "deg"}
 _BOUNDS = {
@@ -56,8 +57,14 @@ def positions(table: TextTable, names: Sequence[str] = ()) -> tuple[Array, Array
     A decimal right ascension with no unit is taken for degrees only if some exceed 24. Otherwise
     the pulsars' ``names`` may settle it, and if they do not, the user is asked.
     """
+    if is_spherical(table):
+        phi, theta = (table.quantity(key, RADIANS, "rad") for key in SPHERICAL_COLUMNS)
+        table.require("phi", np.abs(phi) < 2 * np.pi + 1e-4, "is not a right ascension in radians")
+        is_good = np.abs(theta - np.pi / 2) < np.pi / 2 + 1e-4
+        table.require("theta", is_good, "is not an angle from the north pole, in radians")
+        return phi % (2 * np.pi), np.pi / 2 - theta.clip(0, np.pi)
     if any("1950" in heading.text for heading in table.headings if heading.key in ("ra", "dec")):
-        raise InputError(f"{table.source}: the positions are B1950; give them in J2000")
+        raise InputError(f"{table.source}: the positions are B1950; convert them to J2000")
     # Catalogues often give each angle twice, in degrees and in sexagesimal.
     ras, decs = _spellings(table, "ra", "h"), _spellings(table, "dec", "deg")
     first, stated = ras[0], decs[0].unit
@@ -68,6 +75,11 @@ def positions(table: TextTable, names: Sequence[str] = ()) -> tuple[Array, Array
         if any(np.any(np.cos(other - one) < np.cos(_AGREEMENT)) for other in others):
             raise table.conflict(key)
     return ra[0] % (2 * np.pi), dec[0].clip(-np.pi / 2, np.pi / 2)
+
+
+def is_spherical(table: TextTable) -> bool:
+    """Whether the positions are right ascensions ``phi`` and polar angles ``theta``."""
+    return "phi" in table and "theta" in table and "dec" not in table
 
 
 def _in_radians(table: TextTable, key: str, angle: _Angle, default: str) -> Array:
@@ -105,7 +117,10 @@ def _angle(
 ) -> _Angle:
     unit = table.unit(place)
     if unit is not None and unit not in RADIANS:
-        raise InputError(f"{table.source}: {table.label(place)} must be in deg, h or rad")
+        raise InputError(
+            f"{table.source}: {table.label(place)} says {unit!r}; convert the positions to J2000 "
+            "(ICRS), in deg, h or rad"
+        )
     if any(_is_sexagesimal(plain(cell).lower()) for cell in table.text(place, 100)):
         values, unit = _sexagesimal(table, place, unit, sexagesimal_unit), "deg"
     else:

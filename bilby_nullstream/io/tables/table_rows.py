@@ -17,7 +17,10 @@ BLANKS, WIDE_BLANKS = " ", "  "  # the separators that stand for any blanks, and
 # A spreadsheet's faults, such as #N/A, are cells and start no comment.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])#*|%+|//)")
 
-_DECORATION = re.compile(r"[-=+|:_,;\"\s]*|\s*```\w*\s*|\"?sep=.\"?")
+_DECORATION = re.compile(
+    r"[-=+|:_,;\"\s]*|\s*```\w*\s*|\"?sep=.\"?"
+    r"|(Starting|Finished) general2? plugin\s*|Finishing off: time taken.*"  # tempo2's own lines
+)
 
 Row = tuple[int, list[str]]
 """The number of the line on which a row starts, from 1, and its cells."""
@@ -86,7 +89,9 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def _is_content(line: str) -> bool:
-    if line[:1].isalnum() and not line.startswith("sep="):  # the usual case, and the quickest
+    if line[:1].isalnum() and not line.startswith(
+        ("sep=", "Starting ", "Finish")
+    ):  # the usual case
         return True
     return not (COMMENT.match(line) or _DECORATION.fullmatch(line))
 

@@ -1,7 +1,7 @@
 """Tables as people save them: the one reader behind residual, pulsar and galaxy tables.
 
 It takes any common encoding and separator, titles, comments, a commented header, a row of units
-and decimal commas, and the formats that describe themselves: ECSV, FITS, VOTable, MRT and IPAC.
+and decimal commas, LaTeX, and the formats that describe themselves to astropy.
 A reader names the columns that it knows::
 
     table = read_text_table(path, {"rms": ("sigma", "noise"), **POSITION_COLUMNS})
@@ -21,6 +21,7 @@ from bilby_nullstream._files import PathLike
 from bilby_nullstream._typing import Array
 from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.tables import table_cells
+from bilby_nullstream.io.tables.latex_table import plain_latex
 from bilby_nullstream.io.tables.table_cells import (
     Aliases,
     Cells,
@@ -32,7 +33,7 @@ from bilby_nullstream.io.tables.table_cells import (
 )
 from bilby_nullstream.io.tables.table_layout import find_layout
 from bilby_nullstream.io.tables.typed_table import binary_layout, described_layout
-from bilby_nullstream.io.tables.units import unit_name
+from bilby_nullstream.io.tables.units import unit_name, unit_size
 from bilby_nullstream.io.text_file import read_text
 
 MAX_LINES = 5_000_000
@@ -81,7 +82,9 @@ class TextTable:
     def with_headings(self, *names: str) -> "TextTable":
         """The same cells under these keys, each with an optional unit: ``"ra=deg"``."""
         parts = [name.partition("=") for name in names]
-        return replace(self, headings=[Heading(key, key, unit or None) for key, _, unit in parts])
+        return replace(
+            self, headings=[Heading(key, key or None, unit or None) for key, _, unit in parts]
+        )
 
     def with_errors_apart(self, place: int, key: str) -> "TextTable":
         """The table with the errors of cells such as ``1.05 ± 0.03`` in a new column of ``key``."""
@@ -243,14 +246,27 @@ class TextTable:
         return self.numbers(column, allow_missing=allow_missing) * size
 
     def size_of(self, column: Column, unit: str | None, units: Mapping[str, float]) -> float:
-        """The size of a column's unit, which must be one of ``units``."""
-        if unit is None or unit not in units:
-            fault = "has no unit" if unit is None else f"has the unit {unit!r}"
+        """The size of a column's unit, which must be of the kind of ``units``, at any scale."""
+        if unit and (size := unit_size(unit, units)):
+            return size
+        start, known = f"{self.source}: {self.label(column)}", ", ".join(units)
+        if unit is None:
             raise InputError(
-                f"{self.source}: {self.label(column)} {fault}; put one of {', '.join(units)} "
-                "in brackets after its name in the header"
+                f"{start} has no unit; put the one that it is in, such as {known}, in brackets "
+                "after its name in the header"
             )
-        return units[unit]
+        raise InputError(
+            f"{start} has the unit {unit!r}, which is not understood here; convert its values to "
+            f"one of {known}, and put that alone in brackets after its name"
+        )
+
+    def require_unit(self, column: Column, *allowed: str) -> None:
+        """Refuse a column of plain numbers whose heading says more than one of ``allowed``."""
+        if (unit := self.unit(column)) and unit.casefold() not in allowed:
+            raise InputError(
+                f"{self.source}: {self.label(column)} says {unit!r}, which is not understood; "
+                "convert its values if that changes their meaning, and then remove it"
+            )
 
 
 def read_text_table(path: PathLike, aliases: Aliases) -> TextTable:
@@ -265,5 +281,7 @@ def read_text_table(path: PathLike, aliases: Aliases) -> TextTable:
         text = read_text(path)
         if text.count("\n") > MAX_LINES:
             raise InputError(f"is past the limit of {MAX_LINES:,} lines for a table")
-        layout = described_layout(path, text, names) or find_layout(text, names)
+        layout = described_layout(path, text, names) or find_layout(
+            plain_latex(text) or text, names
+        )
         return TextTable(str(path), *layout)

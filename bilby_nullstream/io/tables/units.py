@@ -1,11 +1,14 @@
 """Units as people write them in a table's header.
 
-astropy's parser is not used: it refuses ``mus``, ``YRS`` and ``usec``, and reads ``MS`` as
+astropy's parser comes second: it refuses ``mus``, ``YRS`` and ``usec``, and reads ``MS`` as
 megasiemens. Each mapping below takes a unit's name to its size.
 """
 
 import math
+import re
 import unicodedata
+import warnings
+from collections.abc import Mapping
 
 from bilby_nullstream.physics.constants import DAY, YEAR
 
@@ -38,7 +41,7 @@ _SPELLINGS = {
     "wk": "week",
     "month": "",
     "yr": "y a year",
-    "1/yr": "/yr yr-1 yr^-1 peryr peryear 1/year /year",
+    "1/yr": "/yr #/yr n/yr number/yr yr-1 yr^-1 peryr peryear 1/year /year",
     "1/d": "/d d-1 d^-1 perday 1/day /day",
     "nhz": "nanohertz",
     "uhz": "μhz muhz microhertz",
@@ -58,9 +61,41 @@ _SPELLINGS = {
     "arcsec": "as \" '' ′′ arcsecond",
     "mas": "",
     "mag": "",
-    "msun": "solmass msol m_sun m☉ m⊙ solarmass solarmasses",
+    "msun": "solmass msol m_sun m_solar m_odot msolar m☉ m⊙ solarmass solarmasses",
 }
 _NAME_OF = {word: name for name, words in _SPELLINGS.items() for word in (name, *words.split())}
+_FOR_ASTROPY = {"s": "s", "hz": "Hz", "pc": "pc", "km/s": "km/s", "msun": "solMass"}
+# 1e10, 10^10, 10**10, the CDS's 10+10, or 1000.
+_SCALED = re.compile(
+    r"[x×]? ?(?:(?:(?P<lead>\d+\.?\d*) ?[x×] ?)?10(?:\^|\*\*|(?=[-+]))\(?(?P<power>[-+]?\d\d?)\)?"
+    r"|(?P<plain>\d+\.?\d*(?:[eE][-+]?\d\d?)?))[ .*x×_]*(?P<unit>\D.*)"
+)
+
+
+def is_unit(text: str) -> bool:
+    """Whether this is a known unit, perhaps with a scale, as in ``1e10 Msun``."""
+    return bool(
+        unit_name(text) or ((match := _SCALED.fullmatch(text)) and unit_name(match["unit"]))
+    )
+
+
+def unit_size(text: str, units: Mapping[str, float]) -> float | None:
+    """The size of any unit of the same kind as ``units``, or None if it is not one."""
+    scale = 1.0
+    if not unit_name(text) and (match := _SCALED.fullmatch(text)) and match["unit"][0] != "/":
+        scale = float(match["plain"] or f"{match['lead'] or 1}e{match['power']}")
+        text = match["unit"]
+    if name := unit_name(text):
+        return scale * units[name] if name in units else None
+    from astropy.units import Unit
+
+    for name in units.keys() & _FOR_ASTROPY:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return scale * float(Unit(text).to(_FOR_ASTROPY[name])) * units[name]
+        except (ValueError, TypeError, AttributeError):
+            pass
+    return None
 
 
 def unit_name(text: str) -> str | None:
@@ -68,5 +103,6 @@ def unit_name(text: str) -> str | None:
     word = unicodedata.normalize("NFKC", text).casefold().strip(" ()[]{}.")
     word = word.replace("−", "-").replace(" ", "")
     word = word[1:-1] if len(word) > 2 and word[0] == word[-1] == '"' else word  # VizieR's "h:m:s"
+    word = re.sub(r"(?<=ss)\.s+$", "", word)  # hh:mm:ss.ss
     singular = word.removesuffix("s") if len(word) > 2 else word
     return _NAME_OF.get(word) or _NAME_OF.get(singular)

@@ -14,7 +14,12 @@ from bilby_nullstream.data.names import NAME_PATTERN, canonical_name, degrees_fr
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.io.faults import reading
 from bilby_nullstream.io.notes import Notes
-from bilby_nullstream.io.tables.table_positions import NAME_COLUMN, POSITION_COLUMNS, positions
+from bilby_nullstream.io.tables.table_positions import (
+    NAME_COLUMN,
+    POSITION_COLUMNS,
+    SPHERICAL_COLUMNS,
+    positions,
+)
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
 from bilby_nullstream.io.tables.units import MEGAHERTZ, SECONDS, unit_name
 from bilby_nullstream.io.timing.timing_data import (
@@ -65,7 +70,9 @@ Positions = Mapping[str, Position | InputError]
 
 def read_positions(path: PathLike) -> Positions:
     """A table of pulsar names, RA and Dec."""
-    table = read_text_table(path, NAME_COLUMN | POSITION_COLUMNS | _MODEL_COLUMN)
+    table = read_text_table(
+        path, NAME_COLUMN | POSITION_COLUMNS | SPHERICAL_COLUMNS | _MODEL_COLUMN
+    )
     if not table.headings and table.width == 3:
         table = table.with_headings("name", "ra", "dec")
     # psrcat can list a pulsar under both its names.
