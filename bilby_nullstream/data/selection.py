@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
+
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
@@ -85,6 +87,13 @@ def noise_at_rows(model: NoiseModel, rows: Array | slice, span: float) -> NoiseM
         power_laws=tuple(replace(law, span=law.span or span) for law in model.power_laws),
         extra=tuple(replace(term, columns=term.columns[rows]) for term in model.extra),
     )
+
+
+def has_data_to_spare(pulsar: Pulsar, rows: Array) -> bool:
+    """Whether the TOAs where ``rows`` is true, with any DMs, outnumber their timing parameters."""
+    measured = pulsar.dm_measurements
+    count = rows.sum() + (rows[measured.rows].sum() if measured else 0)
+    return bool(count > np.count_nonzero(pulsar.design_matrix[rows].any(axis=0)))
 
 
 def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:

@@ -13,7 +13,7 @@ from bilby_nullstream.data.duplicates import recut_rows, repeated_rows, share_ob
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.releases import join_releases, split_releases
-from bilby_nullstream.data.selection import pulsar_at_rows
+from bilby_nullstream.data.selection import has_data_to_spare, pulsar_at_rows
 from bilby_nullstream.io.notes import Notes
 from bilby_nullstream.io.timing.repeated_pulsars import without_repeats
 from bilby_nullstream.io.timing.timing_data import TimingData
@@ -88,7 +88,7 @@ def _counted_once(releases: Mapping[str, PulsarArray], notes: Notes) -> dict[str
                 rows &= ~recut
         if not rows.all():
             lost[name][pulsar.name] = int(np.sum(~rows))
-            if rows.sum() <= np.count_nonzero(pulsar.design_matrix[rows].any(axis=0)):
+            if not has_data_to_spare(pulsar, rows):
                 continue  # its timing model would absorb the rest
             pulsar = pulsar_at_rows(pulsar, rows)
         for release, other in others.items():

@@ -30,8 +30,8 @@ _BEFORE_COMMENT = re.compile(r"""(?:[^#'"]|'[^']*'|"[^"]*"|['"])*""")
 _PLAIN = str.maketrans({"−": "-", "‘": "'", "’": "'", "“": "'", "”": "'", '"': "'", "\xa0": " "})
 
 
-def read_priors(path: PathLike, names: Collection[str]) -> dict[str, Prior]:
-    """The file's priors, each of which must be on one of ``names``."""
+def read_priors(path: PathLike, names: Collection[str] | None = None) -> dict[str, Prior]:
+    """The file's priors, each of which must be on one of ``names`` if those are given."""
     entries: dict[str, str] = {}
     priors = PriorDict()
     for number, line in enumerate(read_text(path, _MAX_BYTES).translate(_PLAIN).split("\n"), 1):
@@ -53,7 +53,7 @@ def read_priors(path: PathLike, names: Collection[str]) -> dict[str, Prior]:
             raise InputError(f"{where}: bilby cannot read {text}: {error}") from error
         if name in priors and not _is_usable(priors[name]):
             raise InputError(f"{where}: {text} is neither a number nor a prior")
-        if name in priors and name not in names:
+        if name in priors and names is not None and name not in names:
             raise InputError(f"{where}: {name} is not one of {', '.join(names)}")
         if name in priors and name in _SENSIBLE:
             _check_units(name, priors[name], where)

@@ -343,7 +343,7 @@ def _between(members: Members, first: float, last: float, notes: Notes) -> Membe
         rows = (pulsar.toas >= first * DAY) & (pulsar.toas <= last * DAY)
         if rows.all():
             kept.append((pulsar, draws))
-        elif rows.sum() > np.count_nonzero(pulsar.design_matrix[rows].any(axis=0)):
+        elif selection.has_data_to_spare(pulsar, rows):
             kept.append(selection.with_draws_at_rows(pulsar, draws, rows))
         else:
             remark = "pulsars with no more TOAs in these dates than timing parameters were left out"

@@ -20,6 +20,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import in_unit, radians_of
 from bilby_nullstream.data.limits import check_frequency, check_range
+from bilby_nullstream.io.prior_file import read_priors
 from bilby_nullstream.model.prior import CHIRP_MASSES
 from bilby_nullstream.physics.binary import SIZES
 from bilby_nullstream.plot.labels import LABELS
@@ -110,6 +111,16 @@ class BinaryPriorDict(PriorDict):
                     self.pop("amplitude", None)
                 if "chirp_mass" not in self:
                     self._put("chirp_mass", Uniform(0.0, DEFAULT_MAX_CHIRP_MASS))
+
+    def from_file(self, filename: PathLike) -> None:
+        """Add a ``.prior`` file's priors. bilby's own reader takes a line of spaces for one.
+
+        Parameters
+        ----------
+        filename : str or path
+            The file, in any common encoding.
+        """
+        self.update(read_priors(filename))
 
     def _put(self, name: str, prior: Any) -> None:
         if not isinstance(prior, Prior):

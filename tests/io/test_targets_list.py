@@ -169,3 +169,10 @@ def test_every_way_to_give_a_total_mass_is_the_same(tmp_path, heading, cells):
 def test_a_mass_that_could_be_misread_is_refused(tmp_path, heading, cells, message):
     with pytest.raises(bn.InputError, match=message):
         read(tmp_path, f"{HEAD},{heading},GW frequency (nHz)\n{ROW},{cells},60\n")
+
+
+def test_headings_of_several_words_between_tabs(tmp_path):
+    header = "name\tRA\tDec\tz\torbital period (days)\tperiod error"
+    (tmp_path / "a.tsv").write_text(f"{header}\n3C 66B\t35.8\t43.0\t0.0213\t400\t10\n")
+    (target,) = bn.read_targets(tmp_path / "a.tsv")
+    assert target.frequency_error / target.frequency == pytest.approx(10 / 400)

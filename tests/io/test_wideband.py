@@ -118,6 +118,16 @@ def test_tempo2_gives_the_models_dm_without_its_other_delays(tmp_path):
     np.testing.assert_allclose(dms / dms[:, 4:5], [np.ones(12), in_bin], atol=1e-4)
 
 
+@pytest.mark.usefixtures("tempo2")
+def test_more_parameters_than_toas_through_tempo2_and_a_range_of_dates(tmp_path):
+    days = 55000.5 + 50 * np.arange(12)
+    lines = [f"obs 1400 {day} 1 pks -pp_dm 12 -pp_dme 1e-3" for day in days]
+    write_pair(tmp_path, TDB.replace("DM 0\n", "DM 12\n" + dmx_lines(days, 1)), tim_text(*lines))
+    array = bn.read_array(tmp_path, timing_package="tempo2", from_mjd=55090)
+    assert array.pulsars[0].design_matrix.shape == (10, 13)
+    assert InnerProduct(array).fits[0].dof == 7
+
+
 @pytest.mark.usefixtures("pint")
 def test_measurements_that_cannot_be_used(tmp_path):
     lines = [f"{line} -pp_dm 0 -pp_dme {1e-3 * (row > 1)}" for row, line in enumerate(toa_lines())]

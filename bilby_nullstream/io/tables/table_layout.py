@@ -145,7 +145,9 @@ def _known_header(
     best: list[Heading] = []
     best_score, best_line = (0, False), 0
     for line, text in list(enumerate(top, 1))[-SAMPLE:]:
-        for cells in _ways_to_split(text, separator):
+        ways = _ways_to_split(text, separator)
+        # Parted at every space, "orbital period" and "period error" would seem to be more names.
+        for cells in ways[:1] if _filled(ways[0]) == data.width > 1 and separator == "\t" else ways:
             headings = [read_heading(cell, names) for cell in cells[: _filled(cells)]]
             known = sum(heading.key is not None for heading in headings)
             fits = len(headings) == data.width

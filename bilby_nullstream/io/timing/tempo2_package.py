@@ -13,7 +13,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.io.timing.package_records import PackageInput, PackageOutput
-from bilby_nullstream.io.timing.par_file import ParFile
+from bilby_nullstream.io.timing.par_file import ParFile, par_number
 from bilby_nullstream.io.timing.tempo2_runtime import find_tempo2, tempo2_environment
 from bilby_nullstream.io.timing.tim_file import ROW_FLAG, TOP_FILE, write_files
 from bilby_nullstream.physics.constants import DAY, DISPERSION
@@ -41,6 +41,12 @@ def run_tempo2(given: PackageInput) -> PackageOutput:
     par = given.par.without("NITS")  # one pass keeps the par file's own residuals
     if par.value("ECL") == "IERS2010":  # PINT's name for the ecliptic that tempo2 always uses
         par = par.without("ECL")
+    # tempo2 fits no DM measurements, and so would find too few data for a DMX on every TOA.
+    keys = dict.fromkeys(words[0].upper() for words in par.lines if given.wideband)
+    bins = [key for key in keys if re.fullmatch(r"DMX_\d+", key) and par.is_free(key)]
+    par = replace(
+        par, lines=[words[:2] if words[0].upper() in bins else words for words in par.lines]
+    )
     sites = re.findall(r"(?m)^toa\S* \S+ \S+ \S+ (\S+)", "".join(given.tim_files.values()))
     used = None if par.value("CLK_CORR_CHAIN") else {*sites, *par.words("TZRSITE")}
     with tempfile.TemporaryDirectory() as scratch:
@@ -56,9 +62,8 @@ def run_tempo2(given: PackageInput) -> PackageOutput:
         design, messages = _design_matrix(folder, residuals), _warnings(output)
         if _is_nearly_degenerate(design) and not _sharpen(design, par, run):
             messages.append("a nearly degenerate design matrix is known to only six digits")
-        dispersion = _dispersion(par, folder, run) if given.wideband else {}
+        dispersion = _dispersion(par, bins, design, folder, run) if given.wideband else {}
     arrays = {
-        **dispersion,
         "rows": np.array([row[row.index(f"-{ROW_FLAG}") + 1] for row in rows], int),
         "toas": bat * DAY,
         "residuals": residuals,
@@ -67,7 +72,7 @@ def run_tempo2(given: PackageInput) -> PackageOutput:
         "radio_frequencies": np.where(shifted > 1e3 * stated, shifted * 1e-6, stated),
         "design_matrix": design,
     }
-    return PackageOutput(messages, arrays)
+    return PackageOutput(messages, arrays | dispersion)
 
 
 def _run(
@@ -130,23 +135,33 @@ def _design_matrix(folder: Path, residuals: Array) -> Array:
 
 
 def _dispersion(
-    par: ParFile, folder: Path, run: Callable[..., tuple[list[list[str]], list[str]]]
+    par: ParFile,
+    bins: Sequence[str],
+    design: Array,
+    folder: Path,
+    run: Callable[..., tuple[list[list[str]], list[str]]],
 ) -> dict[str, Array]:
-    """The model's DM at each TOA, which is NaN for one at the barycentre; and its columns."""
+    """The model's DM at each TOA, NaN at the barycentre; and the design with the DMX ``bins``."""
     labels = [line.split() for line in (folder / "param.labels").read_text().splitlines()]
     # DMMODEL's parameters are its DMs, and then its achromatic delays.
-    steps = sum(words[0].upper() in ("DMOFF", "_DM") for words in par.lines)
+    offsets = sum(words[0].upper() in ("DMOFF", "_DM") for words in par.lines)
     is_dispersive = [
-        bool(_DISPERSIVE.fullmatch(label)) or (label == "param_dmmodel" and int(index) < steps)
+        bool(_DISPERSIVE.fullmatch(label)) or (label == "param_dmmodel" and int(index) < offsets)
         for _, label, index in labels
     ]
     lines = [words for words in par.lines if not _NOT_DISPERSION.fullmatch(words[0].upper())]
     write_files({"model.par": replace(par, lines=lines).text}, folder)
-    interstellar, solar, hertz = np.array(run("-nofit", ("ism", "ipm", "freqSSB"))[0], float).T
-    model_dm = (interstellar + solar) * (hertz * 1e-6) ** 2 / DISPERSION
+    rows = run("-nofit", ("ism", "ipm", "freqSSB", "sat"))[0]
+    interstellar, solar, hertz, days = np.array(rows, float).T
+    delay = np.divide(DISPERSION * 1e12, hertz**2, out=0 * hertz, where=interstellar != 0)
+    ranges = (
+        [par_number(par.value(key.replace("_", f"R{end}_")) or "0") for end in "12"] for key in bins
+    )
+    steps = [delay * ((first < days) & (days < last)) for first, last in ranges]
     return {
-        "model_dm": np.where(interstellar, model_dm, np.nan),
-        "is_dispersive": np.array(is_dispersive),
+        "model_dm": (interstellar + solar) / np.where(delay, delay, np.nan),
+        "design_matrix": np.column_stack([design, *steps]),
+        "is_dispersive": np.array(is_dispersive + [True] * len(bins)),
     }
 
 
