@@ -59,6 +59,7 @@ class MarginalisedLikelihood:
     data: ReducedData
     noise: NoiseGrid
     lean_to: Array | None = field(default=None, kw_only=True)
+    true_positions: Array | None = field(default=None, kw_only=True)
 
     @property
     def terms(self) -> int:
@@ -69,10 +70,19 @@ class MarginalisedLikelihood:
         data = replace(self.data, grams=grams)
         return replace(self, data=data, noise=self.noise.with_data(data))
 
+    def scrambled(self, order: Array) -> "MarginalisedLikelihood":
+        """With each pulsar in another's place for the signal. The noise keeps its correlations."""
+        return replace(self, positions=self.positions[order], true_positions=self.positions)
+
+    @property
+    def _noise_positions(self) -> Array:
+        positions = self.positions if self.true_positions is None else self.true_positions
+        return positions[self.noise.pulsars]
+
     @cached_property
     def correlations(self) -> Array | None:
         """Between the analysed pulsars, if there are any."""
-        return correlation_of(self.noise.background, self.positions[self.noise.pulsars])
+        return correlation_of(self.noise.background, self._noise_positions)
 
     @cached_property
     def leaning(self) -> "MarginalisedLikelihood":
@@ -98,7 +108,7 @@ class MarginalisedLikelihood:
         """Those with no signal stay with the noise, for every analysis of it."""
         if self.lean_to is None or self.lean_to.size:
             return {}
-        return self.noise.memo.setdefault(self.positions[self.noise.pulsars].tobytes(), {})
+        return self.noise.memo.setdefault(self._noise_positions.tobytes(), {})
 
     def leaning_in(self, cell: BackgroundCell) -> Leaning | None:
         if self.lean_to is None or self.correlations is None:

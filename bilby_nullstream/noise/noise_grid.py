@@ -137,9 +137,9 @@ class NoiseGrid:
 
     def with_data(self, data: ReducedData) -> "NoiseGrid":
         """For data that differ only in their residuals, so that no state is decomposed again."""
-        assert self.samples is None
         other = copy.copy(self)
-        other._fit(data, _KeptStates(partial(_given, self.states, data.noise_grams[:, -1:, :-1])))
+        given = partial(_given, self.states, data.noise_grams[..., -1:, :-1])
+        other._fit(data, _KeptStates(other._make_states if self.samples else given))
         return other
 
     @property

@@ -71,7 +71,9 @@ def test_a_simulation_is_in_the_red_noise_and_the_background_that_were_drawn():
         "red_noise_gamma": np.full((2, 4), 3.0),
     }
     posterior = Draws(columns, np.array([-np.inf, 0.0]))
-    found = [noise_simulation.simulated_data(marginalised, posterior, rng) for _ in range(1500)]
+    found = [
+        noise_simulation.simulated_grams(marginalised, posterior, rng)[..., -1] for _ in range(1500)
+    ]
 
     laws = [bn.PowerLaw(size, 3, 4, span=array.span) for size in sizes]
     pulsars = [
@@ -113,7 +115,9 @@ def test_a_simulation_is_in_the_noise_samples_that_were_drawn(red_noise):
     data = marginalised.data
     states = np.array([0, 1, 1, 0]) * (len(data.samples.rows) - 1)
     drawn = Draws({"cell": np.zeros(1, int), **marginalised.noise.values(states[None])})
-    found = [noise_simulation.simulated_data(marginalised, drawn, rng) for _ in range(500)]
+    found = [
+        noise_simulation.simulated_grams(marginalised, drawn, rng)[..., -1] for _ in range(500)
+    ]
     terms = slice(-7, -3)
     root = np.linalg.cholesky(linalg.block_diag(*data.at_samples(states).grams[:, terms, terms]))
     rows = np.array(found)[:, range(4), states, terms].reshape(len(found), -1)

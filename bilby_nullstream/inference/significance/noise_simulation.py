@@ -14,7 +14,6 @@ import numpy as np
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
-from bilby_nullstream.noise.common.process import correlation_of
 from bilby_nullstream.noise.components import term_variances
 from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, RED_NOISE_PARAMETERS
 from bilby_nullstream.noise.reduced import NoiseSamples, ReducedData
@@ -49,10 +48,10 @@ def shifted_columns(grams: Array, shifts: Array) -> Array:
     return columns
 
 
-def simulated_data(
+def simulated_grams(
     marginalised: MarginalisedLikelihood, noise: Draws, rng: np.random.Generator
 ) -> Array:
-    """A new last column for the Gram matrices, in the noise of one of these weighted draws."""
+    """The Gram matrices with new residuals, in the noise of one of these weighted draws."""
     data, grid = marginalised.data, marginalised.noise
     row = rng.choice(len(noise), p=noise.weights)
     drawn = {name: column[row] for name, column in noise.columns.items()}
@@ -65,9 +64,10 @@ def simulated_data(
         add_process(shifts, np.array(list(map(term_variances, laws))), None, rng)
     cell = grid.cells[drawn["cell"]]
     values = {n.removeprefix("background_"): drawn[n] for n in BACKGROUND_PARAMETERS if n in drawn}
-    correlation = correlation_of(grid.background, marginalised.positions)
-    add_process(shifts, grid.variances(cell._replace(**values)), correlation, rng)
-    return shifted_columns(data.grams, shifts[:, None] if data.samples else shifts)[..., 0]
+    add_process(shifts, grid.variances(cell._replace(**values)), marginalised.correlations, rng)
+    grams, shifts = data.grams.copy(), shifts[:, None] if data.samples else shifts
+    grams[..., -1, :] = grams[..., -1] = shifted_columns(data.grams, shifts)[..., 0]
+    return grams
 
 
 def _places(samples: NoiseSamples, drawn: Mapping[str, Array]) -> Array:

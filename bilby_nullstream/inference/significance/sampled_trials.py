@@ -14,8 +14,9 @@ from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.significance.false_alarm import Kind, shuffled
-from bilby_nullstream.inference.significance.noise_simulation import simulated_data
-from bilby_nullstream.inference.solve.bin_draws import SamplerSettings, bin_draws
+from bilby_nullstream.inference.significance.noise_simulation import simulated_grams
+from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
+from bilby_nullstream.inference.solve.bin_jobs import packed_bin, unpacked
 from bilby_nullstream.inference.solve.reweighting import noise_alone
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import QUICK, is_hopeless
@@ -26,8 +27,7 @@ from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import WHOLE_SKY, SourcePrior
 from bilby_nullstream.model.signal import SampledSignal
 from bilby_nullstream.model.window import Window
-from bilby_nullstream.noise.noise_grid import NoiseGrid
-from bilby_nullstream.sampling.draws import Draws
+from bilby_nullstream.sampling.draws import Draws, SamplerRun
 
 _GLANCE = SamplerSettings(draws=60, live_points=150, refits=0, refit_below=2.0, most_tries=4)
 _NOISE_DRAWS = 100
@@ -87,13 +87,13 @@ class SampledTrials:
         """Those of the parts, in one trial."""
         marginalised, bands, log_noise = self.marginalised, self.bands, self.noise.log_total
         if kind == "simulations":
-            marginalised = _with_data(marginalised, simulated_data(marginalised, self.noise, rng))
+            marginalised = marginalised.with_data(simulated_grams(marginalised, self.noise, rng))
+            marginalised = marginalised.leaning.refined_for().upright
             log_noise = noise_alone(marginalised, bands[0].prior, _NOISE_DRAWS, rng).draws.log_total
         elif kind == "scrambles":
             if (order := shuffled(len(marginalised.positions), rng)) is None:
                 return self.observed
-            marginalised = replace(marginalised, positions=marginalised.positions[order])
-            log_noise = noise_alone(marginalised, bands[0].prior, _NOISE_DRAWS, rng).draws.log_total
+            marginalised = marginalised.scrambled(order)
         else:
             levels = rng.random((len(self.observed), len(WHOLE_SKY)))
             bands = [_moved(band, levels[band.part]) for band in bands]
@@ -112,14 +112,13 @@ class SampledTrials:
         """ln of what each band adds to its part's B."""
         whole, values = float(special.logsumexp(self.observed + self.log_weights)), []
         for band in bands:
-            own = replace(marginalised, window=band.window)
-            cube, offset = band.signal.kernel(own, band.prior), band.log_mass - log_noise
-            found = bin_draws(cube, rng, _GLANCE)[0]
+            own, offset = replace(marginalised, window=band.window), band.log_mass - log_noise
+            found = _solved(own, band, _GLANCE, rng)
             log_total = found.draws.log_total
             is_rough = log_total - log_noise > _GLANCE.refit_below or not found.converged
             lead = log_total + offset + self.log_weights[band.part] - whole
             if is_rough and not is_hopeless(lead, whole):
-                log_total = bin_draws(cube, rng, QUICK)[0].draws.log_total
+                log_total = _solved(own, band, QUICK, rng).draws.log_total
             values.append(log_total + offset)
         return values
 
@@ -130,12 +129,13 @@ def _trial(trials: SampledTrials, job: tuple[Kind, int, int]) -> Arrays:
     return {"log_bayes_factors": trials.log_bayes_factors(kind, rng)}
 
 
-def _with_data(marginalised: MarginalisedLikelihood, columns: Array) -> MarginalisedLikelihood:
-    grams, noise = marginalised.data.grams.copy(), marginalised.noise
-    grams[..., -1, :] = grams[..., -1] = columns
-    data = replace(marginalised.data, grams=grams)
-    noise = NoiseGrid(data, marginalised.window.span, noise.background, noise.red_noise)
-    return replace(marginalised, data=data, noise=noise)
+def _solved(
+    marginalised: MarginalisedLikelihood,
+    band: _Band,
+    settings: SamplerSettings,
+    rng: np.random.Generator,
+) -> SamplerRun:
+    return unpacked(packed_bin(marginalised, (band.signal, band.prior, settings, None, rng)))
 
 
 def _moved(band: _Band, levels: Array) -> _Band:
