@@ -85,6 +85,8 @@ class PulsarArray:
     injected : tuple
         What :func:`inject` has added: each ``source``, its ``reference_time`` and any ``snr``.
         Results show this truth beside what they find, and no analysis uses it.
+    origin : str
+        The name of the folder that the data were read from, by which a page names them.
     """
 
     pulsars: Sequence[Pulsar]
@@ -98,6 +100,7 @@ class PulsarArray:
     mending: Mending = field(default_factory=Mending)
     topics: Mapping[str, str] = field(default_factory=dict)
     injected: tuple[Injected, ...] = ()
+    origin: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))

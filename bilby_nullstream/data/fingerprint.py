@@ -27,6 +27,7 @@ _NOT_HASHED = (
     "ephemeris",
     "release",
     "injected",
+    "origin",
 )
 # A field that is added to a record goes here, or else every saved hash of that record changes.
 _HASHED_IF_SET: dict[type, set[str]] = {

@@ -1,8 +1,10 @@
 """One function that opens timing data of any format."""
 
 import math
+import os
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,7 @@ from bilby_nullstream.io.notes import BACKGROUND, DISTANCES, NOISE, SAMPLES, Not
 from bilby_nullstream.io.public.releases import Reading, with_release
 from bilby_nullstream.io.several_releases import read_releases
 from bilby_nullstream.io.tables.distances import read_distances
-from bilby_nullstream.io.timing.load import Loader
+from bilby_nullstream.io.timing.load import Loader, listed
 from bilby_nullstream.io.timing.timing_data import TimingData
 from bilby_nullstream.noise.outliers import find_outliers, without_outliers
 from bilby_nullstream.physics.constants import DAY, YEAR
@@ -135,7 +137,16 @@ def read_array(
     """
     options = {name: value for name, value in locals().items() if name not in _CHOOSING}
     chosen = ([x] if isinstance(x, str) else list(x) for x in (include, exclude))
-    return read_releases(paths, selection.PulsarChoice(*chosen), _read_release, options)
+    things = listed(paths)
+    array = read_releases(things, selection.PulsarChoice(*chosen), _read_release, options)
+    return replace(array, origin=" + ".join(filter(None, dict.fromkeys(map(_origin, things)))))
+
+
+def _origin(thing: Any) -> str:
+    if not isinstance(thing, str | os.PathLike):
+        return str(getattr(thing, "origin", ""))
+    path = Path(thing).resolve()
+    return (path if path.is_dir() else path.parent).name
 
 
 def _read_release(

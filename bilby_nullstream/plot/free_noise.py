@@ -17,7 +17,7 @@ def plot_background(
     marginals: Mapping[str, BackgroundMarginal], signal: str = "a binary"
 ) -> Figure:
     """One panel for each free parameter, without the signal and with it."""
-    figure = Figure(figsize=(5.5 * len(marginals), 3.8), dpi=130, layout="constrained")
+    figure = Figure(figsize=(1.5 + 3.5 * len(marginals), 3.4), dpi=130, layout="constrained")
     panels = figure.subplots(1, len(marginals), squeeze=False)[0]
     for axes, (name, marginal) in zip(panels, marginals.items(), strict=True):
         values, alone = marginal.values, marginal.density_without_binary
@@ -35,7 +35,7 @@ def plot_background(
 @drawing
 def plot_red_noise(table: Table) -> Figure:
     """The medians and 90% intervals in a result's ``red_noise`` table."""
-    figure = Figure(figsize=(8, 1.6 + 0.24 * len(table)), dpi=130, layout="constrained")
+    figure = Figure(figsize=(7, 1.6 + 0.24 * len(table)), dpi=130, layout="constrained")
     axes, rows = figure.subplots(1, 2, sharey=True), np.arange(len(table))
     labels = {"log10_amplitude": r"$\log_{10} A$", "gamma": r"slope $\gamma$"}
     for axis, (parameter, label) in zip(axes, labels.items(), strict=True):

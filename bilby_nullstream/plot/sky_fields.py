@@ -49,14 +49,14 @@ def plot_fields(fields: Sequence[SkyField], title: str, columns: int = 2) -> Fig
     """The fields row by row, on logarithmic scales."""
     columns = min(columns, len(fields))
     rows = -(-len(fields) // columns)
-    width = 5.6 * columns if columns > 1 else 8.4
-    height = rows * (2.9 if columns > 1 else 4.2) + 0.25 * (title.count("\n") + 1)
-    figure = Figure(figsize=(width, height), dpi=100, layout="constrained")
+    width = 4.25 * columns if columns > 1 else 7.2
+    height = rows * (2.1 if columns > 1 else 3.6) + 0.25 * (title.count("\n") + 1)
+    figure = Figure(figsize=(width, height), dpi=130, layout="constrained")
     for place, field in enumerate(fields, 1):
         alike = np.concatenate([_positive(f.values) for f in fields if f.label == field.label])
         scale = LogNorm(alike.min(), max(alike.max(), 1.01 * alike.min()))
         _draw(figure, AllSky(figure.add_subplot(rows, columns, place), columns=360), field, scale)
-    figure.suptitle(title, parse_math=False, fontsize="medium")
+    figure.suptitle(title, parse_math=False, fontsize="medium", wrap=True)
     return figure
 
 
@@ -84,7 +84,7 @@ def _draw(figure: Figure, sky: AllSky, field: SkyField, scale: LogNorm) -> None:
         )
         for text in sky.axes.clabel(lines, fmt="%g", fontsize=7, inline=False):
             text.set_path_effects([withStroke(linewidth=2, foreground="white")])
-    sky.pulsars(field.pulsars, s=45, linewidths=0.4)
+    sky.pulsars(field.pulsars, s=30, linewidths=0.4)
     if field.marked is not None:
         sky.source(field.marked)
     sky.axes.set(xlabel="", ylabel="")

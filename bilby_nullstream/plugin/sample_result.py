@@ -328,11 +328,13 @@ def _pinned(posterior: Any, priors: Any, is_absent: bool) -> list[str]:
 def _rows(summary: Summary, priors: Any) -> Iterator[Row]:
     details = summary.details
     if loudness := _loudness(priors):
-        label, _, form, unit = INTERVALS[loudness]
+        (_, _, form, unit), label = INTERVALS[loudness], loudness.replace("_", " ")
         if limit := details["upper_limit_95"].get(loudness):
-            yield "Upper limit", f"{label.lower()} < {limit:{form}}{unit} (95%, flat prior)"
+            is_strain = loudness == "amplitude" and not math.isnan(summary.frequency)
+            strain = f", so h < {limit / 2:{form}}" * is_strain
+            yield "Upper limit", f"{label} < {limit:{form}}{unit} (95%, flat prior){strain}"
         else:
-            text = f"none: the {label.lower()}'s prior is not flat, so its 95% bound is no upper "
+            text = f"none: the {label}'s prior is not flat, so its 95% bound is no upper "
             yield "Upper limit", text + "limit. For one, give it a Uniform prior"
     yield "Priors", "; ".join(f"{k} {prior_adapter.describe(prior)}" for k, prior in priors.items())
     text = f"{summary.settings['sampler']}, {details['samples']:,} samples"

@@ -5,15 +5,36 @@ from collections.abc import Iterable
 from bilby_nullstream._text import sentence
 
 _CAPTIONS = {
+    "skymap": (
+        "The probability that the source lies in each direction. The solid line holds 90% of it, "
+        "and the dashed line 50%."
+    ),
     "spectrum": (
         "ln B is the evidence for a binary, had its frequency been known beforehand. Some peaks "
-        "arise by chance, so judge by the whole search's ln B in the title. 2Fe measures the best "
-        "fit of an Earth term alone. In grey bands the timing fit absorbs any signal."
+        "arise by chance, so judge by the whole search's ln B. 2Fe measures the best fit of an "
+        "Earth term alone. In grey bands the timing fit absorbs any signal."
     ),
     "limits": (
         "A binary with a strain h above these limits is ruled out, at 95%. On the left its "
-        "direction is unknown, and on the right it is known. Stars are pulsars."
+        "direction is unknown, and on the right it is known. Where there is evidence for a signal, "
+        "the limit is only the top of that signal's own interval. Stars are pulsars."
     ),
+    "hosts": (
+        "Above, the galaxies on the map, with the likeliest numbered. Below, the leaders' "
+        "probabilities, and the chirp mass that would give the signal at each one's distance."
+    ),
+    "array": (
+        "Each star is a pulsar, as large as its share of the sensitivity. Below are the dates on "
+        "which each was observed, and that share."
+    ),
+    "polarisations": "The two polarisations of the wave, as timing residuals at the Earth.",
+    "pp": (
+        "If the regions are right, a fraction p of the sources lies within the region of credible "
+        "level p, and each curve keeps to the grey bands."
+    ),
+    "forecast": "A source's median SNR and 90% area (Ω90) in each direction. Stars are pulsars.",
+    "comparison": "Where R is over 1, that array's region is larger than the first array's.",
+    "new_pulsar": "The factor by which a new pulsar in each direction shrinks the mean 90% area.",
     "horizon": (
         "A binary nearer than the horizon, a luminosity distance, is ruled out at 95%. The density "
         "is of binaries with that chirp mass in one band of frequency, in a comoving volume. A "
@@ -49,10 +70,10 @@ _CAPTIONS = {
         "dashed line means that it rests on that pulsar."
     ),
     "validation": (
-        "Top left: the evidence for a binary, and for each thing that could imitate one. Below it: "
-        "the best fit of an Earth term alone, and the null streams, which hold what that leaves. "
-        "A real binary's pulsar terms fill them, and move that fit's position. Right: each "
-        "pulsar's part."
+        "Top: the evidence for a binary, and for each thing that could imitate one. Middle: the "
+        "best fit of an Earth term alone, and the null streams, which hold what that leaves. A "
+        "real binary's pulsar terms fill them, and move that fit's position. Bottom: each pulsar's "
+        "part."
     ),
     "red_noise": (
         "An interval that stretches far left means that the pulsar shows no red noise. One that "

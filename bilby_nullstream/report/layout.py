@@ -44,7 +44,9 @@ class PrintedTable(NamedTuple):
         return [
             (heading, self.table[name].description)
             for name, (heading, _) in self.columns.items()
-            if name in self.table.colnames and self.table[name].description
+            if name in self.table.colnames
+            and self.table[name].description
+            and heading not in ("", "±")
         ]
 
 

@@ -11,6 +11,7 @@ _TITLES = {
     "dropout": "The candidate's evidence without each pulsar",
     "forecast": "The forecast in each direction",
     "forecast_summary": "The forecast for each array",
+    "horizon": "The distance within which a binary is excluded, and the limit on their density",
     "hosts": "The galaxies, in order of the probability that each is the host",
     "injections": "Each injection, and where it was found",
     "limits": "The 95% upper limits at each frequency",
@@ -22,6 +23,7 @@ _TITLES = {
     "pulsars": "The pulsars, and how their noise models fit",
     "red_noise": "Each pulsar's red noise, without the binary and with it",
     "sinusoids": "Sinusoids that were not counted as noise",
+    "sky_horizon": "The distance within which a binary is excluded, in each direction",
     "sky_limits": "The 95% upper limits in each direction",
     "spectrum": "The evidence at each frequency",
     "targets": "The evidence and the 95% upper limits for each candidate",
@@ -30,6 +32,8 @@ _TITLES = {
 }
 # By a column's name, or by a table's and a column's.
 _HEADINGS = {
+    "candidates.two_fe": "2Fe at this frequency",
+    "spectrum.two_fe": "largest 2Fe in this row",
     "distance": "luminosity distance",
     "frequency_high": "to",
     "frequency_low": "band from",
@@ -58,7 +62,7 @@ _WORDS = {
     "ra": "RA",
     "dec": "Dec",
 }
-_UNITS = {"solMass": "M☉", "deg2": "deg²", "us": "µs", "d": "days"}
+_UNITS = {"solMass": "M☉", "deg2": "deg²", "1 / Mpc3": "per Mpc³", "us": "µs", "d": "days"}
 _FRACTIONS = ("probability", "share", "credible_level", "heavy_enough", "chance", "prior_left_out")
 
 

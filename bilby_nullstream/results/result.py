@@ -382,6 +382,22 @@ def data_mark(array: PulsarArray) -> str:
     return fingerprint(array.names, toas[ends], residuals[ends])
 
 
+def data_identity(array: PulsarArray) -> dict[str, Any]:
+    """The ``settings`` that name the data, and by which two people can tell they have the same.
+
+    Fitted noise has no checksum, since its last digits differ between machines.
+    """
+    timing = [(one.name, one.toas, one.residuals, one.errors) for one in array]
+    given = [one.noise for one in array if one.name not in array.mending.fitted]
+    checksums = {"timing data": fingerprint(timing), "noise models": given and fingerprint(given)}
+    return {
+        "data": array.describe(),
+        "data_name": array.origin,
+        "simulated": array.simulated,
+        "checksums": {name: checksum for name, checksum in checksums.items() if checksum},
+    }
+
+
 def emit(warnings: Iterable[str]) -> None:
     """Emit a result's warnings, as from the user's line that called into this package."""
     level, frame = 1, inspect.currentframe()

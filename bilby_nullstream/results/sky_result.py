@@ -13,6 +13,7 @@ from bilby_nullstream._text import sentence
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.model.posterior import Posterior
 from bilby_nullstream.report.layout import PrintedTable, Row, Section
+from bilby_nullstream.results.answer import summary_answer
 from bilby_nullstream.results.candidate import candidate_tables
 from bilby_nullstream.results.objections import dropout_tables
 from bilby_nullstream.results.releases import ReleaseComparison
@@ -88,11 +89,19 @@ class SkyResult(Result):
         return super()._data_mark() if array is None else data_mark(array)
 
     def _answer(self) -> list[str]:
-        evidence = dict(self.rows()).get("Evidence")
-        return [] if evidence is None else [sentence(evidence)]
+        return [
+            *summary_answer(self.summary),
+            *self._limit_answer("Upper limit", "The upper limit is"),
+        ]
+
+    def _limit_answer(self, label: str, lead: str) -> list[str]:
+        """What a row says, unless there is a signal to tell of instead, or the row has no limit."""
+        text = dict(self.rows()).get(label, "")
+        return [sentence(f"{lead} {text}")] if "<" in text and not self.summary.detected else []
 
     def _sections(self) -> list[Section]:
-        where = [] if self.skymap is None else [Section("The map", skymap=self.skymap)]
+        title = "The map" if self.summary.has_evidence else "Where a source could hide"
+        where = [] if self.skymap is None else [Section(title, skymap=self.skymap)]
         return [*where, *super()._sections()]
 
     def records(self) -> dict[str, Any]:

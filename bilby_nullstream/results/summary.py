@@ -23,7 +23,7 @@ from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.report.layout import Row
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.objections import Rivals, check_detection
-from bilby_nullstream.results.result import data_mark, emit
+from bilby_nullstream.results.result import data_identity, data_mark, emit
 from bilby_nullstream.results.truth import injected_rows, true_values, truth_beside
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.signals.circular.earth_term.likelihood import EarthTermLikelihood
@@ -36,9 +36,11 @@ _FINEST_SEARCH_ORDER = 8
 # A flat map whose probability is spread this thinly needs no adaptive one to check it.
 _MOST_IN_A_FINE_PIXEL = 0.005
 _FROM_THE_MAP = ("distance_from_prior", "area_90_error")
+_OF_THE_DATA = ("data", "data_name", "simulated", "injected", "checksums")
+_NO_STRAIN = ("Amplitude", 1, ".3g", "")  # of a signal that is no binary
 INTERVALS = {
     "frequency": ("Median f", 1e9, ".5g", " nHz"),
-    "amplitude": ("Amplitude", 1, ".3g", ""),
+    "amplitude": ("Strain h", 0.5, ".3g", ""),
     "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
     "total_mass": ("Total mass", 1, ".3g", " solar masses"),
     "mass_ratio": ("Mass ratio", 1, ".3g", ""),
@@ -326,11 +328,10 @@ def limit_details(posterior: Posterior) -> dict[str, Any]:
 def data_settings(array: PulsarArray) -> dict[str, Any]:
     """What a result's ``settings`` say of its data."""
     return {
-        "data": array.describe(),
+        **data_identity(array),
         "data_mark": data_mark(array),
         "pulsars": array.names,
         "span": array.span,
-        "simulated": array.simulated,
         "injected": [true_values(one, array.reference_time) for one in array.injected],
         "reference_mjd": array.reference_time / DAY,
         "background": array.background,
@@ -362,6 +363,7 @@ def _header(summary: Summary, array: PulsarArray, prior: AmplitudePrior | None) 
         "has_evidence": summary.has_evidence,
         "detected": summary.detected,
         "warnings": list(summary.warnings),
+        "data": {name: summary.settings[name] for name in _OF_THE_DATA},
     }
 
 
@@ -391,7 +393,8 @@ def _result_rows(summary: Summary) -> Iterator[Row]:
     # With no evidence these are only the prior's, less what would have been seen.
     measured = summary.details.get("quantiles_5_50_95", {}) if summary.has_evidence else {}
     for name, quantiles in measured.items():
-        label, factor, form, unit = INTERVALS[name]
+        is_strain = is_sinusoid or name != "amplitude"
+        label, factor, form, unit = INTERVALS[name] if is_strain else _NO_STRAIN
         low, median, high = (format(factor * value, form) for value in quantiles)
         true = f"; injected {factor * truth[name]:{form}}" if name in truth else ""
         yield label, f"{median}{unit} ({low} to {high}, 90%){true}"

@@ -1,8 +1,5 @@
 """The figure of a sky map: the whole sky, and a close-up when the region is small."""
 
-import re
-import textwrap
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
-from bilby_nullstream._drawing import drawing
+from bilby_nullstream._drawing import drawing, set_headline
 from bilby_nullstream._text import area_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.physics.antenna import unit_vector
@@ -36,32 +33,33 @@ def plot_skymap(skymap: SkyDensity, pulsars: Any = None, source: Any = None) -> 
     """Probability density inside the 90% region, and grey outside it."""
     small = skymap.credible_area(0.9) < CLOSE_UP_AREA
     # Placed by hand, since a layout engine would double the time that the figure takes.
-    figure = Figure(figsize=(12.4 if small else 8.6, 5.6), dpi=130)
-    sky = AllSky(figure.add_axes((0.05, 0.24, 0.58, 0.66) if small else (0.08, 0.22, 0.87, 0.67)))
+    figure = Figure(figsize=(8.5, 4.3) if small else (7.2, 4.9), dpi=150)
+    sky = AllSky(figure.add_axes((0.07, 0.27, 0.55, 0.58) if small else (0.1, 0.23, 0.87, 0.65)))
     panels: list[SkyPanel] = [sky]
     if small:
-        close_up = CloseUp(figure.add_axes((0.70, 0.27, 0.28, 0.62)), *region_around_peak(skymap))
+        close_up = CloseUp(
+            figure.add_axes((0.715, 0.31, 0.275, 0.545)), *region_around_peak(skymap)
+        )
         _point_to(close_up, sky, skymap)
         panels.append(close_up)
     for panel in panels:
         image = draw_skymap(panel, skymap)
         if pulsars is not None:
-            panel.pulsars(pulsars, clip_on=panel is not sky)
+            panel.pulsars(pulsars, clip_on=panel is not sky, s=60)
         if source is not None:
             panel.source(source)
 
-    bar = figure.add_axes((0.07, 0.105, 0.36, 0.028))
+    bar = figure.add_axes((0.05, 0.11, 0.33, 0.028))
     figure.colorbar(image, bar, orientation="horizontal", label="Probability per deg²")
     bar.tick_params(labelsize="small")
     bar.locator_params(nbins=5)
     bar.ticklabel_format(axis="x", scilimits=(-3, 4))
     handles = [*_region_handles(skymap), *sky.axes.get_legend_handles_labels()[0]]
     figure.legend(
-        handles=handles, loc="center", bbox_to_anchor=(0.73, 0.09), ncols=2, frameon=False
+        handles=handles, loc="lower right", bbox_to_anchor=(1, 0.01), ncols=2, frameon=False
     )
-    figure.suptitle(_title(skymap), y=0.985, parse_math=False)
-    caveats, has_doubts = _caveats(skymap.meta)
-    figure.text(0.5, 0.915, caveats, ha="center", color="firebrick" if has_doubts else "0.3")
+    warnings = skymap.meta.get("warnings") or ()
+    set_headline(figure, _title(skymap), warnings, "summary.json", y=0.985, size="medium")
     return figure
 
 
@@ -137,16 +135,11 @@ def _title(skymap: SkyDensity) -> str:
         title += f", {bounds[0] * 1e9:.4g} to {bounds[1] * 1e9:.4g} nHz"
     elif isinstance(frequency := skymap.meta.get("frequency"), float):
         title += f" at {frequency * 1e9:.4g} nHz"
+    title += {True: ", with pulsar terms", False: ", Earth term only", None: ""}[
+        skymap.meta.get("pulsar_term")
+    ]
     if skymap.log_bayes_factor is not None:
-        title += f",  ln B = {skymap.log_bayes_factor:,.1f}".replace("-", "−")
-    return title
-
-
-def _caveats(meta: Mapping[str, Any]) -> tuple[str, bool]:
-    """A figure gets passed on without its summary, so it says what to doubt."""
-    model = {True: "With pulsar terms.", False: "Earth term only.", None: ""}
-    warnings = meta.get("warnings") or ()
-    # A warning's first clause names its kind.
-    clauses = [re.split(r" \(|[:,]", str(warning))[0] for warning in warnings]
-    doubts = f" Warning: {'; '.join(clauses)}." if clauses else ""
-    return textwrap.shorten(model[meta.get("pulsar_term")] + doubts, 110), bool(clauses)
+        title += f": ln B = {skymap.log_bayes_factor:,.1f}".replace("-", "−")
+    # A figure gets passed on without its summary.
+    is_detected = skymap.meta.get("detected", skymap.meta.get("has_evidence", True))
+    return title + ", no detection" * (not is_detected)

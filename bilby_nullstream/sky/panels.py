@@ -29,6 +29,7 @@ from bilby_nullstream.physics.antenna import sky_angles, unit_vector
 Field = Callable[[Array, Array], Array] | Array
 """A function of (ra, dec), a flat HEALPix map in nested order, or what ``sample`` returned."""
 
+_NEAR_A_POLE = 2.0  # half-widths of a close-up
 _GRID: dict[str, Any] = {"color": "0.45", "alpha": 0.45, "linewidth": 0.5, "zorder": 3}
 
 
@@ -197,7 +198,14 @@ class CloseUp(SkyPanel):
         for value in parallels:
             self.axes.plot(*self.project(along_ra, np.radians(value)), **_GRID)
         side = np.linspace(-self._half, self._half, ra.shape[1])
-        places, values = _crossings(side, np.unwrap(ra[0], period=360), meridians)
+        # Along an edge that is near a pole, the meridians crowd together, or lie beyond it.
+        on_top = abs(self.project(0.0, -np.pi / 2)[1]) < _NEAR_A_POLE * self._half
+        edge = ra[2, ::-1] if on_top else ra[0]
+        places, values = _crossings(side, np.unwrap(edge, period=360), meridians)
+        if on_top:
+            sides = {"top": True, "labeltop": True, "bottom": False, "labelbottom": False}
+            self.axes.tick_params("x", direction="in", pad=-13, **sides)
+            self.axes.set_axisbelow(False)
         self.axes.set_xticks(places, [_degrees(value % 360) for value in values])
         places, values = _crossings(-side, dec[3], parallels)
         self.axes.set_yticks(places, [_degrees(value) for value in values])

@@ -77,7 +77,7 @@ def test_the_full_model_answers_the_warning_of_a_common_process(noise):
 
 def test_with_no_evidence_nothing_is_measured_or_pinned(nothing):
     assert not nothing.summary.has_evidence
-    assert not {"Distance", "Chirp mass", "Amplitude"} & dict(nothing.rows()).keys()
+    assert not {"Distance", "Chirp mass", "Strain h"} & dict(nothing.rows()).keys()
     assert not any("pinned" in warning for warning in nothing.warnings)
 
 

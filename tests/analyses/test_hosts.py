@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bilby_nullstream as bn
+from bilby_nullstream._drawing import headline_of
 from bilby_nullstream.analyses.hosts.host_fit import host_fit
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.io.outputs.ecsv import read_table
@@ -168,7 +169,8 @@ def test_the_maps_own_warnings_are_kept_and_drawn(tmp_path):
     result = bn.hosts(tmp_path / "map.fits", light, draws_at(1e-13))
     assert quiet.warnings and set(quiet.warnings) < set(result.warnings)
     figure = result.figures()["hosts"]
-    assert "too light" in figure.get_supxlabel() and "no evidence" in figure.get_supxlabel()
+    assert headline_of(figure)[1] == result.warnings and "too light" in " ".join(result.warnings)
+    assert result._answer()[0].startswith("The map holds no evidence")
     assert (
         result.unlisted_probability > 0.999 and "catalogue is over 99.9%" in figure.get_suptitle()
     )

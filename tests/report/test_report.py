@@ -11,11 +11,14 @@ from playwright.sync_api import sync_playwright
 
 import bilby_nullstream as bn
 from bilby_nullstream.cli.main import main
+from bilby_nullstream.physics.antenna import random_directions
+from bilby_nullstream.report.sky_views import pointing_data
+from bilby_nullstream.sky import pixels
 
 SCRIPT = "</script><script>window.ran = 1</script><img src=x onerror='window.ran = 1'>"
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
 QUIET += ["--disable-background-networking", "--disable-component-update"]
-READOUT = r"RA (\S+)°, Dec (\S+)°: credible level (?:over )?(\S+)%\nNearest listed galaxy: (.*), "
+READOUT = r".*RA (\S+)°, Dec (\S+)°: credible level \D*(\d+)%\nNearest listed galaxy: (.*), "
 SOURCE = bn.Source(np.radians(100), np.radians(30), 2e-8, pulsar_term=False)
 
 
@@ -53,6 +56,10 @@ def pointed_at(page, index, across, up, by_touch):
     size = picture.bounding_box()
     place = {"x": across * size["width"], "y": (1 - up) * size["height"]}
     (picture.tap if by_touch else picture.hover)(position=place)
+    return read_out(page)
+
+
+def read_out(page):
     *numbers, name = re.match(READOUT, page.text_content("output")).groups()
     return *map(float, numbers), name
 
@@ -77,7 +84,7 @@ def test_the_page_works_in_a_browser(browser, ranked, width):
 
     assert column(1)[0] == SCRIPT
     page.get_by_role("button", name="RA (deg)").click()
-    assert list(map(float, column(2))) == pytest.approx(sorted(result.table["ra"]), abs=1e-3)
+    assert list(map(float, column(3))) == pytest.approx(sorted(result.table["ra"]), abs=1e-3)
     page.get_by_role("button", name="RA (deg)").click()
     assert column(1)[-1] == "NGC 10"
     page.get_by_role("button", name="galaxy").click()
@@ -92,15 +99,56 @@ def test_the_page_works_in_a_browser(browser, ranked, width):
     for across, up in [(0.5, 0.5), (0.7, 0.62), (0.66, 0.45), (0.3, 0.9)]:
         ra, dec, level, _ = pointed_at(page, 1, across, up, is_phone)
         exact = result.skymap.crossmatch(*np.radians([ra, dec])).searched_probability
-        assert level == pytest.approx(100 * exact, abs=4)
-    assert pointed_at(page, 0, 0.9, 0.5, is_phone)[2:] == (99.5, "NGC 10")
+        assert level == np.clip(round(100 * exact), 1, 99)
+    assert pointed_at(page, 0, 0.9, 0.5, is_phone)[2:] == (99, "NGC 10")
+    readout = page.locator(".readout").bounding_box()
+    assert readout["y"] >= 0 and readout["y"] + readout["height"] <= 800
+
+    # The keys move the cursor west and north from where it was, and pin it until Escape.
+    page.keyboard.press("Escape")
+    before = pointed_at(page, 1, 0.6, 0.55, is_phone)
+    page.locator(".view").nth(1).focus()
+    for key in ("Shift+ArrowRight", "Shift+ArrowUp"):
+        page.keyboard.press(key)
+    moved = read_out(page)
+    assert moved[0] < before[0] and moved[1] > before[1]
+    assert pointed_at(page, 0, 0.5, 0.5, False) == moved
+    page.keyboard.press("Escape")
+    assert pointed_at(page, 0, 0.6, 0.5, False) != moved
+
+    # What does not fit scrolls, and says so. A galaxy's probability is beside its name.
+    assert page.locator(".hint:visible").count() == (2 if is_phone else 0)
+    figure = page.locator(".scrolls img").bounding_box()
+    assert figure["width"] >= 72 * result.figures()["hosts"].get_figwidth()
+    probability = page.locator("tbody td:nth-child(2)").first.bounding_box()
+    assert probability["x"] + probability["width"] <= width
+    assert all(SCRIPT in text for text in page.locator("figcaption").all_text_contents()[::2])
 
     for media in ("screen", "print"):
         page.emulate_media(media=media)
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("th button:visible").count() == 0 < page.locator("th span:visible").count()
     assert page.evaluate("window.ran") is None
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert not faults
+    page.close()
+
+
+def test_the_script_finds_the_level_of_the_maps_own_pixel(browser, ranked):
+    """All over the sky, in pixels of two sizes that each have a level of their own."""
+    rng = np.random.default_rng(0)
+    coarse = pixels.whole_sky(3)
+    uniq = rng.permutation(np.append(coarse[::2], pixels.children(coarse[1::2])))
+    skymap, page = bn.SkyMap(uniq, rng.random(len(uniq))), browser.new_page()
+    ra, dec = np.append(random_directions(3000, rng), [[1.0, 4.0], [1.5707, -1.5707]], axis=1)
+    page.goto(ranked[1].as_uri())
+    found = page.evaluate(
+        "([levels, all]) => { const at = credibleLevels(levels); return all.map(p => at(...p)) }",
+        [pointing_data(skymap, [], None)["levels"], np.transpose([ra, dec]).tolist()],
+    )
+    words = {0: "under 1%", 100: "over 99%"}
+    exact = np.rint(100 * skymap.crossmatch(ra, dec).searched_probability).astype(int)
+    assert found == [words.get(level, f"{level}%") for level in exact]
     page.close()
 
 

@@ -162,9 +162,16 @@ def test_a_command_and_its_function_agree(command, capsys, monkeypatch):
     assert isinstance(result.assumptions, tuple) and result.settings
 
     monkeypatch.setattr(page, "sky_views", lambda _: [])  # slow, and tested in a browser
-    shown = html.unescape(result._page({}, {}, command))
+    shown = html.unescape(re.sub("</?span>", "", result._page({}, {}, command)))
     for text in [command, *(text for _, text in result.rows()), *result.assumptions]:
         assert text in shown
+    answer = shown.partition('id="answer"')[2].partition("</div>")[0]
+    if " data " in command and not command.startswith("forecast"):
+        assert "The data are simulated: data (4 pulsars" in answer
+        assert all(checksum in shown for checksum in result.settings["checksums"].values())
+    if command.startswith("demo"):
+        assert "No detection: there is no evidence for a binary at 20 nHz" in answer
+        assert "found again" not in shown
     assert all(doubt[1:] in shown.partition("<main>")[0] for doubt in result.warnings)
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 import bilby_nullstream as bn
 from bilby_nullstream import InputError, SkyMap
+from bilby_nullstream._drawing import headline_of
 from bilby_nullstream.physics.antenna import random_directions, sky_angles, unit_vector
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN as DEG2
 from bilby_nullstream.sky import pixels
@@ -236,9 +237,22 @@ def test_the_figure_carries_its_caveats():
         skymap = bn.scan(
             array, (1e-8, 2e-8), simulations=0, scrambles=0, limits=False, model="paper"
         ).skymap
-    texts = " ".join(text.get_text() for text in skymap.plot().texts)
-    assert "10 to 20 nHz" in texts
-    assert "Earth term only. Warning: no evidence for a signal." in texts
+    figure = skymap.plot()
+    title, warnings = headline_of(figure)
+    assert "10 to 20 nHz, Earth term only" in title and title.endswith(", no detection")
+    assert warnings == skymap.warnings and "no evidence for a signal" in warnings[0]
+    assert figure.get_suptitle() == f"{title}\nIt has 1 warning, in summary.json"
+
+
+@pytest.mark.parametrize("dec", [-89.9, -80, -70, -55, 0, 70, 89.9])
+def test_a_close_ups_ticks_are_of_the_meridians_beside_its_centre(dec):
+    close_up = CloseUp(Figure().add_subplot(), *np.radians([275, dec, 25]))
+    ticks = close_up.axes.xaxis.get_major_ticks()
+    labels = np.array([float(tick.label1.get_text().rstrip("°")) for tick in ticks])
+    assert len(labels) > 1 and np.abs((labels - 275 + 180) % 360 - 180).max() < 90
+    edge = np.full(len(ticks), close_up.axes.get_ylim()[ticks[0].label2.get_visible()])
+    there, _ = close_up.directions(close_up.axes.get_xticks(), edge)
+    np.testing.assert_allclose((np.degrees(there) - labels + 180) % 360, 180, atol=0.1)
 
 
 def test_refining_ends_at_a_pulsar_within_the_region():

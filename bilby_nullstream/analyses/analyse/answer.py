@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bilby_nullstream._text import area_text, percent_text, position_text, sentence
 from bilby_nullstream.analyses.hosts.result import Hosts
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.validate.result import Validation
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.physics.correlations import CORRELATIONS
+from bilby_nullstream.results.answer import summary_answer, where_it_is
 from bilby_nullstream.results.sky_result import Localisation
 
 
@@ -24,7 +24,7 @@ def answer(
     yield from search._false_alarms.sentences()
     yield from search._second_answer()
     if hosts is not None:
-        yield "Hosts were ranked for source 1. " * search._has_two + _of_the_hosts(hosts)
+        yield "Hosts were ranked for source 1. " * search._has_two + hosts._leader_text()
     if comparison is not None:
         yield from _of_the_background(comparison.summary.details, search)
     if search.limits is not None and verdict != "binary":
@@ -48,15 +48,10 @@ def _without_each_release(log_b: Mapping[str, float]) -> str:
 
 def _of_the_binary(verdict: str, search: Scan, validation: Validation | None) -> Iterator[str]:
     summary = search.summary
-    low, high = (f"{bound * 1e9:.3g}" for bound in search.settings["frequency_range"])
-    band = f"at {low} nHz" if len(search.spectrum) == 1 and low == high else ""
     evidence = f"ln B = {search.log_bayes_factor:.1f}"
     candidate = f"at {search.frequency * 1e9:.3g} nHz ({evidence})"
     if not summary.has_evidence:
-        yield (
-            f"No detection: there is no evidence for a binary {band or f'from {low} to {high} nHz'}"
-            f" ({evidence}, where {EVIDENCE_THRESHOLD:g} would be evidence)."
-        )
+        yield from summary_answer(summary, search._band)
         return
     if verdict == "binary":
         assert validation is not None
@@ -73,19 +68,8 @@ def _of_the_binary(verdict: str, search: Scan, validation: Validation | None) ->
             validation.reason if validation else "its validation did not finish"
         )
         yield f"There is a candidate {candidate}, which is not confirmed: {reason}."
-    if search._has_two:
-        return
-    assert summary.area_90 is not None
-    peak = position_text(summary.peak_ra, summary.peak_dec, digits=1)
-    yield f"Its likeliest position is {peak}, and its 90% region is {area_text(summary.area_90)}."
-
-
-def _of_the_hosts(hosts: Hosts) -> str:
-    first, almost_one = hosts.table[0], 1 - 1e-12
-    return (
-        f"{sentence(hosts._unlisted_text())} If it is listed, the likeliest is {first['name']} "
-        f"({percent_text(min(first['probability'], almost_one))})."
-    )
+    if not search._has_two:
+        yield where_it_is(summary)
 
 
 def _of_the_background(details: dict[str, Any], search: Scan) -> Iterator[str]:

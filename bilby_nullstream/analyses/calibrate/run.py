@@ -24,7 +24,7 @@ from bilby_nullstream.jobs.campaign import MAX_JOBS, run_campaign
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.choice import PAPER, ModelChoice
 from bilby_nullstream.results import caveats
-from bilby_nullstream.results.result import emit
+from bilby_nullstream.results.result import data_identity, emit
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.sky.refinement import check_nside
 
@@ -129,7 +129,8 @@ def calibrate(
         workers=workers,
         progress=label if progress else None,
     )
-    table = Table(rows=[row for rows in results for row in rows], meta={**settings, "seed": seed})
+    meta = {**settings, **data_identity(campaign.weighting.array), "seed": seed}
+    table = Table(rows=[row for rows in results for row in rows], meta=meta)
     for unit, names in _UNITS.items():
         for name in names:
             table[name].unit = unit

@@ -34,12 +34,14 @@ class Demonstration(Localisation):
         The source that was injected.
     """
 
-    _title = "A simulated source, found again"
     _always_reports = True
 
     def __init__(self, found: Localisation, source: Source) -> None:
         vars(self).update(vars(found))
         self.array, self.source = found._array, source
+
+    def _page_title(self) -> str:
+        return f"A simulated source, {'found again' if self.summary.detected else 'not detected'}"
 
 
 @takes_quantities(frequency="Hz")

@@ -19,7 +19,7 @@ from bilby_nullstream.noise.fitting.pulsar_fit import PulsarFit
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.plot.panels import draw_whitened
 
-PULSARS_PER_PAGE = 30
+PULSARS_PER_PAGE = 14
 
 _LAWS = {"red": "#cc79a7", "dm": GREEN, "background": "#e69f00"}
 _FARTHEST = 9.0  # sigmas; outliers beyond this are drawn at the edge
@@ -38,12 +38,12 @@ def plot_fitted_noise(
 @drawing
 def plot_page(fits: Sequence[tuple[str, Array, PulsarFit]], common: Sequence[PowerLaw]) -> Figure:
     """``fits`` holds each pulsar's name, the MJD of its TOAs, and its fit."""
-    columns = 1 if len(fits) <= 4 else 2 if len(fits) <= 16 else 3
+    columns = 1 if len(fits) <= 4 else 2
     rows = math.ceil(len(fits) / columns)
-    width, height = 6.4 * columns + 0.8, 1.75 * rows + 1.0
+    width, height = (7.2, 8.5)[columns - 1], 1.4 * rows + 1.2
     figure = Figure(figsize=(width, height))
     # Fixed margins, since an automatic layout of many panels takes seconds.
-    margins = {"left": 0.7 / width, "right": 1 - 0.15 / width, "wspace": 0.3}
+    margins = {"left": 0.55 / width, "right": 1 - 0.1 / width, "wspace": 0.2 * columns}
     margins |= {"bottom": 0.5 / height, "top": 1 - 0.85 / height, "hspace": 0.42}
     grid = figure.add_gridspec(rows, 2 * columns, width_ratios=[1.25, 1] * columns, **margins)
     for place, (name, days, fit) in enumerate(fits):
@@ -64,8 +64,7 @@ def plot_page(fits: Sequence[tuple[str, Array, PulsarFit]], common: Sequence[Pow
         "sinusoid, not counted as noise": {"color": RED, "ls": ":"},
     }
     handles = [Line2D([], [], label=label, **style) for label, style in key.items()]  # type: ignore[arg-type]
-    across = 4 if columns == 1 else len(key)
-    figure.legend(handles=handles, loc="upper center", ncols=across, fontsize=8, frameon=False)
+    figure.legend(handles=handles, loc="upper center", ncols=4, fontsize=8, frameon=False)
     return figure
 
 

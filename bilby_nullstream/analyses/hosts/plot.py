@@ -1,6 +1,5 @@
 """The figure of a host ranking: the galaxies on the map, and the leaders' probabilities."""
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from bilby_nullstream._colours import BLUE
-from bilby_nullstream._drawing import drawing
+from bilby_nullstream._drawing import drawing, set_headline
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.sky.figure import CLOSE_UP_AREA, draw_skymap, region_around_peak
 from bilby_nullstream.sky.panels import AllSky, CloseUp, SkyPanel
@@ -18,8 +17,6 @@ from bilby_nullstream.sky.skymap import SkyMap
 
 _LEADERS, _NUMBERED = 12, 5
 _MOST_DOTS, _MOST_IN_REGION = 20_000, 1000  # any more would hide the map
-_MOST_WARNINGS = 4
-_DARK_RED = "#b2182b"
 
 
 @drawing
@@ -33,11 +30,10 @@ def plot_hosts(
     leaders = table[:_LEADERS]
     has_masses = "chirp_mass" in leaders.colnames
     small = skymap.credible_area(0.9) < CLOSE_UP_AREA
-    widths = [1.7 if small else 2.6, 1, 1][: 2 + has_masses]
-    width = 3 * sum(widths) + 1.5
-    doubts = _warning_lines(warnings, round(12 * width))
-    figure = Figure(figsize=(width, 5.4 + 0.17 * len(doubts)), dpi=120, layout="constrained")
-    sky_axes, *others = figure.subplots(1, len(widths), width_ratios=widths)
+    heights = [3.6, 1.1 + 0.2 * len(leaders)]
+    figure = Figure(figsize=(7.5, sum(heights) + 0.7), dpi=130, layout="constrained")
+    upper, lower = figure.subfigures(2, squeeze=False, height_ratios=heights)[:, 0]
+    sky_axes, others = upper.subplots(), lower.subplots(1, 1 + has_masses, squeeze=False)[0]
     sky = _panel(sky_axes, table, skymap) if small else AllSky(sky_axes)
     _draw_galaxies(sky, table, skymap)
     _draw_probabilities(others[0], leaders, by_mass)
@@ -45,19 +41,8 @@ def plot_hosts(
         _draw_masses(others[1], leaders)
     for axes in others:
         axes.set_ylim(len(leaders) - 0.4, -0.6)
-    figure.suptitle(title)
-    if doubts:
-        figure.supxlabel(
-            "\n".join(doubts), x=0.01, ha="left", size=10, color=_DARK_RED, parse_math=False
-        )
+    set_headline(figure, title, warnings, "hosts.ecsv", size="medium", wrap=True)
     return figure
-
-
-def _warning_lines(warnings: Sequence[str], width: int) -> list[str]:
-    shown = [f"Warning: {warning}" for warning in warnings[:_MOST_WARNINGS]]
-    if (more := len(warnings) - len(shown)) > 0:
-        shown.append(f"… and {more} more, which hosts.ecsv lists")
-    return [line for text in shown for line in textwrap.wrap(text, width, max_lines=3)]
 
 
 def _panel(axes: Axes, table: Table, skymap: SkyMap) -> SkyPanel:
@@ -87,18 +72,20 @@ def _draw_galaxies(sky: SkyPanel, table: Table, skymap: SkyMap) -> None:
             str(rank), place, (4, 3), textcoords="offset points", path_effects=halo, zorder=7
         )
     sky.axes.set_title("50% (dashed) and 90% regions", fontsize="medium")
-    sky.axes.legend(loc="lower right", fontsize="small")
+    sky.axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
 
 
 def _draw_probabilities(axes: Axes, leaders: Table, by_mass: bool) -> None:
     places = np.arange(len(leaders))
-    axes.barh(places, leaders["probability"], color=BLUE)
+    axes.barh(places, 100 * leaders["probability"], color=BLUE)
     if by_mass:
-        axes.plot(leaders["sky_probability"], places, "k|", markersize=12, label="position alone")
+        axes.plot(
+            100 * leaders["sky_probability"], places, "k|", markersize=12, label="position alone"
+        )
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
     names = [f"{rank}. {str(name)[:24]}" for rank, name in enumerate(leaders["name"], 1)]
     axes.set_yticks(places, names, parse_math=False)
-    axes.set_xlabel("Probability, if the host is listed")
+    axes.set_xlabel("Probability (%), if the host is listed")
     axes.locator_params(axis="x", nbins=4)
 
 

@@ -14,7 +14,7 @@ from astropy.table import Table
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._text import percent_text, sentence
 from bilby_nullstream.physics.constants import JD_AT_MJD_ZERO
-from bilby_nullstream.report.layout import PrintedTable, Row, Section
+from bilby_nullstream.report.layout import PERCENT, PrintedTable, Row, Section
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -26,12 +26,13 @@ TOO_LIGHT = (
     f"the leading galaxies' black holes are too light to make this signal: its host {NOT_LISTED}, "
     "which may be less complete for so loud a signal than was stated"
 )
+_BY_DISTANCE = ": each galaxy's own, which sets the chirp mass that it needs, and not the map's"
 _PRINTED = {
     "name": ("galaxy", "s"),
+    "probability": ("probability", PERCENT),
     "ra": ("RA (deg)", ".3f"),
     "dec": ("Dec (deg)", ".3f"),
-    "probability": ("probability", ".3g"),
-    "credible_level": ("credible level", ".1%"),
+    "credible_level": ("credible level", PERCENT),
     "distance": ("Mpc", ".4g"),
     "chirp_mass": ("chirp mass needed", ".2g"),
     "heavy_enough": ("heavy enough", ".0%"),
@@ -117,7 +118,10 @@ class Hosts(Result):
         inside = int((self.table["credible_level"] <= 0.9).sum())
         return [
             ("Galaxies", f"{len(self.table):,}, of which {inside:,} lie in the map's 90% region"),
-            ("Ranked by", ", ".join(self.ranked_by)),
+            (
+                "Ranked by",
+                ", ".join(self.ranked_by) + _BY_DISTANCE * ("distance" in self.ranked_by),
+            ),
             ("Not listed", self._unlisted_text()),
             (
                 "If listed",
@@ -137,7 +141,17 @@ class Hosts(Result):
         return PrintedTable(f"{title}:", self.table[: self.settings["top"]], _TO_OBSERVE)
 
     def _answer(self) -> list[str]:
-        return [sentence(self._unlisted_text())]
+        if self.skymap.meta.get("has_evidence", True):
+            doubt = "The map's signal is not a detection, so these hosts are only a candidate's."
+            return [doubt] * (not self.skymap.meta.get("detected", True)) + [self._leader_text()]
+        return ["The map holds no evidence for a signal, so this ranking points to no host."]
+
+    def _leader_text(self) -> str:
+        first, almost_one = self.table[0], 1 - 1e-12
+        return (
+            f"{sentence(self._unlisted_text())} If it is listed, the likeliest is {first['name']} "
+            f"({percent_text(min(first['probability'], almost_one))})."
+        )
 
     def _sections(self) -> list[Section]:
         return [

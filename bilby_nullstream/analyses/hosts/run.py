@@ -24,6 +24,7 @@ from bilby_nullstream.analyses.hosts.observing import (
 )
 from bilby_nullstream.analyses.hosts.result import NOT_LISTED, TOO_LIGHT, Hosts
 from bilby_nullstream.data.catalogue import Catalogue
+from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results.result import Result, emit
@@ -176,6 +177,7 @@ def hosts(
             f"probability; {option('max_rows')} changes that"
         )
     settings = {
+        **_identity(skymap, catalogue),
         "use_masses": use_masses,
         "completeness": completeness,
         "top": top,
@@ -194,6 +196,13 @@ def hosts(
         tuple(notes),
         settings,
     )
+
+
+def _identity(skymap: SkyMap, catalogue: Catalogue) -> dict[str, Any]:
+    """The map's data, if it names them, and the galaxies' checksum beside theirs."""
+    data = skymap.meta.get("data", {})
+    galaxies = fingerprint(catalogue.ra, catalogue.dec, catalogue.distance)
+    return {**data, "checksums": {**data.get("checksums", {}), "catalogue": galaxies}}
 
 
 def check_completeness(completeness: Any) -> None:

@@ -77,9 +77,9 @@ def plot_whitened_residuals(
 ) -> Figure:
     """One panel a pulsar. If its model is right, they are white, and 95% lie in the band."""
     shown = _shown(fits, shares)
-    columns = math.ceil(math.sqrt(len(shown) / 1.5))
+    columns = min(math.ceil(math.sqrt(len(shown) / 1.5)), max(3, math.ceil(len(shown) / 12)))
     rows = math.ceil(len(shown) / columns)
-    width, height = 3.0 * columns + 1, 1.45 * rows + 0.9
+    width, height = 2.5 * columns + 1, 1.2 * rows + 0.9
     figure = Figure(figsize=(width, height))
     # Fixed margins, since an automatic layout of many panels takes seconds.
     margins = {"left": 0.8 / width, "right": 1 - 0.2 / width, "wspace": 0.2}
@@ -95,8 +95,8 @@ def plot_whitened_residuals(
         draw_whitened(axes, *kept, BLUE if fit.fits else RED)
         axes.plot(days[index][flagged], values[flagged], "x", color="k", ms=4, mew=0.9)
         ratio = f"{fit.chi2 / fit.dof:.3g}" if fit.dof > 0 else "–"
-        title = f"{fit.name}   χ²/dof {ratio}{'' if fit.fits else '   does not fit'}"
-        title += f"   {counted(len(flagged), 'outlier')}" if found else ""
+        title = f"{fit.name}  χ²/dof {ratio}{'' if fit.fits else ', misfit'}"
+        title += f", {counted(len(flagged), 'outlier')}" if found else ""
         axes.set_title(title, fontsize=8, pad=3, parse_math=False)
         reach, margin = max(4.5, 1.08 * np.abs(values).max()), 0.02 * (last - first) + 1
         axes.set(xlim=(first - margin, last + margin), ylim=(-reach, reach))

@@ -18,7 +18,7 @@ from bilby_nullstream.noise.inner_product import NoiseFit
 from bilby_nullstream.noise.outliers import Outliers
 from bilby_nullstream.physics.constants import DAY, YEAR
 from bilby_nullstream.report.layout import PrintedTable
-from bilby_nullstream.results.result import Result
+from bilby_nullstream.results.result import Result, data_identity
 from bilby_nullstream.results.tables import described_table
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class Inspection(Result):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"data": self.array.describe(), "frequency": self.frequency}
+        return {**data_identity(self.array), "frequency": self.frequency}
 
     def printed_tables(self) -> list[PrintedTable]:
         table = self.table

@@ -32,7 +32,7 @@ def plot_spectrum(
     table: Table, candidates: Table, detected: bool, log_bayes_factor: float, in_noise: Array | None
 ) -> Figure:
     """2Fe and ln B against frequency, with the candidates and the peaks' ln B ``in_noise``."""
-    figure = Figure(figsize=(9, 6), dpi=120, layout="constrained")
+    figure = Figure(figsize=(7.5, 5.2), dpi=130, layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
     has_bands = _has_bands(table)
     for axes, name in [(upper, "two_fe"), (lower, "log_bayes_factor")]:
@@ -75,7 +75,7 @@ def plot_spectrum(
         entries.values(),
         entries,
         loc="outside lower center",
-        ncols=4,
+        ncols=2 if len(entries) > 3 else 3,
         frameon=False,
         fontsize="small",
     )
@@ -86,7 +86,7 @@ def plot_spectrum(
 @drawing
 def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
     """The limit and the distance against frequency, and the limit over the sky."""
-    figure = Figure(figsize=(12.5, 5.4), dpi=120, layout="constrained")
+    figure = Figure(figsize=(8.5, 4.4), dpi=140, layout="constrained")
     axes = figure.subplot_mosaic("hs;ds", width_ratios=[1, 1.15])
     table = limits.by_frequency
     nanohertz, flagged = 1e9 * np.array(table["frequency"]), np.array(table["set_by_prior"])
@@ -105,16 +105,16 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
         ends = limit / factor, limit * factor
         axes["h"].vlines(nanohertz, *ends, color=BLUE, alpha=0.45, label="Monte Carlo error")
     if is_sampled or flagged.any() or table["blind"].any():
-        axes["h"].legend(fontsize="small", loc="upper left")
+        axes["h"].legend(fontsize="small", loc="best")
     axes["h"].set_ylabel("Limit on h")
     axes["h"].tick_params(labelbottom=False)
-    excluded = f"Chirp mass {limits.chirp_mass:.3g} M☉\nexcluded within (Mpc)"
+    excluded = f"{limits.chirp_mass / 1e9:.3g} × $10^9$ M☉ excluded\nwithin (Mpc)"
     axes["d"].set(xlabel="Frequency (nHz)", ylabel=excluded)
 
-    sky = AllSky(axes["s"])
+    sky = AllSky(axes["s"], columns=480)
     values = np.array(limits.over_sky["h_limit"])
     image = sky.paint(values, cmap="viridis_r", norm=LogNorm())
-    bar = figure.colorbar(image, location="bottom", shrink=0.8, aspect=35, label="Limit on h")
+    bar = figure.colorbar(image, location="bottom", shrink=0.9, aspect=30, label="Limit on h")
     # Within a decade, matplotlib would label every minor tick, and the labels would overprint.
     ticks = np.geomspace(values.min(), values.max(), 5)
     bar.set_ticks(ticks.tolist(), labels=[f"{tick:.2g}" for tick in ticks])
@@ -130,8 +130,8 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
         sky.scatter(ra, dec, marker="o", color="black", s=8, edgecolors="white", linewidths=0.4)
         title += "\nDots mark rough limits, which rest on few draws"
     if pulsars is not None:
-        sky.pulsars(pulsars)
-    axes["s"].set_title(title)
+        sky.pulsars(pulsars, s=45)
+    axes["s"].set_title(title, size="medium")
     figure.suptitle(f"95% upper limits ({limits.signal})")
     return figure
 

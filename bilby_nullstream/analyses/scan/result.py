@@ -16,6 +16,7 @@ from bilby_nullstream.analyses.scan.second_look import SecondBinary
 from bilby_nullstream.inference.significance.false_alarm import FalseAlarm
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
 from bilby_nullstream.report.layout import PrintedTable, Row, Section
+from bilby_nullstream.results.answer import summary_answer
 from bilby_nullstream.results.false_alarms import FalseAlarms
 from bilby_nullstream.results.sky_result import Localisation, SkyResult
 from bilby_nullstream.results.summary import Summary
@@ -26,9 +27,9 @@ if TYPE_CHECKING:
 _PRINTED_ROWS = 5
 _PRINTED = {
     "nanohertz": ("nHz", ".4g"),
-    "two_fe": ("2Fe", ".1f"),
+    "two_fe": ("2Fe there", ".1f"),
     "log_bayes_factor": ("ln B", ".2f"),
-    "false_alarm_probability": ("false alarm", ".2g"),
+    "false_alarm_probability": ("p-value", ".2g"),
     "ra": ("RA (deg)", ".1f"),
     "dec": ("Dec (deg)", ".1f"),
     "note": ("", "s"),
@@ -113,10 +114,22 @@ class Scan(SkyResult):
         return bool(self.summary.has_evidence and is_loud)
 
     def rows(self) -> list[Row]:
-        return [*self.summary.rows(), *_rows(self), *_source_rows(self), *self._release_rows()]
+        own = [row for row in self.summary.rows() if row[0] != "Largest 2Fe"]  # a column has it
+        return [*own, *_rows(self), *_source_rows(self), *self._release_rows()]
 
     def _answer(self) -> list[str]:
-        return [*super()._answer(), *self._false_alarms.sentences(), *self._second_answer()]
+        return [
+            *summary_answer(self.summary, self._band),
+            *self._false_alarms.sentences(),
+            *self._second_answer(),
+            *self._limit_answer("Best limit", "The best limit on a binary's strain is"),
+        ]
+
+    @property
+    def _band(self) -> str:
+        low, high = (f"{bound * 1e9:.3g}" for bound in self.settings["frequency_range"])
+        is_one = len(self.spectrum) == 1 and low == high
+        return f"at {low} nHz" if is_one else f"from {low} to {high} nHz"
 
     def _second_answer(self) -> list[str]:
         said = [sentence(self.second.text)] if self.second else []
@@ -221,7 +234,7 @@ def _rows(result: Scan) -> Iterator[Row]:
         f"in the range {searched}" if len(spectrum) > 1 or has_width else f"at {low * 1e9:.4g} nHz"
     )
     yield "Search", f"{'a signal stands out' if result.detected else 'no detection'} {where}"
-    yield "", "above, the frequency and 2Fe are the loudest candidate's, and ln B is the search's"
+    yield "", "above, the frequency is the loudest candidate's, and ln B is the search's"
     yield from result._false_alarms.rows()
     if result.limits is not None:
         best, mass = result.limits.best, result.limits.chirp_mass

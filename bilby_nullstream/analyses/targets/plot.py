@@ -22,7 +22,7 @@ _PANELS = {
 @drawing
 def plot_targets(table: Table, detected: bool, log_bayes_factor: float) -> Figure:
     """ln B and the two 95% limits. The largest ln B and the lowest limits on mass are named."""
-    figure = Figure(figsize=(9, 8), dpi=120, layout="constrained")
+    figure = Figure(figsize=(7.5, 7), dpi=130, layout="constrained")
     evidence, mass, strain = panels = figure.subplots(3, sharex=True)
     table = table[np.isfinite(table["log_bayes_factor"])]
     nanohertz, flagged = 1e9 * np.array(table["frequency"]), np.array(table["set_by_prior"])

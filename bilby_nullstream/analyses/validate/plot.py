@@ -1,6 +1,5 @@
 """The one figure of a candidate's tests."""
 
-import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -39,19 +38,24 @@ def plot_validation(
 
     ``with_all`` is the Earth term's ln B, which is shown if there is no binary's ``dropout``.
     """
-    figure = Figure(figsize=(13, 8), dpi=110, layout="constrained")
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[1.1, 1])[0]
-    models, signal, null = left.subplots(3, height_ratios=[1.1, 1, 1])
+    heights = [
+        0.6 + 0.22 * len(log_bayes_factors),
+        2.4,
+        1.2 + 0.19 * min(len(pulsars), _MOST_PULSARS),
+    ]
+    figure = Figure(figsize=(8.5, sum(heights) + 0.6), dpi=120, layout="constrained")
+    top, middle, bottom = figure.subfigures(3, squeeze=False, height_ratios=heights)[:, 0]
+    models, (signal, null) = top.subplots(), middle.subplots(1, 2)
     duration = min(span, _MOST_CYCLES / frequency)
     times = np.linspace(-duration / 2, duration / 2, 200)
     waves = sinusoids(times, np.array([frequency]))
     _draw_models(models, log_bayes_factors)
     _draw_signal(signal, times / YEAR, waves, streams, test)
     _draw_null(null, times / YEAR, waves @ streams.null.T, test)
-    shares, left_out = right.subplots(1, 2, sharey=True)
+    shares, left_out = bottom.subplots(1, 2, sharey=True)
     _draw_pulsars(shares, left_out, pulsars, with_all, dropout)
     title = f"{frequency * 1e9:.4g} nHz: {verdict.upper()}"
-    figure.suptitle(f"{title}\n{textwrap.fill(reason, 130)}", parse_math=False)
+    figure.suptitle(f"{title}\n{reason}", parse_math=False, size="medium", wrap=True)
     return figure
 
 
@@ -79,9 +83,9 @@ def _draw_signal(
         axes.fill_between(years, mean - sigma, mean + sigma, color=colour, alpha=0.2, lw=0)
     axes.legend(loc="upper right", ncols=2, fontsize="small")
     axes.margins(x=0, y=0.25)
-    axes.set_ylabel("Signal streams (ns), ±1σ")
+    axes.set(xlabel="Years from the reference time", ylabel="Signal streams (ns), ±1σ")
     position = position_text(*np.degrees([test.ra, test.dec]), digits=1)
-    axes.set_title(f"The best Earth term: {position}, 2Fe = {test.two_fe:,.1f}", fontsize="medium")
+    axes.set_title(f"The best Earth term:\n{position}", fontsize="medium")
 
 
 def _draw_null(axes: Axes, years: Array, streams: Array, test: FittedNullTest) -> None:
@@ -92,7 +96,7 @@ def _draw_null(axes: Axes, years: Array, streams: Array, test: FittedNullTest) -
     axes.set(xlabel="Years from the reference time", ylabel="Null streams (σ)")
     p_value = p_value_text(test.p_value)
     expected = f"{test.effective_dof:.1f} expected of an Earth term"
-    axes.set_title(f"χ² = {test.chi2:,.1f}, against {expected}: {p_value}", fontsize="medium")
+    axes.set_title(f"χ² = {test.chi2:,.1f}: {p_value}\n({expected})", fontsize="medium")
 
 
 def _draw_pulsars(

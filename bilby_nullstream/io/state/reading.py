@@ -4,6 +4,7 @@ import json
 import zipfile
 from collections import namedtuple
 from collections.abc import Mapping
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -121,7 +122,8 @@ def _public(name: str, values: dict[str, Any]) -> Any:
     if not (isinstance(kind, type) and is_rebuilt(kind)):
         raise InputError(f"a saved {name} needs a newer bilby_nullstream than {__version__}")
     record: Any = object.__new__(kind)
-    vars(record).update(values)
+    added = [one for one in fields(kind) if one.default_factory is not MISSING]
+    vars(record).update({one.name: one.default_factory() for one in added}, **values)  # type: ignore[misc]
     return record
 
 
