@@ -38,7 +38,7 @@ _COLUMNS = {
     "log_bayes_factor_error": (None, "its Monte Carlo error"),
     "area_90": ("deg2", "with ln B under 3, this shows only where a source could hide"),
     "area_90_error": ("deg2", "its Monte Carlo error"),
-    "peak_level": (None, "the credible level of the joined map's peak in this map"),
+    "peak_credible_level": (None, "the credible level of the joined map's peak in this map"),
     "note": (None, ""),
 }
 _DOUBTS = {"set_by_prior": "limit set by the prior", "rough": "rough limit"}
@@ -148,7 +148,7 @@ class ReleaseComparison:
                 "log_bayes_factor_error": located.error,
                 "area_90": skymap.credible_area(0.9),
                 "area_90_error": skymap.meta.get("area_90_error"),
-                "peak_level": None if one is self.together else float(level),
+                "peak_credible_level": None if one is self.together else float(level),
             }
             row |= {name: value for name, value in found.items() if value is not None}
             notes += ["no evidence"] * (not located.has_evidence) + ["rough map"] * located.is_rough
@@ -236,7 +236,8 @@ class ReleaseComparison:
     @property
     def printed(self) -> PrintedTable:
         at = f", with limits at {self._sky_frequency * 1e9:.3g} nHz" if self._sky_frequency else ""
-        return PrintedTable(f"Each release alone, and all together{at}:", self.table, _PRINTED)
+        title = f"Each release alone, and all together{at}:"
+        return PrintedTable(title, self.table, _PRINTED, "releases")
 
     @property
     def record(self) -> dict[str, Any]:

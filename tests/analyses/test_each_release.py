@@ -70,6 +70,8 @@ def test_a_search_gives_each_releases_own_limits_and_map(loud, tmp_path):
     assert "b&lt;i&gt;" in shown and "b<i>" not in shown
     record = json.loads((tmp_path / "summary.json").read_text())["details"]["releases"]
     assert record["alone"][0]["area_90"] == table["area_90"][0]
+    loaded = bn.load(tmp_path)
+    assert loaded.releases.answer == found.releases.answer and str(loaded) == str(found)
 
 
 def test_a_map_compares_only_a_candidate_and_only_if_asked(loud):
@@ -115,7 +117,7 @@ def test_sampled_releases_share_the_bands_and_resume_after_one_has_failed(tmp_pa
     analysis = Analysis(array, {}, search=again)
     assert again.releases.answer[0] in analysis.answer and "all together  " in str(analysis)
     (section,) = (one for one in analysis._sections() if one.title == "What each release adds")
-    assert section.rows and section.tables
+    assert list(section.tables[0].table["release"]) == ["a", "b", "all together"]
 
 
 def test_the_answer_names_a_release_that_the_evidence_rests_on():

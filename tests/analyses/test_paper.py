@@ -1,5 +1,10 @@
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
+from cut_releases import releases
+from matplotlib.figure import Figure
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.reproduce import experiments, published, summaries
@@ -76,3 +81,33 @@ def test_the_command_writes_figures_and_tables(tmp_path, capsys, monkeypatch):
 
     assert main([*arguments, "--arrays", str(tmp_path)]) == 2
     assert "IPTA_pulsars.txt" in capsys.readouterr().err
+
+
+def test_the_comparison_of_arrays_on_given_releases(tmp_path, capsys, monkeypatch):
+    """With no pulsar in common and no correlations, the releases' squared SNRs add."""
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
+    monkeypatch.setattr(published, "TEMPERATURES", (1,))
+    a, b, c = releases(1, 0, 40, spans=((0, 12),) * 3, alone=3)
+    parts = [replace(x, simulated=True) for x in (a, b, replace(c, pulsars=c.pulsars[:1]))]
+    array = replace(
+        bn.combine(*parts, names=["a", "b", "c"]),
+        background=bn.Background(-18, correlations="none"),
+    )
+    with pytest.warns(bn.ResultWarning, match="small trial"):
+        result = reproduce(array, quick=True)
+    assert "c cannot localise alone: it needs 3 pulsars" in result.notes
+    maps = result.tables()["real_releases_maps"]
+    assert set(result.tables()) == {"real_releases", "real_releases_maps", "real_releases_areas"}
+    whole, a, b = (summaries.select(maps, array=name) for name in ("all together", "a", "b"))
+    joined = result.real_releases["all together"]
+    is_in_c = (np.array(array.names) == c.names[0])[:, None, None]
+    but_c = replace(joined, products=replace(joined.products, y=joined.products.y * ~is_in_c))
+    expected = but_c.snr_at(published.SOURCE, *np.radians([whole["ra"], whole["dec"]]))
+    np.testing.assert_allclose(np.hypot(a["snr"], b["snr"]), expected, rtol=1e-4)
+    np.testing.assert_allclose(a["gain"], a["area_90"] / whole["area_90"])
+    assert "real_releases_gain.png" in {path.name for path in result.save(tmp_path / "out")}
+    assert str(bn.load(tmp_path / "out")) == str(result)
+
+    bn.write_array(parts[0], tmp_path / "one")
+    assert main(["reproduce", str(tmp_path / "one"), "--outdir", str(tmp_path / "out")]) == 2
+    assert "takes several releases" in capsys.readouterr().err

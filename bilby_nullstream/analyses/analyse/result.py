@@ -259,8 +259,7 @@ class Analysis(Result):
             evidences += [*evidence_rows(self.comparison.summary.details), ("", at)]
         rows = self.validation.rows() if self.validation else []
         tests = [row for row in rows if row[0] not in (*_OF_THE_DATA, "Frequency", "Dropout")]
-        without = [("Dropout", text) for label, text in tests if label == "Releases"]
-        tests = [row for row in tests if row[0] != "Releases"]
+        releases = [self.releases.printed] if self.releases else []
         is_found = self.verdict in ("binary", "candidate")
         galaxies = self.hosts.table if self.hosts else self._galaxies()
         maps = [Section("The map" if is_found else "Where a binary could hide", skymap=self.skymap)]
@@ -272,17 +271,9 @@ class Analysis(Result):
                 "Spectrum and limits",
                 [("Data", self.given.describe()), *self._search_rows(_OF_THE_BAND)],
                 ["spectrum", "limits", "horizon"],
-                [*printed(self.search)[:1], "limits"],
+                [*(one for one in printed(self.search) if one.name != "releases"), "limits"],
             ),
-            Section(
-                "What each release adds",
-                [
-                    *labelled(RELEASES_LABEL, self.releases.answer if self.releases else []),
-                    *without,
-                ],
-                ["release_*"],
-                [self.releases.printed] if self.releases else [],
-            ),
+            Section("What each release adds", [], ["release_*"], [*releases, "release_limits"]),
             Section("Evidences", evidences, ["background"]),
             Section(
                 "Parameters",

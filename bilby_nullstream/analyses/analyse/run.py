@@ -1,6 +1,5 @@
 """From a data release to an answer, by the other analyses in their safe order."""
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._version import __version__
 from bilby_nullstream.analyses.analyse.result import Analysis, Failure, stands
 from bilby_nullstream.analyses.analyse.significance import with_trials
+from bilby_nullstream.analyses.given_data import as_array
 from bilby_nullstream.analyses.hosts.run import as_catalogue, check_completeness, hosts
 from bilby_nullstream.analyses.inspect.run import inspect
 from bilby_nullstream.analyses.localise.run import localise
@@ -21,7 +21,7 @@ from bilby_nullstream.analyses.mend_noise import mend_noise
 from bilby_nullstream.analyses.scan import grid
 from bilby_nullstream.analyses.scan.run import check_sources, scan
 from bilby_nullstream.analyses.validate.run import validate
-from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.catalogue import Catalogue
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_draws, check_frequency, check_seed
@@ -125,7 +125,7 @@ def analyse(
     TrialCounts.checked(simulations, scrambles)
     seed, folder = check_seed(seed), None if journal is None else writable_folder(journal)
     galaxies = None if catalogue is None else as_catalogue(catalogue)
-    array = _as_array(array, progress)
+    array = as_array(array, progress)
     array.check_can_localise()
     band: dict[str, Any] = {"frequency_range": frequency_range}
     if steps_per_bin > 1:
@@ -225,16 +225,3 @@ def _set_free(array: PulsarArray) -> PulsarArray:
         note = "the search put a free background in the place of the fixed one"
         array = replace(array, background=None, notes=(*array.notes, note))
     return FULL.applied_to(array)
-
-
-def _as_array(given: Any, progress: bool) -> PulsarArray:
-    if not isinstance(given, str | os.PathLike | list | tuple):
-        return check_array(given)
-    from bilby_nullstream.io.public.fetch import TIMING_RELEASES, on_disk
-    from bilby_nullstream.io.read import read_array
-
-    things = given if isinstance(given, list | tuple) else [given]
-    return read_array(
-        on_disk(x, TIMING_RELEASES, progress) if isinstance(x, str | os.PathLike) else x
-        for x in things
-    )

@@ -19,7 +19,7 @@ from bilby_nullstream.sky import pixels
 from bilby_nullstream.sky.skymap import SkyMap
 
 Row = dict[str, Any]
-_POSITIONS, _NOISE, _RELEASE_NOISE = range(3)
+_POSITIONS, _NOISE, _RELEASE_NOISE, _REAL_NOISE = range(4)
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,12 @@ QUICK = Size((7, 10, 15, 30), 2, 3, (30,), orientations=3, sky_order=0, draws=1)
 
 
 class Setup(NamedTuple):
-    """What all jobs share. ``releases`` holds the arrays of Table 1."""
+    """What all jobs share. ``releases`` holds the arrays of Table 1, and ``real`` today's."""
 
     seed: int
     size: Size
     releases: Mapping[str, Sensitivity]
+    real: Mapping[str, Sensitivity]
 
 
 class Example(NamedTuple):
@@ -102,12 +103,24 @@ def orientation(setup: Setup, step: int) -> list[Row]:
 
 
 def release(setup: Setup, name: str, pixel: int) -> list[Row]:
-    """One source position in one array of Table 1. Draw 0 has no noise."""
-    array = setup.releases[name]
+    """One source position in one array of Table 1."""
+    return _at_position(setup, setup.releases, _RELEASE_NOISE, name, pixel)
+
+
+def real_release(setup: Setup, name: str, pixel: int) -> list[Row]:
+    """The same in a real release, or in them all."""
+    return _at_position(setup, setup.real, _REAL_NOISE, name, pixel)
+
+
+def _at_position(
+    setup: Setup, arrays: Mapping[str, Sensitivity], key: int, name: str, pixel: int
+) -> list[Row]:
+    """Draw 0 has no noise."""
+    array = arrays[name]
     ra, dec = (angles[pixel] for angles in pixels.centres(pixels.whole_sky(setup.size.sky_order)))
     source = replace(published.SOURCE, ra=ra, dec=dec)
     row = {"array": name, "pixel": pixel, "ra": np.degrees(ra), "dec": np.degrees(dec)}
-    rng = job_rng(setup.seed, _RELEASE_NOISE, list(published.TABLE_1).index(name), pixel)
+    rng = job_rng(setup.seed, key, list(arrays).index(name), pixel)
     rows = []
     for draw in range(setup.size.draws + 1):
         observed = array.observe(source, rng if draw else None)

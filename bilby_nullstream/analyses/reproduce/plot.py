@@ -17,12 +17,12 @@ from bilby_nullstream.simulation.sensitivity import Sensitivity
 from bilby_nullstream.sky.figure import draw_skymap
 from bilby_nullstream.sky.panels import AllSky
 
-# Each figure's name, and the columns that it shows for the IPTA and for the other arrays.
+# Each figure's name, and the columns that it shows for the joined array and for the others.
 _RELEASE_FIGURES = {
     "area": ("area_90", "area_90", "Ω90"),
     "snr": ("snr", "snr", "SNR"),
-    "gain": ("area_90", "gain", "The IPTA's Ω90, and R: each array's Ω90 over it"),
-    "normalised_gain": ("snr", "normalised_gain", "The IPTA's SNR, and R at equal SNR"),
+    "gain": ("area_90", "gain", "The joined array's Ω90, and R: each array's Ω90 over it"),
+    "normalised_gain": ("snr", "normalised_gain", "The joined array's SNR, and R at equal SNR"),
 }
 
 
@@ -51,6 +51,14 @@ def paper_figures(
                     f"arrays_{name}_t{temperature}",
                     _plot_releases(maps, releases, temperature, *shown),
                 )
+
+
+def real_release_figures(
+    maps: Table, releases: Mapping[str, Sensitivity]
+) -> Iterator[tuple[str, Figure]]:
+    """The paper's comparison of arrays, for the exact posterior."""
+    for name, shown in _RELEASE_FIGURES.items():
+        yield f"real_releases_{name}", _plot_releases(maps, releases, 1, *shown)
 
 
 @drawing
@@ -106,13 +114,13 @@ def _plot_releases(
     maps: Table,
     releases: Mapping[str, Sensitivity],
     temperature: int,
-    for_ipta: str,
+    for_joined: str,
     for_others: str,
     title: str,
 ) -> Figure:
     fields = []
-    for name in published.TABLE_1:
-        column = for_ipta if name == "IPTA" else for_others
+    for place, name in enumerate(releases):
+        column = for_others if place else for_joined
         sky = select(maps, temperature=temperature, array=name)
         fields.append(quantity_field(name, column, sky[column], releases[name].positions))
     if for_others != "snr":

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
 
-from bilby_nullstream._text import number_text
+from bilby_nullstream._text import area_text, number_text
 from bilby_nullstream.analyses.reproduce.experiments import Example
-from bilby_nullstream.report.layout import PrintedTable, Row
+from bilby_nullstream.analyses.reproduce.summaries import select
+from bilby_nullstream.report.layout import PrintedTable, Row, labelled
 from bilby_nullstream.results.result import Result
 from bilby_nullstream.simulation.sensitivity import Sensitivity
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _PRINTED = {
     "table1": "Table 1: means over the sky",
+    "real_releases": "Table 1 for these releases: means over the sky",
     "snr_power_laws": "Slope of the median area in SNR, from 15 to 30",
     "pulsar_power_laws": "Slope of the median area in the number of pulsars, from 10 to 100",
     "orientation": "Inclination and polarisation",
@@ -35,6 +37,8 @@ class Reproduction(Result):
         The example maps of the paper's appendix.
     releases : dict
         The four arrays of its Table 1, by name.
+    real_releases : dict
+        Likewise any real releases that were compared, after the array of them all.
     """
 
     _tables: dict[str, Table]
@@ -44,10 +48,23 @@ class Reproduction(Result):
     warnings: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    real_releases: Mapping[str, Sensitivity] = field(default_factory=dict)
 
     def rows(self) -> list[Row]:
         areas = "in deg². Temperature 1 is exact, and 2 is the one to set beside the paper"
-        return [("Areas", areas)]
+        data = [("Data", self.settings["data"])] if self.real_releases else []
+        return [*labelled("Answer", self._answer()), *data, ("Areas", areas)]
+
+    def _answer(self) -> list[str]:
+        if len(self.real_releases) < 2:
+            return []
+        together, *alone = select(self._tables["real_releases"], temperature=1)
+        each = ", ".join(f"{area_text(row['area_90'])} with {row['array']}" for row in alone)
+        return [
+            f"Averaged over the sky, the paper's source is placed within "
+            f"{area_text(together['area_90'])} (90%) by all the releases together. "
+            f"Alone, that is {each}."
+        ]
 
     def printed_tables(self) -> list[PrintedTable]:
         shown = {title: self._tables.get(name) for name, title in _PRINTED.items()}
@@ -57,9 +74,14 @@ class Reproduction(Result):
         return dict(self._tables)
 
     def figures(self) -> dict[str, Figure]:
-        from bilby_nullstream.analyses.reproduce.plot import paper_figures
+        from bilby_nullstream.analyses.reproduce.plot import paper_figures, real_release_figures
 
-        return dict(paper_figures(self._tables, self.examples, self.releases))
+        figures = dict(paper_figures(self._tables, self.examples, self.releases))
+        if self.real_releases:
+            figures.update(
+                real_release_figures(self._tables["real_releases_maps"], self.real_releases)
+            )
+        return figures
 
 
 def _beside_the_paper(title: str, table: Table) -> PrintedTable:

@@ -10,14 +10,21 @@ from astropy.table import Table
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._files import PathLike
+from bilby_nullstream.analyses.given_data import as_array
 from bilby_nullstream.analyses.reproduce import experiments, published, summaries
 from bilby_nullstream.analyses.reproduce.experiments import Example, Setup, Size
+from bilby_nullstream.analyses.reproduce.real_releases import (
+    RealReleases,
+    check_several,
+    real_releases,
+)
 from bilby_nullstream.analyses.reproduce.result import Reproduction
+from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_seed
 from bilby_nullstream.data.planned import PlannedPulsar, averaged
 from bilby_nullstream.jobs.campaign import run_campaign
-from bilby_nullstream.jobs.executors import Workers
+from bilby_nullstream.jobs.executors import Workers, check_workers
 from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.results.result import emit
@@ -28,12 +35,14 @@ _JOBS: dict[str, Any] = {
     "scaling": experiments.scaling,
     "orientation": experiments.orientation,
     "table1": experiments.release,
+    "real": experiments.real_release,
 }
 
 
 def reproduce(
+    releases: PulsarArray | PathLike | Sequence[PulsarArray | PathLike] | None = None,
     *,
-    only: Collection[str] = PARTS,
+    only: Collection[str] | None = None,
     quick: bool = False,
     arrays: PathLike | None = None,
     seed: int | None = 0,
@@ -45,8 +54,12 @@ def reproduce(
 
     Parameters
     ----------
-    only : list of str
-        The parts to make: ``"examples"``, ``"scaling"``, ``"orientation"`` and ``"table1"``.
+    releases : PulsarArray, str or path, or a list of them, optional
+        Several releases, on which to repeat the comparison of arrays in the paper's Table 1: a
+        joined array, or arrays, folders, or names that :func:`fetch` knows.
+    only : list of str, optional
+        The paper's own parts to make: ``"examples"``, ``"scaling"``, ``"orientation"`` and
+        ``"table1"``. By default all of them, or none beside ``releases``.
     quick : bool
         Make a small trial, with rough numbers.
     arrays : str or path, optional
@@ -66,18 +79,26 @@ def reproduce(
     Reproduction
         The paper's tables and figures.
     """
+    only = (PARTS if releases is None else ()) if only is None else only
     parts, seed = [only] if isinstance(only, str) else list(only), check_seed(seed)
     if unknown := set(parts) - set(PARTS):
         raise InputError(f"{min(unknown)!r} is not a part of the paper: {', '.join(PARTS)}")
     size = experiments.QUICK if quick else Size()
-    releases = _releases(arrays, progress) if "table1" in parts else {}
-    alike = {name: averaged(pulsars) for name, pulsars in releases.items()}
-    setup = Setup(seed, size, {name: _ideal(pulsars) for name, pulsars in alike.items()})
-    jobs = [job for job in _all_jobs(size) if job[0] in parts]
+    check_workers(workers)
+    first = _releases(arrays, progress) if "table1" in parts else {}
+    alike = {name: averaged(pulsars) for name, pulsars in first.items()}
+    real, of_data = RealReleases({}, {}), {}
+    if releases is not None:
+        check_several(array := as_array(releases, progress))
+        of_data = {"data": array.describe(), "data and noise": fingerprint(array)}
+        real = real_releases(array, workers, progress)
+    setup = Setup(seed, size, {name: _ideal(one) for name, one in alike.items()}, real.arrays)
+    jobs = [job for job in _all_jobs(setup) if job[0] in (*parts, "real")]
     settings = {
         "parts": sorted(set(parts)),
         **asdict(size),
         "array tables": fingerprint(alike),
+        **of_data,
     }
     results = run_campaign(
         _run_job,
@@ -94,11 +115,14 @@ def reproduce(
         rows.setdefault(part, []).extend(result)
     examples = experiments.examples(setup) if "examples" in parts else []
     tables = _tables(rows, examples, alike, size)
+    if real.arrays:
+        tables |= _comparison("real_releases", rows["real"], real.sizes, {})
     for table in tables.values():
         table.meta.update(seed=seed, **settings)
     warnings = ("this was a small trial, with rough numbers",) if quick else ()
-    emit(warnings)
-    return Reproduction(tables, examples, setup.releases, {"seed": seed, **settings}, warnings)
+    emit(warnings := (*warnings, *real.warnings))
+    caveats = {"seed": seed, **settings}, warnings, real.assumptions, real.notes
+    return Reproduction(tables, examples, setup.releases, *caveats, real.arrays)
 
 
 def _releases(folder: PathLike | None, progress: bool) -> dict[str, Sequence[PlannedPulsar]]:
@@ -114,12 +138,14 @@ def _ideal(pulsars: Sequence[PlannedPulsar]) -> Sensitivity:
     return Sensitivity.ideal(unit_vector(ra, dec), published.SOURCE.frequency, toas, rms)
 
 
-def _all_jobs(size: Size) -> list[tuple[Any, ...]]:
+def _all_jobs(setup: Setup) -> list[tuple[Any, ...]]:
+    size = setup.size
     pixels, arrays = range(12 * 4**size.sky_order), range(size.many_arrays)
     return [
         *(("table1", name, pixel) for pixel in pixels for name in published.TABLE_1),
         *(("orientation", step) for step in range(size.orientations)),
         *(("scaling", count, index) for index in arrays for count in published.PULSAR_COUNTS),
+        *(("real", name, pixel) for pixel in pixels for name in setup.real),
     ]
 
 
@@ -161,7 +187,18 @@ def _tables(
             name: {"pulsars": len(pulsars), "toas": pulsars[0].toas, "span": pulsars[0].span / YEAR}
             for name, pulsars in releases.items()
         }
-        tables["table1_areas"] = areas = summaries.as_table(rows["table1"])
-        tables["table1_maps"] = maps = summaries.release_maps(areas)
-        tables["table1"] = summaries.table_1(maps, sizes)
+        tables |= _comparison("table1", rows["table1"], sizes, published.TABLE_1)
     return tables
+
+
+def _comparison(
+    name: str,
+    rows: list[experiments.Row],
+    sizes: dict[str, experiments.Row],
+    printed: Mapping[str, published.TableRow],
+) -> dict[str, Table]:
+    """The first of the arrays in ``sizes`` is the joined one."""
+    areas = summaries.as_table(rows)
+    maps = summaries.release_maps(areas, next(iter(sizes)))
+    means = summaries.table_1(maps, sizes, printed)
+    return {f"{name}_areas": areas, f"{name}_maps": maps, name: means}

@@ -1,6 +1,6 @@
 """The tables that sum up the paper's experiments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from bilby_nullstream.analyses.reproduce import published
 from bilby_nullstream.analyses.reproduce.experiments import Row, Size
+from bilby_nullstream.analyses.reproduce.published import TableRow
 from bilby_nullstream.simulation.sensitivity import gains
 
 LOUD_SNR = 15
@@ -116,10 +117,10 @@ def orientation_summary(areas: Table) -> Table:
     return as_table(rows)
 
 
-def release_maps(areas: Table) -> Table:
-    """For each array and source position: SNR, Ω90, and the IPTA's gains R and R̃.
+def release_maps(areas: Table, joined: str) -> Table:
+    """For each array and source position: SNR, Ω90, and the ``joined`` array's gains R and R̃.
 
-    R is Ω90(array) / Ω90(IPTA), as in the paper's table; its equation is upside down. The gains
+    R is Ω90(array) / Ω90(joined), as in the paper's table; its equation is upside down. The gains
     come from areas averaged over the noise draws.
     """
     rows = [
@@ -131,22 +132,24 @@ def release_maps(areas: Table) -> Table:
         }
         for key, group in groups(areas, "temperature", "array", "pixel")
     ]
-    best = {(row["temperature"], row["pixel"]): row for row in rows if row["array"] == "IPTA"}
+    best = {(row["temperature"], row["pixel"]): row for row in rows if row["array"] == joined}
     for row in rows:
-        ipta = best[row["temperature"], row["pixel"]]
-        row.update(gains(row["area_90"], row["snr"], ipta["area_90"], ipta["snr"]))
+        whole = best[row["temperature"], row["pixel"]]
+        row.update(gains(row["area_90"], row["snr"], whole["area_90"], whole["snr"]))
     return as_table(rows)
 
 
-def table_1(maps: Table, sizes: dict[str, Row]) -> Table:
-    """Means over the sky, beside the paper's. ``sizes`` has each array's first three columns."""
+def table_1(maps: Table, sizes: dict[str, Row], printed: Mapping[str, TableRow]) -> Table:
+    """Means over the sky, beside any that are ``printed``. ``sizes`` has the first columns."""
     rows = []
     for temperature in published.TEMPERATURES:
-        for name, printed in published.TABLE_1.items():
+        for name, size in sizes.items():
             sky = select(maps, temperature=temperature, array=name)
-            row = {"temperature": temperature, "array": name, **sizes[name]}
-            for column, value in printed._asdict().items():
-                row |= {column: np.mean(np.asarray(sky[column])), f"paper_{column}": float(value)}
+            row = {"temperature": temperature, "array": name, **size}
+            for column in TableRow._fields:
+                row[column] = np.mean(np.asarray(sky[column]))
+                if printed:
+                    row[f"paper_{column}"] = float(getattr(printed[name], column))
             rows.append({**row, "noiseless_area_90": np.mean(np.asarray(sky["noiseless_area_90"]))})
     table = as_table(rows)
     table["span"].unit = "yr"

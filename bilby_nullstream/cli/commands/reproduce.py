@@ -1,7 +1,8 @@
 """Make every result of Goldstein et al. (2018) again, as figures and ECSV tables.
 
 Each is made at temperature 1, the exact posterior, and at temperature 2, which gives the paper's
-areas. A killed run resumes when the command is repeated.
+areas. Given several real releases, it repeats the paper's comparison of arrays on them instead.
+A killed run resumes when the command is repeated.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -17,15 +18,20 @@ _PARTS = ("examples", "scaling", "orientation", "table1")
 
 
 def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "releases",
+        nargs="*",
+        metavar="RELEASE",
+        help="folders of timing data, or epta-dr2, ng15 and ppta-dr3, which are then fetched",
+    )
     options.add_outdir(parser)
     options.add_seed(parser)
     parser.add_argument(
         "--only",
         nargs="+",
         choices=_PARTS,
-        default=_PARTS,
         metavar="PART",
-        help=f"any of {', '.join(_PARTS)} (default: all)",
+        help=f"any of {', '.join(_PARTS)} (default: all, or none beside releases)",
     )
     parser.add_argument("--quick", action="store_true", help="a small trial, with rough numbers")
     parser.add_argument(
@@ -40,6 +46,7 @@ def run(args: Namespace) -> None:
     from bilby_nullstream.analyses.reproduce.run import reproduce
 
     result = reproduce(
+        args.releases or None,
         only=args.only,
         quick=args.quick,
         arrays=args.arrays,
