@@ -56,6 +56,17 @@ def test_the_readers_load_nothing_that_enterprises_environment_lacks():
     assert not subprocess.check_output([sys.executable, "-c", script]).strip()
 
 
+def test_a_worker_and_a_first_map_load_only_what_they_use():
+    script = """
+import sys, bilby_nullstream.inference.solve.solve, bilby_nullstream.signals.circular.signal
+print(*{'astropy', 'matplotlib'} & set(sys.modules))
+import bilby_nullstream as bn; bn.read_array, bn.localise, bn.fetch
+slow = {f'scipy.{name}' for name in ('interpolate', 'optimize', 'stats')}
+print(*{*slow, 'bilby', 'joblib', 'pandas', 'requests'} & set(sys.modules))
+"""
+    assert not subprocess.check_output([sys.executable, "-c", script]).strip()
+
+
 def test_every_folder_of_code_is_a_package():
     """Any other is left out of a wheel, and import-linter does not see it."""
     folders = {path.parent for path in Path(bn.__file__).parent.rglob("*.py")}

@@ -28,9 +28,11 @@ def workers(args: Namespace) -> int | str:
     """The ``workers`` argument of the package's functions."""
     if args.scheduler is not None:
         return args.scheduler
+    if count := args.workers or args.default_workers:
+        return count
     from joblib import cpu_count
 
-    return args.workers or args.default_workers or min(cpu_count(), _MOST_BY_DEFAULT)
+    return min(cpu_count(), _MOST_BY_DEFAULT)
 
 
 def sampling_workers(args: Namespace) -> int | str:

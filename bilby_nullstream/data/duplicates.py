@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import special
-from scipy.spatial import KDTree
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Pulsar
@@ -80,6 +79,7 @@ def _shared_sessions(kept: Pulsar, other: Pulsar) -> list[Array]:
 
 def _twins(kept: Pulsar, other: Pulsar, seconds: float, share: float) -> Array:
     """For each of ``other``'s TOAs, the nearest of ``kept``'s within these limits, or else −1."""
+    from scipy.spatial import KDTree  # slow to import
 
     def points(one: Pulsar) -> Array:
         radio = np.log(np.clip(np.nan_to_num(one.radio_frequencies), 1, 1e9))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from scipy.interpolate import CubicSpline
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
@@ -108,6 +107,8 @@ def waveform_band(
     signals: Table, array: PulsarArray, count: int
 ) -> tuple[list[Array], dict[str, Array]]:
     """Each pulsar's mean signal at its TOAs, and the band's columns at ``count`` even times."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
     sources = {
         name: np.array(signals[name])[:, None] for name in PARAMETERS if name in signals.columns
     }

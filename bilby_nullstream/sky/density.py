@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import healpy as hp
 import numpy as np
 
 from bilby_nullstream._errors import InputError
@@ -105,6 +104,8 @@ class SkyDensity:
         SkyMap
             The map.
         """
+        import healpy as hp  # slow to import
+
         values = np.asarray(values, dtype=float)
         order = ((values.size // 12).bit_length() - 1) // 2
         if values.shape != (12 * 4**order,):
@@ -253,6 +254,8 @@ class SkyDensity:
         array
             The probability in each pixel.
         """
+        import healpy as hp
+
         if not (hp.isnsideok(nside, nest=True) and nside <= MAX_FLAT_NSIDE):
             raise InputError(f"nside must be a power of two up to {MAX_FLAT_NSIDE}, not {nside}")
         count = hp.nside2npix(nside)

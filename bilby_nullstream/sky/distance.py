@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial, special
+from scipy import special
 
 from bilby_nullstream._threads import thread_count
 from bilby_nullstream._typing import Array
@@ -38,6 +38,8 @@ class DistanceLayers(NamedTuple):
 
 def layers_from_draws(uniq: Array, ra: Array, dec: Array, distance: Array) -> DistanceLayers:
     """Fit each pixel to the draws that lie nearest to it on the sky. They have equal weights."""
+    from scipy import spatial  # slow to import
+
     points = unit_vector(ra, dec)
     count = min(len(points), max(_FEWEST_NEIGHBOURS, int(_NEIGHBOURS_SHARE * len(points))))
     # Fits are made around some of the draws, and each pixel takes the nearest of those fits.

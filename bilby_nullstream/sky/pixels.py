@@ -1,6 +1,5 @@
 """HEALPix pixels of mixed sizes, each named by its UNIQ number: 4 · 4^order + nested index."""
 
-import healpy as hp
 import numpy as np
 
 from bilby_nullstream._typing import Array, Numbers
@@ -39,10 +38,14 @@ def finest_ranges(uniq: Array) -> tuple[Array, Array]:
 
 def finest_index(ra: Numbers, dec: Numbers) -> Array:
     """The nested index, at the finest order, of each direction."""
+    import healpy as hp  # slow to import
+
     return hp.ang2pix(2**FINEST_ORDER, np.pi / 2 - np.asarray(dec), ra, nest=True)
 
 
 def _directions(nside: int | Array, nested: Array) -> tuple[Array, Array]:
+    import healpy as hp
+
     theta, phi = hp.pix2ang(nside, nested, nest=True)
     return phi, np.pi / 2 - theta
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import healpy
 import numpy as np
 
 from bilby_nullstream._errors import InputError
@@ -108,6 +107,8 @@ def _abrupt_neighbours(uniq: Array, shares: Array) -> Array:
 
     ``shares`` is each pixel's probability, in units of the least that matters.
     """
+    import healpy  # slow to import
+
     orders = pixels.orders(uniq)
     fine = np.flatnonzero((shares > 0.1) & (orders > orders.min() + 1))
     if not len(fine):

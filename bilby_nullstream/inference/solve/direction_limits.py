@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.solve.direct_draws import ANY_LANE, SETS, even_sites, piloted
@@ -130,6 +130,8 @@ def weight_slopes(values: Array, log_weights: Array) -> tuple[Array, Array]:
     The rows' common slope is that of the mean weight itself. A row's own differs from it by as much
     of its least-squares slope as stands out from the scatter.
     """
+    from scipy import optimize  # slow to import
+
     values, log_weights = (one - one.mean(axis=1, keepdims=True) for one in (values, log_weights))
     spreads = np.sum(values**2, axis=1) + 1e-12
     own = np.sum(values * log_weights, axis=1) / spreads

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from urllib.parse import quote, urlsplit
 
-import pooch
-import requests
 from tqdm import tqdm
 
 from bilby_nullstream._errors import InputError
@@ -91,6 +89,8 @@ def on_disk(given: PathLike, names: Sequence[str], progress: bool = False) -> Pa
 
 def data_root(name: str, folder: PathLike | None = None) -> Path:
     """The folder below which this data set is, or would be put."""
+    import pooch  # slow to import
+
     if folder is not None:
         return Path(folder)
     local = _named_folder()
@@ -121,6 +121,9 @@ def _is_present(entry: RemoteFile, root: Path) -> bool:
 
 def _download(entry: RemoteFile, target: Path, mirror: str | None) -> str | None:
     """Download one file, and return what went wrong, if anything."""
+    import pooch
+    import requests  # slow to import
+
     url = address(entry, mirror)
     for wait in (*_WAITS, None):
         try:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from bilby_nullstream._typing import Array
 
@@ -56,6 +56,8 @@ def climb(
 
 def _bounded_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
     """The top of the quadratic, within a box. A value at a bound lands on it exactly."""
+    from scipy import optimize  # slow to import
+
     scales = 1 / np.sqrt(np.maximum(information.diagonal(), 0) + 1e-6 / (high - low) ** 2)
     root = np.linalg.cholesky(scales[:, None] * information * scales + 1e-6 * np.eye(len(low)))
     target = linalg.solve_triangular(root, scales * gradient, lower=True)
