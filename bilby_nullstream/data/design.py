@@ -12,6 +12,7 @@ from bilby_nullstream._typing import Array
 _Fact = TypeVar("_Fact")
 
 SPARSE_SHARE = 1 / 8  # of a column's entries
+_LEAST_ENTRIES = 20_000
 
 _facts: dict[int, dict[object, Any]] = {}  # by the identity of each unpacked matrix that is alive
 
@@ -50,7 +51,13 @@ class PackedDesign(NamedTuple):
         return design
 
 
-def is_unpacked(design: Array) -> bool:
+def compact(design: Array) -> Array:
+    """A large matrix as :meth:`PackedDesign.unpacked` gives it, and a small one as it is."""
+    is_left = design.size < _LEAST_ENTRIES or is_compact(design)
+    return design if is_left else PackedDesign.of(design).unpacked()
+
+
+def is_compact(design: Array) -> bool:
     """Whether a matrix is from :meth:`PackedDesign.unpacked`, and so can never change."""
     return id(design) in _facts
 

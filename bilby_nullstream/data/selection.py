@@ -10,6 +10,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.design import compact, is_compact
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import Delay, Dip, NoiseModel, SolarWind
 from bilby_nullstream.data.pulsar import Pulsar
@@ -98,13 +99,15 @@ def has_data_to_spare(pulsar: Pulsar, rows: Array) -> bool:
 
 def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:
     """A pulsar with only the TOAs where ``rows`` is true."""
-    design, measured = pulsar.design_matrix[rows], pulsar.dm_measurements
-    columns = design.any(axis=0)
+    # The transposes keep a compact matrix's columns contiguous.
+    design, measured = pulsar.design_matrix.T[:, rows], pulsar.dm_measurements
+    columns = design.any(axis=1)
+    design = design.T if columns.all() else design[columns].T
     series = ("toas", "residuals", "errors", "radio_frequencies", "backends")
     return replace(
         pulsar,
         **{name: getattr(pulsar, name)[rows] for name in series},
-        design_matrix=design[:, columns],
+        design_matrix=compact(design) if is_compact(pulsar.design_matrix) else design,
         dm_measurements=measured.at(rows, columns) if measured else None,
         noise=noise_at_rows(pulsar.noise, rows, pulsar.span),
         flags={flag: values[rows] for flag, values in pulsar.flags.items()},

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from bilby_nullstream._errors import InputError, option
 from bilby_nullstream._files import PathLike
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.design import compact
 from bilby_nullstream.data.limits import MAX_PULSARS
 from bilby_nullstream.data.names import canonical_name, degrees_from_name
 from bilby_nullstream.data.noise_model import NoiseModel
@@ -91,7 +92,7 @@ class Loader:
             self.notes.add(f"{option('ephemeris')} is only for par files, so it was not used")
         if chosen:
             options = (self.timing_package, self.clock_files, self.stated)
-            self._data += read_partim(chosen, *options, self.notes)
+            self._data += map(_compacted, read_partim(chosen, *options, self.notes))
         self._data = without_repeats(self._data, self.notes)
         for pulsar in (item.pulsar for item in self._data if not item.simulated):
             if (degrees_from_name(pulsar.name, pulsar.ra, pulsar.dec) or 0) > 2:
@@ -185,7 +186,14 @@ def listed(given: Any) -> list[Any]:
 
 
 def _one(read: Callable[[Path, Notes], TimingData], path: Path, notes: Notes) -> list[TimingData]:
-    return [read(path, notes)]
+    return [_compacted(read(path, notes))]
+
+
+def _compacted(item: TimingData) -> TimingData:
+    if (design := compact(item.pulsar.design_matrix)) is item.pulsar.design_matrix:
+        return item
+    bare = item.bare and replace(item.bare, design_matrix=design)
+    return replace(item, pulsar=replace(item.pulsar, design_matrix=design), bare=bare)
 
 
 def _from_memory(thing: Any, notes: Notes) -> list[TimingData]:

@@ -10,17 +10,20 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
+from bilby_nullstream.data import cache
 from bilby_nullstream.data.limits import check_size
+from bilby_nullstream.io.timing.labels import labelled
 from bilby_nullstream.io.timing.par_file import ParFile, is_number, par_number, read_lines
 
 MAX_TIM_FILES = 1000
 MAX_FLAGS = 500
+_LEAST_TOAS_TO_KEEP = 500
 TOP_FILE = "toas0.tim"
 ROW_FLAG = "tim_row"  # ties a package's output to our TOAs, of which it may drop some
 JUMP_FLAG = "tim_jump"  # as PINT marks the TOAs between two JUMP lines
@@ -74,17 +77,45 @@ class TimFile:
     _commands: set[str] = field(default_factory=set)
     _running_flags: dict[str, str] = field(default_factory=dict)
     _jumps: int = 0
+    _digests: dict[str, str] = field(default_factory=dict)  # of each file that was read
 
     @classmethod
     def read(cls, path: Path) -> "TimFile":
         """Read a tim file, and refuse any line that is no TOA, command or comment."""
+        key = cache.code_digest("io"), "tim file", str(path.absolute())
+        entry = cache.load(key)
+        if entry and all(
+            cache.files_digest([Path(x)]) == y for x, y in entry[0]["digests"].items()
+        ):
+            return cls._from_entry(path, *entry)
         tim = cls(path)
         tim._read_file(path, ())
         if not tim.toas:
             raise InputError("; ".join([f"{path}: holds no TOAs", *tim.remarks]))
         for values in tim.flags.values():
             values += [""] * (len(tim.toas) - len(values))
+        if len(tim.toas) >= _LEAST_TOAS_TO_KEEP:
+            tim._save(key)
         return tim
+
+    def _save(self, key: object) -> None:
+        flags = {flag: labelled(values) for flag, values in self.flags.items()}
+        record = {
+            "columns": list(zip(*self.toas, strict=True)),
+            "labels": {flag: labels for flag, (labels, _) in flags.items()},
+            "remarks": self.remarks,
+            "files": self._files,
+            "commands": sorted(self._commands),
+            "digests": self._digests,
+        }
+        cache.save(key, record, places=np.array([places for _, places in flags.values()]))
+
+    @classmethod
+    def _from_entry(cls, path: Path, record: Any, arrays: Mapping[str, Array]) -> "TimFile":
+        pairs = zip(record["labels"].items(), arrays["places"], strict=True)
+        flags = {flag: np.array(own, object)[places].tolist() for (flag, own), places in pairs}
+        toas = list(map(Toa, *record["columns"]))
+        return cls(path, toas, flags, record["remarks"], record["files"], set(record["commands"]))
 
     def _read_file(self, path: Path, above: tuple[Path, ...]) -> None:
         if path.resolve() in above:
@@ -95,6 +126,7 @@ class TimFile:
             )
         entries: list[str | int] = []
         self._files.append(entries)
+        self._digests[str(path.absolute())] = cache.files_digest([path])
         lines = read_lines(path)
         is_free_format = any(re.match(r"(?i)\s*FORMAT\s+1\b", line) for line in lines)
         for number, line, words in _active_lines(lines):
@@ -207,13 +239,18 @@ class TimFile:
         flags = {flag: self.flags[flag] for flag in self._flags_for(par)}
         keeps_names = any("".join(words[1:2]).upper() == "NAME" for words in par.lines)
 
+        starts = [f"toa_{toa.name}" if keeps_names else "toa" for toa in self.toas]
+        rows = (f"-{ROW_FLAG} {row}" for row in range(len(self.toas)))
+        columns = [starts, *list(zip(*self.toas, strict=True))[1:], rows]
+        lines = map(" ".join, zip(*columns, strict=True))
+        pairs = []
+        for flag, values in flags.items():
+            texts = {one: "".join(f" -{flag} {x}" for x in one.split()) for one in set(values)}
+            pairs.append(map(texts.__getitem__, values))
+        toas = list(map("".join, zip(lines, *pairs, strict=True)))
+
         def written(entry: str | int) -> str:
-            if isinstance(entry, str):
-                return entry
-            name, *columns = self.toas[entry]
-            pairs = (f"-{flag} {x}" for flag, each in flags.items() for x in each[entry].split())
-            start = f"toa_{name}" if keeps_names else "toa"
-            return " ".join([start, *columns, f"-{ROW_FLAG} {entry}", *pairs])
+            return entry if isinstance(entry, str) else toas[entry]
 
         return {
             f"toas{place}.tim": "\n".join(["FORMAT 1", *map(written, entries), ""])
@@ -224,7 +261,7 @@ class TimFile:
         """These flags, for the TOAs in these rows. A value that is repeated counts once."""
         flags = {}
         for flag in names:
-            labels, label_of = np.unique(self.flags[flag], return_inverse=True)
+            labels, label_of = labelled(self.flags[flag])
             once = [" ".join(dict.fromkeys(label.split())) for label in labels]
             flags[flag] = np.array(once)[label_of[rows]]
         return flags
