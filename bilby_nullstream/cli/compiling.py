@@ -94,7 +94,7 @@ def _compile(kernel: str, described: list[Any]) -> None:
 
 def description(kind: Any) -> Any:
     """A numba type as JSON: a number's name, an array's few words, or a tuple's members."""
-    from numba import types
+    types = import_module("numba.types")  # whose stubs lack the tuples' members
 
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}" + " readonly" * (not kind.mutable)

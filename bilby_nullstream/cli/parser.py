@@ -3,7 +3,6 @@
 import argparse
 import pkgutil
 import re
-from collections.abc import Sequence
 from importlib import import_module
 from itertools import takewhile
 from typing import Any, NoReturn
@@ -25,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
         # Before Python 3.13, argparse takes -1e-9 and -30:15:00 for options.
         self._negative_number_matcher = re.compile(r"^-\.?\d")
 
-    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """A command's misspelt option is named first, since it may be the one that is required."""
         known = self._option_string_actions
         for word in takewhile("--".__ne__, args if args and not self._subparsers else ()):

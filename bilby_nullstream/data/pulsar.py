@@ -63,7 +63,7 @@ def quadratic_design(toas: Array) -> Array:
 
 
 def _rows_not_finite(design: Array) -> Array:
-    return ~np.isfinite(design).all(axis=1)
+    return ~np.all(np.isfinite(design), axis=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -101,7 +101,7 @@ def pulsar_at_rows(pulsar: Pulsar, rows: Array) -> Pulsar:
     """A pulsar with only the TOAs where ``rows`` is true."""
     # The transposes keep a compact matrix's columns contiguous.
     design, measured = pulsar.design_matrix.T[:, rows], pulsar.dm_measurements
-    columns = design.any(axis=1)
+    columns = np.any(design, axis=1)
     design = design.T if columns.all() else design[columns].T
     series = ("toas", "residuals", "errors", "radio_frequencies", "backends")
     return replace(

@@ -41,11 +41,11 @@ class InducedChirpMass(Prior):
         if not (ratios[0] > 0 and ratios[-1] <= 1):
             raise InputError("mass_ratio is the lighter hole's mass over the heavier's: 0 to 1")
         masses[0] = max(masses[0], masses[1] * 1e-3)  # a normal prior has a negative tail
-        fractions = chirp_fraction(ratios)
+        fractions = np.asarray(chirp_fraction(ratios))
         self._by_mass = bool(np.log(masses[1:-1]).std() < np.log(fractions[1:-1]).std())
         self._nodes = (masses if self._by_mass else fractions)[1:-1]
         # Even steps follow the tails, and quantiles the cusp that equal masses make.
-        even = np.geomspace(*(masses * fractions)[[0, -1]], _CELLS + 1)
+        even = np.geomspace(masses[0] * fractions[0], masses[-1] * fractions[-1], _CELLS + 1)
         crowded = np.quantile(np.outer(masses, fractions), np.linspace(0.001, 0.999, _CELLS))
         self._edges = np.unique(np.concatenate([even, crowded]))
         below = self._below(self._edges).mean(axis=1)

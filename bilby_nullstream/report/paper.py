@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._drawing import headline_of
 from bilby_nullstream._errors import InputError
@@ -21,7 +21,7 @@ FORMATS = ("pdf", "svg", "tex")
 FINDINGS = "findings"
 _IMAGE_DPI = 300  # of the painted maps; lines and text stay vectors
 # Journals refuse matplotlib's usual Type 3 fonts. The salt makes the same figure the same file.
-_FOR_JOURNALS = {"pdf.fonttype": 42, "svg.hashsalt": "bilby_nullstream"}
+_FOR_JOURNALS: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "bilby_nullstream"}
 
 
 def check_formats(formats: str | Iterable[str]) -> tuple[str, ...]:

@@ -71,11 +71,14 @@ def from_files(
         values["summary"] = summary
     if has_map:
         values["skymap"] = read_map(folder / "skymap.fits", summary=summary, _array=_stars(tables))
+    warnings, assumptions, notes = (tuple(source.get(name, ())) for name in _CAVEATS)
     return SavedResult(
         _KINDS.get(str(main), "Localisation" if has_map else "Result"),
         folder,
         source.get("command_line"),
-        *(tuple(source.get(name, ())) for name in _CAVEATS),
+        warnings,
+        assumptions,
+        notes,
         source.get("settings", {}),
         _said=list(source.get("answer", ())),
         _rows=rows,

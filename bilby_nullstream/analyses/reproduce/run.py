@@ -119,8 +119,8 @@ def reproduce(
         tables |= _comparison("real_releases", rows["real"], real.sizes, {})
     for table in tables.values():
         table.meta.update(seed=seed, **settings)
-    warnings = ("this was a small trial, with rough numbers",) if quick else ()
-    emit(warnings := (*warnings, *real.warnings))
+    rough = ("this was a small trial, with rough numbers",) if quick else ()
+    emit(warnings := (*rough, *real.warnings))
     caveats = {"seed": seed, **settings}, warnings, real.assumptions, real.notes
     return Reproduction(tables, examples, setup.releases, *caveats, real.arrays)
 

@@ -140,7 +140,7 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
 def plot_horizon(table: Table, over_sky: Table, chirp_mass: float, pulsars: Any = None) -> Figure:
     """The horizon and the number density against frequency, and one mass's horizon over the sky."""
     figure = Figure(figsize=(8.5, 7.2), dpi=120, layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[1, 1.05])
+    upper, lower = figure.subfigures(2, height_ratios=[1, 1.05], squeeze=False).flat
     panels, masses = upper.subplots(1, 2), np.unique(table["chirp_mass"])
     labels = {"horizon": "Horizon (Mpc)", "number_density": "Limit on the density (Mpc$^{-3}$)"}
     for axes, (name, label) in zip(panels, labels.items(), strict=True):

@@ -226,7 +226,7 @@ def _ptmcmc(path: Path, stem: str, count: int, notes: Notes) -> Columns:
     if path.name not in (cold := [stem + name for name in _COLD_CHAINS]):
         raise InputError(f"is a hot chain, not the posterior; give {' or '.join(cold)}")
     # Another chain's names would fit this one without a fault, so only its own will do.
-    listed = [file for name in _NAME_FILES if (file := path.with_name(stem + name)).is_file()]
+    listed = [one for name in _NAME_FILES if (one := path.with_name(stem + name)).is_file()]
     if not listed:
         raise InputError(f"needs its parameter names, one a line, in {stem}pars.txt beside it")
     names = read_text(listed[0]).split()

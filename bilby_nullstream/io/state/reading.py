@@ -18,7 +18,7 @@ from bilby_nullstream._version import __version__
 from bilby_nullstream.io.outputs.folder_record import is_plain_file
 from bilby_nullstream.io.outputs.source_draws import read_draws
 from bilby_nullstream.io.state.stand_ins import ArrayOutline, PulsarOutline, SavedMap, SavedRecord
-from bilby_nullstream.io.state.writing import FORMAT_VERSION, TREE, is_rebuilt
+from bilby_nullstream.io.state.writing import FORMAT_VERSION, PUBLIC_NAMES, TREE, is_rebuilt
 from bilby_nullstream.sampling.draws import Draws
 from bilby_nullstream.sky.distance import DistanceLayers
 from bilby_nullstream.sky.skymap import SkyMap
@@ -118,12 +118,12 @@ def _frame(columns: dict[str, np.ndarray]) -> Any:
 
 
 def _public(name: str, values: dict[str, Any]) -> Any:
-    kind = getattr(bilby_nullstream, name) if name in bilby_nullstream.__all__ else None
+    kind = getattr(bilby_nullstream, name) if name in PUBLIC_NAMES else None
     if not (isinstance(kind, type) and is_rebuilt(kind)):
         raise InputError(f"a saved {name} needs a newer bilby_nullstream than {__version__}")
     record: Any = object.__new__(kind)
-    added = [one for one in fields(kind) if one.default_factory is not MISSING]
-    vars(record).update({one.name: one.default_factory() for one in added}, **values)  # type: ignore[misc]
+    added = {f.name: f.default_factory() for f in fields(kind) if f.default_factory is not MISSING}
+    vars(record).update(added, **values)
     return record
 
 

@@ -27,6 +27,7 @@ from bilby_nullstream.sky.density import SkyDensity
 
 FORMAT_VERSION = 1
 TREE = "tree"
+PUBLIC_NAMES: list[str] = vars(bilby_nullstream)["__all__"]
 
 # The input and the solver's workings are large, and are no findings. Importing them would be slow.
 _LEFT_OUT = {"Catalogue", "Posterior", "Model", "InnerProduct", "Forecaster"}
@@ -49,14 +50,16 @@ def write_state(
         "nodes": encoder.nodes,
     }
     arrays: dict[str, Any] = {TREE: np.frombuffer(json.dumps(tree).encode(), np.uint8)}
+    arrays |= encoder.arrays
     with atomic_path(path) as scratch:
-        np.savez(scratch, **arrays, **encoder.arrays)
+        np.savez(scratch, **arrays)
 
 
 def public_values(thing: Any) -> dict[str, Any]:
     """Its public fields and properties, less the input, the solver and what every map has."""
     values = thing._asdict() if isinstance(thing, tuple) else dict(vars(thing))  # type: ignore[attr-defined]
-    for name in _properties(type(thing)):
+    kind: type = type(thing)
+    for name in _properties(kind):
         with suppress(Exception):  # one that has no value here must not cost the user a result
             values[name] = getattr(thing, name)
     is_map = isinstance(thing, SkyDensity)
@@ -85,7 +88,7 @@ def _is_left_out(value: Any) -> bool:
 
 def is_rebuilt(kind: type) -> bool:
     """Whether it is a public record, whose name and fields every later release keeps."""
-    is_public = kind.__name__ in bilby_nullstream.__all__ and is_dataclass(kind)
+    is_public = kind.__name__ in PUBLIC_NAMES and is_dataclass(kind)
     return is_public and not hasattr(kind, "save") and kind not in (PulsarArray, Pulsar)
 
 
