@@ -14,8 +14,8 @@ from bilby_nullstream.data.pulsar import Distance
 from bilby_nullstream.model.prior import Distribution
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.noise.common.correlation_factor import log_factors
-from bilby_nullstream.noise.common.mean_field import Leaning
 from bilby_nullstream.noise.common.process import correlation_of
+from bilby_nullstream.noise.mean_field import Leaning
 from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, BackgroundCell, NoiseGrid
 from bilby_nullstream.noise.reduced import ReducedData
 from bilby_nullstream.noise.states.states import NoiseStates, subtracted
@@ -134,7 +134,7 @@ class MarginalisedLikelihood:
         places, gains = np.array([cell.key for cell in cells]), np.zeros(len(cells))
         gaps, best = np.full(len(cells), np.inf), -np.inf
         while gaps.any():
-            index = np.where(gaps > 0, log_weights + gains, -np.inf).argmax()
+            index = int(np.where(gaps > 0, log_weights + gains, -np.inf).argmax())
             if log_weights[index] + gains[index] < best - _LEANING_DEPTH - np.ptp(gains):
                 break
             if (leaning := self.leaning_in(cells[index])) is None:

@@ -28,7 +28,7 @@ from bilby_nullstream.inference.solve.reweighting import (
     refitted,
 )
 from bilby_nullstream.model.bin_likelihood import FrequencyBinLikelihood
-from bilby_nullstream.model.transform import UnitCubeTransform
+from bilby_nullstream.model.transform import ClimbingTransform, UnitCubeTransform
 from bilby_nullstream.sampling.draws import Draws, SamplerRun
 from bilby_nullstream.sampling.importance import CubePosterior, refined
 from bilby_nullstream.sampling.nested import Pool, climb
@@ -62,7 +62,7 @@ class SamplerSettings(NamedTuple):
 
 
 def bin_draws(
-    cube: UnitCubeTransform,
+    cube: ClimbingTransform,
     rng: np.random.Generator,
     settings: SamplerSettings,
     limit_on: str | None = None,
@@ -212,7 +212,7 @@ def _limit_shortfall(cube: UnitCubeTransform, draws: Draws) -> float:
 
 
 def _climbed(
-    cube: UnitCubeTransform, limit_on: str | None, live_points: int, rng: np.random.Generator
+    cube: ClimbingTransform, limit_on: str | None, live_points: int, rng: np.random.Generator
 ) -> tuple[UnitCubeTransform, Pool]:
     """For a limit, the cube gets a first tilt for the climb, and then one that fits its points."""
     cube = replace(cube, tilt=cube.first_tilt(limit_on)) if limit_on else cube

@@ -1,7 +1,7 @@
 """What its neighbours' data say of each pulsar, where a common process is correlated.
 
-In the terms of ``correlation_factor``, let A = (I + K W)⁻¹ K and y = A v. If pulsar p alone takes
-another W′ and v′, and δ is the change in v − W y, the factor's logarithm gains exactly
+In the terms of ``common.correlation_factor``, let A = (I + K W)⁻¹ K and y = A v. If pulsar p alone
+takes another W′ and v′, and δ is the change in v − W y, the factor's logarithm gains exactly
 
     (v′ − v)·y − ½ yᵀ (W′ − W) y + ½ δᵀ C⁻¹ A_pp δ − ½ ln det C,      C = I + A_pp (W′ − W)
 
