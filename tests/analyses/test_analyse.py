@@ -2,6 +2,7 @@
 
 import html
 import importlib
+import runpy
 import json
 from dataclasses import replace
 from functools import partial
@@ -33,7 +34,7 @@ QUICK = {"frequency": SOURCE.frequency, "draws": 50}
 def here(tmp_path, monkeypatch):
     """Figures are made, but rendering them is slow."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Figure, "savefig", lambda _, path: Path(path).touch())
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
     monkeypatch.setattr(page, "sky_views", lambda _: [])
     bn.write_array(MODELLED, "data")
 
@@ -124,6 +125,13 @@ def test_noise_gives_limits_and_a_second_run_resumes(monkeypatch):
     assert {"summary.json", "limits.ecsv"} < {path.name for path in again.save("out")}
     # Other settings start afresh, and are not refused.
     assert isinstance(bn.analyse(MODELLED, **given, seed=1).failure.error, MemoryError)
+
+    # The example makes a results section of the saved folder, with no job run again.
+    monkeypatch.setattr("sys.argv", ["results_section.py", "out"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/results_section.py"))
+    assert {path.stem for path in Path("paper").glob("*.pdf")} >= {"limits", "horizon"}
+    assert "No detection" in Path("paper/findings.tex").read_text("utf-8")
+    assert "limit on h" in Path("paper/limits.tex").read_text("utf-8")
 
 
 def test_a_failed_search_leaves_the_fit_and_a_page_that_says_so(monkeypatch, capsys):

@@ -84,9 +84,7 @@ class TimFile:
         """Read a tim file, and refuse any line that is no TOA, command or comment."""
         key = cache.code_digest("io"), "tim file", str(path.absolute())
         entry = cache.load(key)
-        if entry and all(
-            cache.files_digest([Path(x)]) == y for x, y in entry[0]["digests"].items()
-        ):
+        if entry and all(_is_unchanged(Path(x), y) for x, y in entry[0]["digests"].items()):
             return cls._from_entry(path, *entry)
         tim = cls(path)
         tim._read_file(path, ())
@@ -265,6 +263,10 @@ class TimFile:
             once = [" ".join(dict.fromkeys(label.split())) for label in labels]
             flags[flag] = np.array(once)[label_of[rows]]
         return flags
+
+
+def _is_unchanged(path: Path, digest: str) -> bool:
+    return path.is_file() and cache.files_digest([path]) == digest
 
 
 def write_files(files: Mapping[str, str], folder: Path) -> None:
