@@ -2,8 +2,8 @@
 
 import html
 import importlib
-import runpy
 import json
+import runpy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path

@@ -27,7 +27,7 @@ def closed_port(monkeypatch, tmp_path):
         bound.bind(("127.0.0.1", 0))
         address = f"http://127.0.0.1:{bound.getsockname()[1]}"
         monkeypatch.setattr(fetching, "SERVER", address)
-        monkeypatch.setattr(fetching.pooch, "os_cache", lambda _: tmp_path / "cache")
+        monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("BILBY_NULLSTREAM_DATA", raising=False)
         monkeypatch.delenv("BILBY_NULLSTREAM_OFFLINE", raising=False)

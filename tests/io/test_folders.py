@@ -187,9 +187,10 @@ def test_a_folder_with_no_record_is_known_by_its_stamps():
     (OUT / RECORD).unlink()
     shutil.copy(OUT / "hosts.ecsv", OUT / "best_hosts.ecsv")
     Table.read("galaxies.csv").write(OUT / "limits.ecsv")
-    for name in ("corner.png", "limits.png", "analysis.json"):
+    for name in ("background.png", "limits.png", "analysis.json"):
         (OUT / name).write_text("mine")
     mine = held().keys() - {path.name for path in written}
+    assert "background.png" in mine and OUT / "corner.png" in written
 
     run("hosts out galaxies.csv --completeness 0.9")
     assert set(held("out/earlier/1")) == {"hosts.ecsv", "hosts.png", "hosts.npz", "report.html"}

@@ -148,6 +148,8 @@ def test_nanogravs_list(data_folder):
         ("log_Mtot,e_log_Mtot", "9.30103,0.1"),
         ("log10_total_mass,error", "9.30103,0.1"),
         ("total mass,total mass error (dex)", "2e9,0.1"),
+        ("log_MBH,error", "9.30103,0.1"),  # as a refusal advises
+        ("MBH (1e10 Msun),MBH error (dex)", "0.2,0.1"),
         ("total mass,total mass error (%)", "2e9,23.026"),
     ],
 )
@@ -160,7 +162,7 @@ def test_every_way_to_give_a_total_mass_is_the_same(tmp_path, heading, cells):
 @pytest.mark.parametrize(
     ("heading", "cells", "message"),
     [
-        ("total mass", "9.3", "column of logarithms"),
+        ("total mass", "9.3", "or is a logarithm, 'log_MBH'"),
         ("total mass,error", "2e9,0.3", "if it is in dex"),
         ("log_Mtot,error", "9.3,4e8", "error in dex"),
         ("total mass error", "4e8", "no column named total_mass"),

@@ -79,15 +79,17 @@ def test_the_page_works_in_a_browser(browser, ranked, width):
     assert page.text_content("#answer").strip().startswith("The probability that the host")
     assert SCRIPT in page.text_content("#doubts")
 
+    ranking = page.locator("table").first
+
     def column(place):
-        return page.locator(f"tbody td:nth-child({place})").all_text_contents()
+        return ranking.locator(f"tbody td:nth-child({place})").all_text_contents()
 
     assert column(1)[0] == SCRIPT
     page.get_by_role("button", name="RA (deg)").click()
     assert list(map(float, column(3))) == pytest.approx(sorted(result.table["ra"]), abs=1e-3)
     page.get_by_role("button", name="RA (deg)").click()
     assert column(1)[-1] == "NGC 10"
-    page.get_by_role("button", name="galaxy").click()
+    ranking.get_by_role("button", name="galaxy").click()
     assert column(1)[1:3] == ["NGC 9", "NGC 10"]
 
     # The picture's reddest pixel is where the readout finds the map's peak.
@@ -117,7 +119,8 @@ def test_the_page_works_in_a_browser(browser, ranked, width):
     assert pointed_at(page, 0, 0.6, 0.5, False) != moved
 
     # What does not fit scrolls, and says so. A galaxy's probability is beside its name.
-    assert page.locator(".hint:visible").count() == (2 if is_phone else 0)
+    is_hinted = [hint.is_visible() for hint in page.locator(".hint").all()]
+    assert is_hinted == [is_phone, is_phone, True]  # the figure, the ranking and what to observe
     figure = page.locator(".scrolls img").bounding_box()
     assert figure["width"] >= 72 * result.figures()["hosts"].get_figwidth()
     probability = page.locator("tbody td:nth-child(2)").first.bounding_box()

@@ -167,11 +167,12 @@ def test_a_command_and_its_function_agree(command, capsys, monkeypatch):
         assert text in shown
     answer = shown.partition('id="answer"')[2].partition("</div>")[0]
     if " data " in command and not command.startswith("forecast"):
-        assert "The data are simulated: data (4 pulsars" in answer
+        is_new = "--residuals new" in command  # the folder's own pass for real data
+        assert f"The data are {'simulated: ' * is_new}data (4 pulsars" in answer
         assert all(checksum in shown for checksum in result.settings["checksums"].values())
     if command.startswith("demo"):
         assert "No detection: there is no evidence for a binary at 20 nHz" in answer
-        assert "found again" not in shown
+        assert "found again" not in shown and "The data are simulated: 4 pulsars" in answer
     assert all(doubt[1:] in shown.partition("<main>")[0] for doubt in result.warnings)
 
 

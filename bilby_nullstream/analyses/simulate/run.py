@@ -21,7 +21,8 @@ from bilby_nullstream.noise.components import deterministic_delays
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.physics.antenna import random_directions
 from bilby_nullstream.physics.binary import binary_amplitude, binary_chirp_mass
-from bilby_nullstream.results.result import emit
+from bilby_nullstream.results.result import data_identity, emit
+from bilby_nullstream.results.truth import true_values
 from bilby_nullstream.simulation import arrays
 
 DEFAULT_SNR = 10.0
@@ -179,7 +180,8 @@ def simulate(
     truth = (*array.injected[:-count], *added)
     array = replace(array, notes=(*array.notes, *notes), injected=truth)
     emit(array.warnings)
-    settings: dict[str, Any] = {"residuals": residuals, "seed": seed}
+    settings: dict[str, Any] = {"residuals": residuals, "seed": seed, **data_identity(array)}
+    settings["injected"] = [true_values(one, array.reference_time) for one in truth]
     if host is not None:
         settings["hosts"] = [galaxy.name for galaxy in galaxies]
     return Simulation(

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 # In a folder with no record, these are known by the stamp within them, and a table by its kind.
 _STAMPED = (
     *("summary.json", "analysis.json", "validation.json", "report.html"),
-    *("skymap.fits", "moc_50.fits", "moc_90.fits", "draws.ecsv"),
+    *("skymap.fits", "horizon.fits", "moc_50.fits", "moc_90.fits", "draws.ecsv"),
 )
 _STAMP = rb"package_version|CREATOR = 'bilby_nullstream"
 _MAY_BE_STAMPED = (".ecsv", ".json", ".npz", ".fits", ".html")
@@ -127,6 +127,8 @@ def _stamped(folder: Path) -> Iterator[str]:
             for name, key in _FIGURES_OF_THE_SUMMARY.items()
             if "summary.json" in names and _holds(folder, f"{prefix}summary.json", key)
         ]
+        if any(_holds(folder, prefix + name, rb"\bplot_corner\b") for name in states):
+            names.append("corner.png")
         yield from (prefix + name for name in names if _holds(folder, prefix + name, b""))
 
 
