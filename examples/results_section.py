@@ -32,8 +32,8 @@ result.export(paper, only=[*names, "findings"])
 
 known = result.tables()["limits"].colnames
 table = result.latex("limits", [name for name in COLUMNS if name in known])
-(paper / "limits.tex").write_text(table, "utf-8")
-inputs = [rf"\input{{{name}}}" for name in ("findings", "limits", "figures")]
+(paper / "strain_limits.tex").write_text(table, "utf-8")
+inputs = [rf"\input{{{name}}}" for name in ("findings", "strain_limits", "figures")]
 (paper / "results.tex").write_text("\n".join([r"\section{Results}", *inputs, ""]), "utf-8")
 (paper / "main.tex").write_text(MAIN, "utf-8")
 print(f"Wrote {paper / 'results.tex'}, with two tables and the figures {', '.join(names)}")

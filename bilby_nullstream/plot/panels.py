@@ -47,9 +47,16 @@ def log_axis(axes: Axes) -> None:
     """A logarithmic y axis with a few short labels, however little of a decade it spans."""
     axes.set_yscale("log")
     low, high = axes.dataLim.intervaly
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axes.yaxis.set_major_formatter(PLAIN)
-    axes.yaxis.set_minor_formatter(PLAIN if high < 3 * low else NullFormatter())
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    axes.yaxis.set_major_formatter(tick_text)
+    axes.yaxis.set_minor_formatter(tick_text if high < 3 * low else NullFormatter())
+
+
+def tick_text(value: float, position: int | None = None) -> str:
+    """A number, with any power of ten set as a journal sets it."""
+    digits, _, power = f"{value:g}".partition("e")
+    factor = "" if digits == "1" else rf"{digits}{{\times}}"
+    return rf"$\mathdefault{{{factor}10^{{{int(power)}}}}}$" if power else digits
 
 
 def frequency_axis(axes: Axes, nanohertz: np.ndarray) -> None:

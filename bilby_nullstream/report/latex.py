@@ -14,6 +14,7 @@ from bilby_nullstream._text import sentence
 from bilby_nullstream.report.layout import MOST_ROWS, PrintedTable, Row
 
 _ROWS_ON_A_PAGE = 40
+_WIDEST_FIGURE = 8.5  # inches
 _MATHS = {
     **{"☉": r"_\odot", "²": "^2", "³": "^3", "°": r"^\circ", "µ": r"\mu", "−": "-", "×": r"\times"},
     **{"[": "[", "*": r"\ast", "|": "|"},  # after \\, the first two would be read as its options
@@ -82,14 +83,15 @@ def latex_rows(rows: Iterable[Row], title: str) -> str:
     return _float("table*", [r"\small", *lines])
 
 
-def latex_figures(captions: Mapping[str, str]) -> str:
-    """A float for each figure's PDF file, by its name."""
-    size = r"width=\linewidth,height=0.75\textheight,keepaspectratio"
+def latex_figures(captions: Mapping[str, str], inches: Mapping[str, float]) -> str:
+    """A float for each figure's PDF file, by its name. A narrow one is not stretched."""
+    shares = {name: min(1.0, width / _WIDEST_FIGURE) for name, width in inches.items()}
+    size = r"\linewidth,height=0.75\textheight,keepaspectratio"
     return "\n".join(
         _float(
             "figure*",
             [
-                rf"\includegraphics[{size}]{{{name}}}",
+                rf"\includegraphics[width={shares[name]:.2f}{size}]{{{name}}}",
                 rf"\caption{{{_text(caption)}}}\label{{fig:{name}}}",
             ],
         )

@@ -42,11 +42,12 @@ class PrintedTable(NamedTuple):
     def meanings(self) -> list[tuple[str, str]]:
         """The heading and the description of each column that has one."""
         return [
-            (heading, self.table[name].description)
+            (heading, self.table[name].description.replace("NaN", "a dash"))
             for name, (heading, _) in self.columns.items()
             if name in self.table.colnames
             and self.table[name].description
             and heading not in ("", "±")
+            and name not in ("frequency_low", "frequency_high")  # their headings say it all
         ]
 
 

@@ -56,7 +56,8 @@ def write_figures(figures: Mapping[str, Figure], formats: Collection[str], folde
     if captions and {"pdf", "tex"} <= set(formats):
         from bilby_nullstream.report.latex import latex_figures
 
-        _write(latex_figures(captions), folder / "figures.tex")
+        inches = {name: figure.get_figwidth() for name, figure in figures.items()}
+        _write(latex_figures(captions, inches), folder / "figures.tex")
 
 
 def write_tables(tables: Mapping[str, Table], findings: Sequence[Row], folder: Path) -> None:

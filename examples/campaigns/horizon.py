@@ -2,10 +2,12 @@
 
     python horizon.py FOLDER
 
-FOLDER is what `scan` or `analyse` wrote. With none, NANOGrav's 15-year data are searched first. The
-calculation by hand uses astropy alone, and the exit status is 1 if the saved tables differ from it.
+FOLDER is what `scan` or `analyse` wrote. With none, the 60 of NANOGrav's 67 pulsars in
+BILBY_NULLSTREAM_DATA are searched first. The calculation by hand uses astropy alone, and the exit
+status is 1 if the saved tables differ from it.
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -43,8 +45,9 @@ if sys.argv[1:]:
 else:
     import bilby_nullstream as bn
 
-    folder, array = Path("ng15_scan"), bn.read_array(bn.fetch("ng15"))
-    bn.scan(array, (2e-9, 3e-8), limit_frequency=17.3e-9, simulations=0).save(folder)
+    folder, data = Path("ng15_scan"), Path(os.environ["BILBY_NULLSTREAM_DATA"])
+    array = bn.read_array(data / "ng15_60", data / "ng15/v1p1_all_dict.json")
+    bn.scan(array, (2e-9, 2e-8), limit_frequency=17.3e-9, simulations=0).save(folder)
 limits, sky, saved = (Table.read(folder / f"{x}.ecsv") for x in ("limits", "sky_limits", "horizon"))
 
 rows = saved[np.isfinite(saved["horizon"])]

@@ -131,7 +131,7 @@ def test_noise_gives_limits_and_a_second_run_resumes(monkeypatch):
     runpy.run_path(str(Path(__file__).parents[2] / "examples/results_section.py"))
     assert {path.stem for path in Path("paper").glob("*.pdf")} >= {"limits", "horizon"}
     assert "No detection" in Path("paper/findings.tex").read_text("utf-8")
-    assert "limit on h" in Path("paper/limits.tex").read_text("utf-8")
+    assert "limit on h" in Path("paper/strain_limits.tex").read_text("utf-8")
 
 
 def test_a_failed_search_leaves_the_fit_and_a_page_that_says_so(monkeypatch, capsys):

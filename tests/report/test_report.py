@@ -79,6 +79,8 @@ def test_the_page_works_in_a_browser(browser, ranked, width):
     assert page.text_content("#answer").strip().startswith("The probability that the host")
     assert SCRIPT in page.text_content("#doubts")
 
+    views, readout = (page.locator(one).bounding_box() for one in (".views", ".readout"))
+    assert readout["y"] >= views["y"] + views["height"] - 1
     ranking = page.locator("table").first
 
     def column(place):

@@ -12,6 +12,7 @@ from matplotlib.ticker import NullLocator
 
 from bilby_nullstream._colours import BLUE, RED
 from bilby_nullstream._drawing import drawing
+from bilby_nullstream._text import number_text
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.scan.limits import Limits
 from bilby_nullstream.analyses.scan.spectrum import BAND_COLUMNS
@@ -57,7 +58,7 @@ def plot_spectrum(
         lower.yaxis.set_major_formatter(PLAIN)
         highest = max(1.0, table["log_bayes_factor"].max())
         lower.set_ylim(min(-1.5, 2 * table["log_bayes_factor"].min()), 10 * highest)
-    ranked.margins(y=0.12)
+    ranked.margins(x=0.035, y=0.12)  # room for the labels
     tops = 1e9 * shown["frequency"]
     label_points(ranked, tops, shown[height], [f"{top:.3g}" for top in tops], color=RED)
     upper.set_ylabel("Largest 2Fe on the sky")
@@ -113,11 +114,13 @@ def plot_limits(limits: Limits, pulsars: Any = None) -> Figure:
 
     sky = AllSky(axes["s"], columns=480)
     values = np.array(limits.over_sky["h_limit"])
+    values /= 10.0 ** (power := int(np.floor(np.log10(values.min()))))
     image = sky.paint(values, cmap="viridis_r", norm=LogNorm())
-    bar = figure.colorbar(image, location="bottom", shrink=0.9, aspect=30, label="Limit on h")
+    label = f"Limit on h / $10^{{{power}}}$"
+    bar = figure.colorbar(image, location="bottom", shrink=0.9, aspect=30, label=label)
     # Within a decade, matplotlib would label every minor tick, and the labels would overprint.
     ticks = np.geomspace(values.min(), values.max(), 5)
-    bar.set_ticks(ticks.tolist(), labels=[f"{tick:.2g}" for tick in ticks])
+    bar.set_ticks(ticks.tolist(), labels=[number_text(tick) for tick in ticks])
     bar.minorticks_off()
     if (edge := limits.over_sky[limits.over_sky["set_by_prior"]]).as_array().size:
         ra, dec = (np.radians(np.array(edge[name])) for name in ("ra", "dec"))

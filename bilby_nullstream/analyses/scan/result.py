@@ -28,7 +28,7 @@ _PRINTED_ROWS = 5
 _PRINTED = {
     "nanohertz": ("nHz", ".4g"),
     "two_fe": ("2Fe there", ".1f"),
-    "log_bayes_factor": ("ln B", ".2f"),
+    "log_bayes_factor": ("ln B", "z.2f"),
     "false_alarm_probability": ("p-value", ".2g"),
     "ra": ("RA (deg)", ".1f"),
     "dec": ("Dec (deg)", ".1f"),
