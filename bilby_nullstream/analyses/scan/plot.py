@@ -53,7 +53,7 @@ def plot_spectrum(
                 label = f"reached by {chance:.0%} of searches of noise"
                 lower.axhline(level, color="0.3", linestyle=line, linewidth=1, label=label)
     if table["two_fe"].max() > 200:
-        upper.set_yscale("log")
+        log_axis(upper)
         lower.set_yscale("symlog", linthresh=1)
         lower.yaxis.set_major_formatter(PLAIN)
         highest = max(1.0, table["log_bayes_factor"].max())
@@ -144,8 +144,13 @@ def plot_horizon(table: Table, over_sky: Table, chirp_mass: float, pulsars: Any 
     """The horizon and the number density against frequency, and one mass's horizon over the sky."""
     figure = Figure(figsize=(8.5, 7.2), dpi=120, layout="constrained")
     upper, lower = figure.subfigures(2, height_ratios=[1, 1.05], squeeze=False).flat
-    panels, masses = upper.subplots(1, 2), np.unique(table["chirp_mass"])
     labels = {"horizon": "Horizon (Mpc)", "number_density": "Limit on the density (Mpc$^{-3}$)"}
+    if not np.isfinite(table["number_density"]).any():  # every band holds a signal
+        del labels["number_density"]
+    panels, masses = (
+        upper.subplots(1, len(labels), squeeze=False)[0],
+        np.unique(table["chirp_mass"]),
+    )
     for axes, (name, label) in zip(panels, labels.items(), strict=True):
         for mass, colour in zip(
             masses, colormaps["viridis"](np.linspace(0, 0.85, len(masses))), strict=True

@@ -62,7 +62,11 @@ _PULSARS = {
     "signal_share": (None, "of the best Earth term's 2Fe"),
     "null_share": (None, "of the null χ²"),
     "null_chi2": (None, "2 or less on average, if the data are an Earth term and noise"),
-    "log_bayes_factor_without": (None, "of the Earth term, with this pulsar left out"),
+    "log_bayes_factor_without": (
+        None,
+        "of the Earth term, with this pulsar left out. The noise is held fixed, so it can be far "
+        "above the ln B of a model whose noise is free",
+    ),
     "log_bayes_factor_alone": (None, "of a sinusoid in this pulsar and no other"),
     "log_bayes_factor_extra_noise": (None, "of extra noise in this pulsar, at any frequency"),
 }
