@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -23,6 +23,8 @@ _TILTED_SNR = 0.7
 LEFT_OUT = -1e30
 """ln of the Jacobian at or below which a point is outside the prior."""
 
+#: From the indices of sites and of their lanes: the lanes' axes there, and ln of the Jacobian.
+Placement = Callable[[Array, Array], tuple[Array, Array]]
 _Likelihood = TypeVar("_Likelihood", bound=FrequencyBinLikelihood)
 
 
@@ -158,13 +160,10 @@ class DirectTransform(UnitCubeTransform[_Likelihood]):
     lane_axes: int
 
     @abstractmethod
-    def table(self, sites: Array, lanes: Array, loudness: float | None) -> tuple[Array, Array]:
-        """Sites × lanes of roughly :meth:`log_likelihood` with no tilt, and each site's origin.
+    def table(self, sites: Array, lanes: Array, loudness: float | None) -> tuple[Array, Placement]:
+        """Sites × lanes of roughly :meth:`log_likelihood` with no tilt, and where those lie.
 
-        The sites take the sets of ``lanes`` (sets × lanes × axes) in turn, and count them from
-        that origin. The values are best for amplitudes up to about ``loudness``, or else hasty.
+        The sites take the sets of even ``lanes`` (sets × lanes × axes) in turn. Each moves all but
+        their amplitudes to where it expects the posterior, and the values hold that Jacobian.
+        They are best for amplitudes up to about ``loudness``, or else hasty.
         """
-
-    @abstractmethod
-    def crowded(self, lanes: Array, loudness: float) -> tuple[Array, Array]:
-        """Lanes moved towards the origin as their amplitudes suit, and ln of the Jacobian."""

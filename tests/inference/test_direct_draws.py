@@ -10,7 +10,6 @@ import bilby_nullstream as bn
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings, bin_draws
 from bilby_nullstream.inference.solve.direct_draws import (
     SETS,
-    Amplitudes,
     direct_draws,
     even_sites,
     lattice,
@@ -20,20 +19,20 @@ from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.model.tilt import Tilt
 from bilby_nullstream.signals.circular.signal import EARTH_TERM, WITH_PULSAR_TERMS
 
-ARRAY = replace(
-    bn.simulate_array(6, toas=120, timing_model=True, background=-14.7, seed=3),
-    red_noise=bn.FreeRedNoise(modes=8),
-    background=bn.FreeBackground((-16, -14), modes=4, correlations="hd"),
-)
+NOISE = bn.simulate_array(6, toas=120, timing_model=True, background=-14.7, seed=3)
+FREE = {
+    "red_noise": bn.FreeRedNoise(modes=8),
+    "background": bn.FreeBackground((-16, -14), modes=4, correlations="hd"),
+}
 SETTINGS = SamplerSettings(draws=400, live_points=300, refits=0)
 #: The slowest band, one that shares a block's tables, and one in which heavy binaries are left out.
 BANDS = [(3e-9, 5e-9), (3e-8, 3.3e-8), (9.7e-8, 1e-7)]
 
 
-def cubes(band, signal=WITH_PULSAR_TERMS, array=ARRAY):
+def cubes(band, signal=WITH_PULSAR_TERMS, array=NOISE):
     masses = CHIRP_MASSES if signal.pulsar_term else None
     prior = SourcePrior.isotropic(band, bn.AmplitudePrior.log_uniform(), masses)
-    marginalised = Model(array, signal).marginalised_for(prior)
+    marginalised = Model(replace(array, **FREE), signal).marginalised_for(prior)
     return signal.direct_kernel(marginalised.leaning, prior), signal.kernel(marginalised, prior)
 
 
@@ -44,12 +43,10 @@ def test_the_lanes_follow_the_kernel_over_the_prior_and_its_corners(band, signal
     sites = even_sites(cube, 2 * SETS, rng)
     sites[SETS:] = np.clip(rng.integers(2, size=sites[SETS:].shape), 1e-6, 1 - 1e-6)
     lanes = lattice(cube.lanes, cube.lane_axes, rng, SETS)
-    rough, origins = cube.table(sites, lanes, 1e-13)
+    rough, placement = cube.table(sites, lanes, 1e-13)
     points = sites.repeat(cube.lanes, axis=0)
-    points[:, : cube.lane_axes] = ((np.tile(lanes, (2, 1, 1)) + origins[:, None]) % 1).reshape(
-        -1, 4
-    )
-    plain = cube.log_likelihood(points).reshape(rough.shape)
+    points[:, : cube.lane_axes], log_jacobian = placement(*np.indices(rough.shape).reshape(2, -1))
+    plain = (cube.log_likelihood(points) + log_jacobian).reshape(rough.shape)
     matters = np.maximum(rough, plain) > np.quantile(plain, 0.9) - 3
     assert 0.2 < matters.mean() < 0.99
     assert np.std((rough - plain)[matters]) < 0.3
@@ -68,16 +65,20 @@ def test_the_sum_is_that_of_a_climb(band):
     assert abs(np.log(limits[0] / limits[1])) < 3.3 * 0.05 * 2**0.5
 
 
-def test_the_amplitudes_proposal_has_the_priors_volume():
-    cube, rng = cubes(BANDS[0])[0], np.random.default_rng(0)
-    sweep = (
-        Amplitudes.of(cube)._replace(loudness=3e-14).swept(cube, even_sites(cube, SETS, rng), rng)
-    )
-    assert np.exp(sweep.log_volumes).mean() == pytest.approx(1, abs=0.03)
+def test_the_lanes_as_placed_fill_the_prior():
+    cube, rng = cubes(BANDS[1])[0], np.random.default_rng(0)
+    lanes = lattice(cube.lanes, cube.lane_axes, rng, 1024)
+    lanes[..., 0] = cube.prior.free["amplitude"].cdf(np.array(3e-14))
+    rough, placement = cube.table(even_sites(cube, len(lanes), rng), lanes, 1e-13)
+    levels, log_jacobian = placement(*np.indices(rough.shape).reshape(2, -1))
+    assert np.mean(np.abs(levels[:, 1] - 0.5) < 0.25) > 0.7  # so loud a binary hides edge on
+    for own in levels.T[1:]:
+        volumes = np.histogram(own, 4, (0, 1), weights=np.exp(log_jacobian))[0] / len(own)
+        np.testing.assert_allclose(volumes, 0.25, rtol=0.15)
 
 
 @pytest.mark.parametrize("snr", [12, 100])
 def test_a_band_with_a_signal_is_left_to_the_climb(snr):
-    array = bn.inject(ARRAY, bn.Source(1.0, 0.3, 3.15e-8, chirp_mass=1e9), snr=snr)
+    array = bn.inject(NOISE, bn.Source(1.0, 0.3, 3.15e-8, chirp_mass=1e9), snr=snr)
     direct = cubes(BANDS[1], array=array)[0]
     assert direct_draws(direct, np.random.default_rng(0), SETTINGS, for_limit=False) is None

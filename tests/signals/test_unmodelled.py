@@ -319,6 +319,7 @@ def test_a_binary_is_found_and_reconstructed_and_saved(dec, tmp_path):
     if dec > 1:
         return
     names = {path.name for path in result.save(tmp_path)}
+    names.remove("anywaveformlocalisation.npz")
     assert names == {"summary.json", "skymap.fits", "skymap.png", "moc_50.fits", "moc_90.fits"} | {
         f"{stem}.{suffix}" for stem in ("polarisations", "dropout") for suffix in ("ecsv", "png")
     }

@@ -1,8 +1,8 @@
 """A bin with no signal, whose posterior is near enough to its prior to be summed over directly.
 
 Sites are spread evenly through the prior, and a rough likelihood is found for every lane of each.
-Only the lanes' amplitudes adapt. Some lanes are chosen by those weights, and become a sample of the
-grouped likelihood, from which exact draws are taken as usual. No climb is needed, and no fit.
+Some lanes are chosen by those weights, and become a sample of the grouped likelihood, from which
+exact draws are taken as usual. No climb is needed.
 """
 
 import math
@@ -19,7 +19,7 @@ from bilby_nullstream.inference.solve.bin_draws import (
     sample_lacking,
 )
 from bilby_nullstream.model.tilt import Tilt
-from bilby_nullstream.model.transform import LEFT_OUT, DirectTransform
+from bilby_nullstream.model.transform import LEFT_OUT, DirectTransform, Placement
 from bilby_nullstream.sampling.draws import Draws, SamplerRun
 from bilby_nullstream.sampling.importance import CubePosterior, defended_proposal
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
@@ -45,12 +45,11 @@ _LEAST_EFFICIENCY = 0.12
 class Sweep(NamedTuple):
     """``log_weights`` is sites × lanes, and their mean is the evidence, with no tilt.
 
-    ``lanes`` are sets × lanes × axes, and ``amplitudes`` their first axis's values.
+    ``amplitudes`` are sets × lanes, and ``log_volumes`` the prior's over their proposal's.
     """
 
     sites: Array
-    origins: Array
-    lanes: Array
+    placement: Placement
     amplitudes: Array
     log_volumes: Array
     log_weights: Array
@@ -71,10 +70,9 @@ class Sweep(NamedTuple):
     ) -> WeightedPoints:
         """Some of the lanes as points, given ln of how often each would be chosen on average."""
         points, sets = self.sites[sites], sites % SETS
-        points[:, : cube.lane_axes] = (self.lanes[sets, lanes] + self.origins[sites]) % 1
-        # Draws with equal inclinations are taken for copies of one source.
-        points[:, 1] += 1e-13 * sites * (0.5 - points[:, 1])
-        log_weights = cube.log_likelihood(points) + self.log_volumes[sets, lanes] - log_copies
+        points[:, : cube.lane_axes], log_jacobian = self.placement(sites, lanes)
+        log_volumes = log_jacobian + self.log_volumes[sets, lanes]
+        log_weights = cube.log_likelihood(points) + log_volumes - log_copies
         return WeightedPoints(points, log_weights - math.log(self.log_weights.size))
 
 
@@ -113,12 +111,9 @@ class Amplitudes(NamedTuple):
         lanes[..., 0] = np.interp(lanes[..., 0], below, self.levels)
         log_volumes = np.log(np.diff(self.levels)[steps] / self.shares[steps])
         sizes = cube.prior.free["amplitude"].quantile(lanes[..., 0].ravel()).reshape(steps.shape)
-        if self.loudness:
-            lanes, log_jacobian = cube.crowded(lanes, self.loudness)
-            log_volumes += log_jacobian
-        values, origins = cube.table(sites, lanes, self.loudness)
+        values, placement = cube.table(sites, lanes, self.loudness)
         values = (values.reshape(-1, *steps.shape) + log_volumes).reshape(values.shape)
-        return Sweep(sites, origins, lanes, sizes, log_volumes, values)
+        return Sweep(sites, placement, sizes, log_volumes, values)
 
 
 def lattice(count: int, axes: int, rng: np.random.Generator, sets: int = 1) -> Array:

@@ -4,22 +4,23 @@ import numpy as np
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
-from bilby_nullstream.model.transform import DirectTransform
+from bilby_nullstream.model.transform import DirectTransform, Placement
 from bilby_nullstream.noise.distance_prior import distance_quantiles
 from bilby_nullstream.signals.circular import lane_kernel
-from bilby_nullstream.signals.circular.lane_kernel import LANES, UNIT, NodeTables
-from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood, source_rows
-from bilby_nullstream.signals.circular.transform import (
-    allowed_binaries,
-    crowded,
-    orientations,
-    polarisations,
+from bilby_nullstream.signals.circular.lane_kernel import (
+    COS_IOTA,
+    LANES,
+    LOG_JACOBIAN,
+    UNIT,
+    NodeTables,
 )
+from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood, source_rows
+from bilby_nullstream.signals.circular.transform import allowed_binaries, orientations
 
 _AMPLITUDE, _COS_IOTA, _PHASES = 0, 1, slice(2, 4)  # the lanes' axes
 _DISTANCE_LEVELS, _SITES_PER_CALL = (np.arange(240) + 0.5) / 240, 256
 _MOST_NODES, _HASTY_NODES = 24, 2
-_CROWDING = 20.0  # the phase's concentration, in one polarisation whose amplitude is the loudness
+_ROUNDING = 2.0**-23
 
 
 class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
@@ -38,23 +39,13 @@ class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
         right, left = 2 * np.pi * points[:, _PHASES].T
         return known | orientations(points[:, _COS_IOTA], right, left), log_jacobian
 
-    def _sizes(self, lanes: Array) -> Array:
-        amplitudes = self.prior.free["amplitude"].quantile(lanes[..., _AMPLITUDE].ravel())
-        return amplitudes.reshape(*lanes.shape[:-1], 1) * polarisations(
-            2 * lanes[..., _COS_IOTA] - 1
-        )
-
-    def crowded(self, lanes: Array, loudness: float) -> tuple[Array, Array]:
-        sizes, moved = self._sizes(lanes) / loudness, lanes.copy()
-        offsets, log_jacobian = crowded(lanes[..., _PHASES], _CROWDING * np.minimum(sizes, 1) ** 2)
-        moved[..., _PHASES] = offsets / (2 * np.pi)
-        return moved, log_jacobian
-
-    def table(self, sites: Array, lanes: Array, loudness: float | None) -> tuple[Array, Array]:
+    def table(self, sites: Array, lanes: Array, loudness: float | None) -> tuple[Array, Placement]:
         (columns, log_jacobian), chosen = self._columns(sites), self._representatives(sites)
-        sizes, likelihood = self._sizes(lanes), self.likelihood
-        both = (sizes / UNIT * np.exp(2j * np.pi * lanes[..., _PHASES])).view(float)
-        by_lane = np.ascontiguousarray(both.swapaxes(1, 2), np.float32)
+        likelihood, halves = self.likelihood, np.exp(1j * np.pi * lanes[..., _PHASES]).view(float)
+        levels = lanes[..., _AMPLITUDE]
+        sizes = self.prior.free["amplitude"].quantile(levels.ravel()).reshape(levels.shape)
+        even = np.dstack([sizes / UNIT, 2 * lanes[..., _COS_IOTA] - 1, halves])
+        by_lane = np.ascontiguousarray(even.swapaxes(1, 2), np.float32)
         sources = source_rows(columns, likelihood.pulsar_term)
         tables = likelihood.tables, *likelihood.memo("lanes", self._make_tables)
         effort = (loudness, _MOST_NODES) if loudness else (sizes.max(), _HASTY_NODES)
@@ -64,11 +55,20 @@ class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
             return lane_kernel.log_ratios(*tables, sources[part], chosen[part], by_lane, *effort)
 
         parts = thread_map(of_part, range(0, len(sites), _SITES_PER_CALL))
-        values, phases = map(np.concatenate, zip(*parts, strict=True))
-        origins = np.zeros((len(sites), self.lane_axes))
-        origins[:, _PHASES] = phases[:, :2] / (2 * np.pi)
+        values, placed = map(np.concatenate, zip(*parts, strict=True))
+
+        def placement(site: Array, lane: Array) -> tuple[Array, Array]:
+            own = np.ascontiguousarray(placed[site, :, lane], float)
+            phases = np.angle(own.view(complex)[:, :2]) / (2 * np.pi) % 1
+            # Single precision lacks the late digits of cos ι, by which sources are told apart.
+            late = (site * LANES + lane) * np.sqrt(2) % 1
+            cos_iota = (own[:, COS_IOTA].clip(-1, 1) + 1) / 2 * (1 - _ROUNDING) + _ROUNDING * late
+            found = np.column_stack([levels[site % len(levels), lane], cos_iota, phases])
+            return found, own[:, LOG_JACOBIAN]
+
+        values += placed[:, LOG_JACOBIAN]
         values[~np.isfinite(values)] = -np.inf
-        return values + (log_jacobian + self.log_offsets(sites))[:, None], origins
+        return values + (log_jacobian + self.log_offsets(sites))[:, None], placement
 
     def _make_tables(self) -> tuple[NodeTables, Array]:
         likelihood, marginalised = self.likelihood, self.likelihood.marginalised

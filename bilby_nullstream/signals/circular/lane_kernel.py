@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilby_nullstream._compiled import fast_log, inline, kernel, single_decay
+from bilby_nullstream._compiled import dot, fast_log, inline, kernel, single_decay
 from bilby_nullstream._typing import Array
 from bilby_nullstream.signals.circular import distances
 from bilby_nullstream.signals.circular.kernel import (
@@ -37,6 +37,11 @@ _UNHEARD, _LOUDEST, _NODES_PER_CYCLE, _NODES_PER_POWER = 0.01, 5.0, 1.5, 2.0
 _FOLDED = 8  # so many pulsars' factors cannot overflow
 _ONE, _TWO, _SIX, _NOTHING = (np.float32(value) for value in (1, 2, 6, -1e30))
 _SINE, _COSINE, _SQUARE, _EARTH, _TOP, _TOTAL = range(6)  # the rows of the lanes' scratch table
+COS_IOTA, LOG_JACOBIAN = 4, 5
+"""Rows of a site's lanes. Before them are the right and the left polarisation, as complex pairs."""
+# The least widths of the crowding: pulsar terms move the best phases, but not a response's null.
+_NARROWEST_MATCH, _NARROWEST_NULL = np.float32(0.2**2), np.float32(0.02**2)
+_HALF, _FOUR, _EIGHT, _TINY = (np.float32(value) for value in (0.5, 4, 8, 1e-18))
 
 
 class NodeTables(NamedTuple):
@@ -160,25 +165,93 @@ def _node(cycles: float, distance: float, inverse_reach: float, last: int) -> tu
 
 
 @inline
-def _put_best_phases(
-    phases: Array, tables: Tables, sets: Array, envelopes: Array, shared: Array, k: int
-) -> None:
-    """Those of the right and the left circular polarisation that the Earth term matches best.
+def _earth_statistics(
+    tables: Tables, sets: Array, envelopes: Array, shared: Array, k: int, seconds: float
+) -> tuple[complex, complex, complex, float]:
+    """m_R, m_L, q and n, for circular polarisations z in the Earth term alone. Roughly,
 
-    Their cosines and then their sines follow them.
+    ln L = Re(z_R m_R* + z_L m_L*) − Re(q z_R z_L*) − ½ n (|z_R|² + |z_L|²)
     """
-    right = left = 0j
+    right = left = mixing = 0j
+    whole, count = 0.0, min(envelopes.shape[1], _NEAR_TERMS)
     for p in range(len(sets)):
-        data, by_sine, by_cosine = tables.earth_data[sets[p]], 0.0, 0.0
+        data, gram = tables.earth_data[sets[p]], tables.earth_grams[sets[p]]
+        by_sine = by_cosine = power = 0.0
         for r in range(0, len(data), 2):
             by_sine += data[r] * envelopes[k, r + 1] - data[r + 1] * envelopes[k, r]
             by_cosine += data[r] * envelopes[k, r] + data[r + 1] * envelopes[k, r + 1]
+        for r in range(count):
+            power += envelopes[k, r] * dot(envelopes[k, :count], gram[r])
         plus, cross, _ = patterns(tables.positions, p, shared, k)
         right += complex(by_sine, by_cosine) * complex(plus, cross)
         left += complex(by_sine, by_cosine) * complex(plus, -cross)
-    for side, match in enumerate((right, left)):
-        angle = phases[k, side] = math.atan2(match.imag, match.real)
-        phases[k, 2 + side], phases[k, 4 + side] = math.cos(angle), math.sin(angle)
+        mixing += power * complex(plus * plus - cross * cross, -2 * plus * cross)
+        whole += power * (plus * plus + cross * cross)
+    square = seconds * seconds
+    return right * seconds, left * seconds, mixing * square, max(whole * square, 0.0)
+
+
+@inline
+def _crowded(
+    cos: float, sin: float, x: float, y: float, size: float, narrowest: float
+) -> tuple[float, float, float]:
+    """A number of this ``size``, crowded towards the phase of x + iy, and the Jacobian.
+
+    ``cos`` and ``sin`` are of half its even phase, and the law is the wrapped Cauchy.
+    """
+    x, y = x + _TINY, y + _TINY
+    pull = np.sqrt(x * x + y * y)
+    width = np.sqrt(narrowest + (_ONE - narrowest) / (_ONE + size * pull))
+    sin *= width
+    inverse = _ONE / (cos * cos + sin * sin)
+    real, imaginary, scale = cos * cos - sin * sin, _TWO * cos * sin, size * inverse / pull
+    return scale * (x * real - y * imaginary), scale * (x * imaginary + y * real), width * inverse
+
+
+@inline
+def _place_lanes(
+    placed: Array, even: Array, right: complex, left: complex, mixing: complex, power: float
+) -> None:
+    """Move even lanes to where :func:`_earth_statistics` allows their amplitudes.
+
+    A loud binary hides by being edge on, with a polarisation that the best pulsars cannot hear.
+    Those few orientations make the long tail that sets a limit.
+    """
+    pair = mixing.conjugate() * left
+    rx, ry, lx, ly = (
+        np.float32(right.real),
+        np.float32(right.imag),
+        np.float32(left.real),
+        np.float32(left.imag),
+    )
+    qx, qy, px, py = (
+        np.float32(mixing.real),
+        np.float32(mixing.imag),
+        np.float32(pair.real),
+        np.float32(pair.imag),
+    )
+    whole = np.float32(power)
+    for n in range(np.uint64(LANES)):
+        amplitude, level = even[0, n], even[1, n]
+        square = _NARROWEST_NULL + (_ONE - _NARROWEST_NULL) * _EIGHT / (
+            _EIGHT + whole * amplitude * amplitude
+        )
+        rest = (_ONE - level) * (_ONE + level) + square * level * level
+        slope = np.sqrt(square / rest)
+        cos_iota = level * slope
+        up, down = _HALF + _HALF * cos_iota, _HALF - _HALF * cos_iota
+        first, second = amplitude * up * up, amplitude * down * down
+        # The first phase is placed with the second summed out, and the second given the first.
+        pull = lx * lx + ly * ly + first * first * (qx * qx + qy * qy)
+        share = second * second / np.sqrt(_FOUR + second * second * pull)
+        x, y = rx - share * px, ry - share * py
+        a, b, one = _crowded(even[2, n], even[3, n], x, y, first, _NARROWEST_MATCH)
+        x, y = lx - a * qx + b * qy, ly - a * qy - b * qx
+        c, d, other = _crowded(even[4, n], even[5, n], x, y, second, _NARROWEST_NULL)
+        placed[0, n], placed[1, n], placed[2, n], placed[3, n] = a, b, c, d
+        placed[COS_IOTA, n], placed[LOG_JACOBIAN, n] = cos_iota, one * other * slope / rest
+    for n in range(np.uint64(LANES)):
+        placed[LOG_JACOBIAN, n] = fast_log(placed[LOG_JACOBIAN, n] + 1e-300)
 
 
 @kernel
@@ -192,17 +265,20 @@ def log_ratios(
     loudness: float,
     most_nodes: int,
 ) -> tuple[Array, Array]:
-    """Sites × lanes of ln L − ln L(noise), to about 0.3; and each site's two best phases.
+    """Sites × lanes of ln L − ln L(noise), to about 0.3; and sites × rows × lanes, as placed.
 
-    ``sites`` is a table of sources, and they take the sets of ``lanes`` in turn. A set has the real
-    and the imaginary part of the right and then the left circular polarisation, in ``UNIT``, with
-    phases that count from the best. ``quantiles`` are each pulsar's distances at even levels, or
-    empty for no pulsar terms. They are resolved for an amplitude of ``loudness``.
+    ``sites`` is a table of sources, and they take the sets of ``lanes`` in turn. A set has rows of
+    the amplitude in ``UNIT``, an even cos ι, and the cosine and sine of half of two even phases.
+    ``quantiles`` are each pulsar's distances at even levels, or empty for no pulsar terms. They are
+    resolved for an amplitude of ``loudness``.
     """
     envelopes, tails, shared = earth_terms(tables, sites)
-    phases = np.empty((len(sites), 6))
+    placed = np.empty((len(sites), LOG_JACOBIAN + 1, LANES), np.float32)
     for k in range(len(sites)):
-        _put_best_phases(phases, tables, nodes.likeliest[representatives[k]], envelopes, shared, k)
+        sets = nodes.likeliest[representatives[k]]
+        seconds = UNIT / (2 * np.pi * sites[k, FREQUENCY])
+        right, left, mixing, power = _earth_statistics(tables, sets, envelopes, shared, k, seconds)
+        _place_lanes(placed[k], lanes[k % len(lanes)], right, left, mixing, power)
     powers, last, levels = tables.powers, tables.powers.shape[1] - 1, quantiles.shape[1]
     totals = np.zeros((len(sites), LANES), np.float32)
     factors, work = np.zeros((len(sites), LANES), np.float32), np.zeros((7, LANES), np.float32)
@@ -223,15 +299,11 @@ def log_ratios(
                 earth[1, r], earth[1, r + 1] = -earth[0, r + 1], earth[0, r]
             for r in range(count, nodes.crosses.shape[3]):
                 earth[0, r] = earth[1, r] = 0.0
-            own = lanes[k % len(lanes)]
-            right = complex(phases[k, 2], phases[k, 4]) * complex(plus, -cross)
-            left = complex(phases[k, 3], phases[k, 5]) * complex(plus, cross)
-            a, b = np.float32(right.real), np.float32(right.imag)
-            c, d = np.float32(left.real), np.float32(left.imag)
+            own, a, b = placed[k], np.float32(plus), np.float32(cross)
             for n in range(np.uint64(LANES)):
                 r0, r1, l0, l1 = own[0, n], own[1, n], own[2, n], own[3, n]
-                sine = work[_SINE, n] = a * r0 - b * r1 + c * l0 - d * l1
-                cosine = work[_COSINE, n] = a * r1 + b * r0 + c * l1 + d * l0
+                sine = work[_SINE, n] = a * (r0 + l0) + b * (r1 - l1)
+                cosine = work[_COSINE, n] = a * (r1 + l1) + b * (l0 - r0)
                 work[_SQUARE, n] = sine * sine + cosine * cosine
                 work[_TOP, n], work[_TOTAL, n] = _NOTHING, _ONE
 
@@ -272,4 +344,4 @@ def log_ratios(
             if p % _FOLDED == _FOLDED - 1 or p == len(tables.positions) - 1:
                 for n in range(np.uint64(LANES)):
                     totals[k, n] += fast_log(factors[k, n] + 1e-300)
-    return totals, phases
+    return totals, placed

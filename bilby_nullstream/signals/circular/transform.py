@@ -78,14 +78,14 @@ class BinaryTransform(ClimbingTransform[BinaryLikelihood]):
         # From here on, each pair is for the right and the left circular polarisation.
         cos_iota = 2 * points[:, _COS_IOTA] - 1
         matches, gram = (v @ circular.C).view(complex), circular.C.T @ gram @ circular.C
-        sizes = polarisations(cos_iota)
+        sizes = _polarisations(cos_iota)
         amplitude = known["amplitude"]
         if self._log_amplitudes:
             mean_gain = np.einsum("ni,nii->n", sizes.repeat(2, axis=1) ** 2, gram) / 2
             amplitude = self._amplitudes(levels["amplitude"], self._floored(mean_gain))[0]
         turns = points[:, _STRONGER_PHASE : _WEAKER_PHASE + 1]
         turns = np.where(cos_iota[:, None] > 0, turns, turns[:, ::-1])
-        offsets, log_jacobian = crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
+        offsets, log_jacobian = _crowded(turns, amplitude[:, None] * sizes * np.abs(matches))
         right, left = (np.angle(matches) + offsets).T
 
         unit = circular.unit_amplitude(cos_iota, right, left)
@@ -100,7 +100,7 @@ class BinaryTransform(ClimbingTransform[BinaryLikelihood]):
         return known, log_jacobian + log_share, gain
 
 
-def polarisations(cos_iota: Array) -> Array:
+def _polarisations(cos_iota: Array) -> Array:
     """The sizes of the right and the left circular one, along a last axis, for a unit amplitude."""
     return ((1 + cos_iota[..., None] * [1, -1]) / 2) ** 2
 
@@ -134,7 +134,7 @@ def allowed_binaries(
     return {**known, "frequency": frequency}, log_jacobian
 
 
-def crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:
+def _crowded(turns: Array, concentrations: Array) -> tuple[Array, Array]:
     """Angles that crowd towards zero, by the wrapped Cauchy law, and ln of their Jacobian."""
     widths = np.sqrt(_NARROWEST**2 + (1 - _NARROWEST**2) / (1 + concentrations))
     sin, cos = np.sin(np.pi * turns), np.cos(np.pi * turns)
