@@ -15,7 +15,6 @@ from bilby_nullstream.data.limits import MIN_PULSARS
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.data.releases import pulsars_of, split_releases
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
-from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import solve
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages
@@ -112,7 +111,7 @@ def solved_in_bands(
         joined.prior,
         rng,
         settings,
-        with_signals=isinstance(joined, SampledPosterior),  # so that both have the same pixels
+        with_signals=joined.is_sampled,  # so that both have the same pixels
         limit_on=limit_on,
         search=search,
         stages=stages,

@@ -186,15 +186,21 @@ class MarginalisedLikelihood:
         """:class:`ExactLikelihoods`, but for the cell's weight. ``levels`` are pulsars × n."""
         totals, drawn, products = np.zeros(levels.shape), np.empty(levels.shape, int), []
         leaning, upright = self.leaning_in(cell), np.zeros(levels.shape[1])
-        plain = self.upright._by_pulsar(cell, signals)
-        for p, (states, gains, overlaps) in enumerate(self._by_pulsar(cell, signals)):
-            if signals.shape[-1]:
-                totals[p], drawn[p] = states.sum_and_draw(gains, overlaps, levels[p])
-                if leaning:  # now, while the states are in the processor's cache
-                    own, *left = next(plain)
-                    upright += own.sum_and_draw(left[0], left[1], levels[p])[0] - totals[p]
-            else:
+        width, plain = 2 * self.data.modes, self.noise.states(cell)
+        for p, (states, gram, mean) in enumerate(self.pulsars_in(cell)):
+            gains, overlaps = subtracted(gram, self.data.modes, signals[p], mean)
+            if not signals.shape[-1]:
                 drawn[p] = states.draw(levels[p])
+            elif mean is None:
+                totals[p], drawn[p] = states.sum_and_draw(gains, overlaps, levels[p])
+            else:
+                lost = mean[None] @ gram[..., : len(mean), : width + signals.shape[-1]]
+                own, shift = plain[self.noise.pulsars[p]], lost[..., :width]
+                regained = lost[..., 0, width:] @ signals[p].T
+                totals[p], drawn[p], others = states.sums_and_draw(
+                    gains, overlaps, levels[p], own, regained, shift
+                )
+                upright += others - totals[p]
             if correlations is not None:
                 products.append(states.background_products(overlaps, drawn[p]))
         if correlations is None:

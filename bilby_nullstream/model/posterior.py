@@ -117,6 +117,17 @@ class Posterior(ABC):
         """Of equal weight, as ``source_draws`` describes. Its own ``skymap`` can save work."""
         return None
 
+    def whole_draws(
+        self, count: int, rng: np.random.Generator, skymap: SkyMap | None = None
+    ) -> Draws | None:
+        """The same, with any unknowns of each pulsar that were summed out."""
+        return self.draws(count, rng, skymap)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a repeat with other data, to be compared with it, must be sampled too."""
+        return False
+
     @property
     def error(self) -> float | None:
         """The Monte Carlo standard error of ln B, if it has one."""

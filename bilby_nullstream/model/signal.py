@@ -54,6 +54,10 @@ class Signal(Protocol):
         """Whether it is one steady sinusoid at the Earth, which leaves only noise in those."""
         return False
 
+    def as_binaries(self, columns: Columns, array: PulsarArray, window: Window) -> Columns | None:
+        """Whole draws as the arguments of ``Source``, or None if it is no such binary."""
+        return None
+
 
 @runtime_checkable
 class SampledSignal(Signal, Protocol):

@@ -6,8 +6,6 @@ cell. Within it, each pulsar is summed over noise states of its own.
 
 import copy
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,13 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bilby_nullstream._progress import tracked
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.data import cache
 from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.noise.common.process import is_correlated
 from bilby_nullstream.noise.components import term_variances
 from bilby_nullstream.noise.reduced import ReducedData
+from bilby_nullstream.noise.states.kept import KeptStates
 from bilby_nullstream.noise.states.red_noise_grid import RedNoiseCells, RedNoiseGrid
 from bilby_nullstream.noise.states.samples import SampledStates
 from bilby_nullstream.noise.states.states import NoiseStates
@@ -35,7 +36,8 @@ _INAUDIBLE = 0.1  # the scatter in ln L that the loudest background of the quiet
 _HOPELESS, _RELEVANT, _BESIDE_RELEVANT = 30.0, 6.0, 3.5  # in ln L below the best
 # (step / σ)² at which a first cell is split in three, and a finer one. At 5 the sum errs by 4%.
 _FIRST_ROUGHNESS, _ROUGHNESS = 0.7, 5.0
-_CACHE_BYTES, _FEWEST_KEPT, _MOST_BYTES = 600_000_000, 8, 1_900_000_000
+_LABEL = "trying backgrounds"
+_WORTH_A_FILE = 50_000  # entries of the Gram matrices
 
 _Key = tuple[float, float]
 
@@ -61,33 +63,6 @@ class BackgroundCell(NamedTuple):
     def key(self) -> _Key:
         """All that its likelihood depends on."""
         return self.log10_amplitude, self.gamma
-
-
-class _KeptStates:
-    """The pulsars' states in each cell. The least likely are dropped, and made again if needed."""
-
-    def __init__(self, make: Callable[[BackgroundCell], list[NoiseStates]]) -> None:
-        self._make, self._lock = make, threading.Lock()
-        self._kept: OrderedDict[_Key, list[NoiseStates]] = OrderedDict()
-        self._making: dict[_Key, threading.Lock] = {}
-
-    def __call__(self, cell: BackgroundCell) -> list[NoiseStates]:
-        with self._making.setdefault(cell.key, threading.Lock()):
-            states = self._kept.get(cell.key) or self._make(cell)
-            size = sum(one.size for one in states) + 1
-            most = max(2, _CACHE_BYTES // size, min(_FEWEST_KEPT, _MOST_BYTES // size))
-            with self._lock:
-                self._kept[cell.key] = states
-                self._kept.move_to_end(cell.key)
-                if len(self._kept) > most:
-                    del self._kept[min([*self._kept][:-2], key=self._log_evidence)]
-        return states
-
-    def _log_evidence(self, key: _Key) -> float:
-        return sum(one.log_evidence for one in self._kept[key])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _KeptStates, (self._make,)
 
 
 def _given(
@@ -117,11 +92,14 @@ class NoiseGrid:
         self.pulsars = np.arange(len(data.grams))
         self._span, self._cdfs = span, dict(cdfs or {})
         self._bounds: tuple[object, Array] = None, np.empty(0)
-        self._fit(data, _KeptStates(self._make_states))
+        key = None
+        if data.samples is None and (grams := data.noise_grams).size > _WORTH_A_FILE:
+            shape = span, background and background.modes, tuple(self.red_cells)
+            key = cache.code_digest(), "evidences of the background's cells", grams, shape
+        self._fit(data, KeptStates(self._make_states), key)
 
-    def _fit(
-        self, data: ReducedData, states: Callable[[BackgroundCell], list[NoiseStates]]
-    ) -> None:
+    def _fit(self, data: ReducedData, states: KeptStates, key: object = None) -> None:
+        """The cells' evidences are kept on disk under any ``key``, since most need no more."""
         self._grams, self._log_determinants = data.noise_grams, data.log_determinants
         self.states, background = states, self.background
         self._evidences: dict[_Key, Array] = {}
@@ -129,8 +107,12 @@ class NoiseGrid:
         #: Whatever else is worked out for a cell from these data, which finer grids share.
         self.memo: dict[object, Any] = {}
         if isinstance(background, FreeBackground):
-            self.cells = self._first_cells(background)
+            if entry := key and cache.load(key):
+                self._evidences = dict(zip(map(tuple, entry[0]), entry[1]["each"], strict=True))
+            known, self.cells = len(self._evidences), self._first_cells(background)
             self.cells = self.refined(self.log_evidences).cells
+            if key and len(self._evidences) > known:
+                cache.save(key, list(self._evidences), each=np.array([*self._evidences.values()]))
         else:
             values = (background.log10_amplitude, background.gamma) if background else ()
             self.cells = [BackgroundCell(*values)]
@@ -139,7 +121,7 @@ class NoiseGrid:
         """For data that differ only in their residuals, so that no state is decomposed again."""
         other = copy.copy(self)
         given = partial(_given, self.states, data.noise_grams[..., -1:, :-1])
-        other._fit(data, _KeptStates(other._make_states if self.samples else given))
+        other._fit(data, KeptStates(other._make_states if self.samples else given, is_dear=False))
         return other
 
     @property
@@ -188,9 +170,10 @@ class NoiseGrid:
 
     def log_evidences(self, cells: Sequence[BackgroundCell]) -> Array:
         """ln L of noise alone at each cell, less what none of the free noise changes."""
-        for cell in cells:
-            if cell.key not in self._evidences:
-                self._evidences[cell.key] = np.array([x.log_evidence for x in self.states(cell)])
+        new = [cell for cell in cells if cell.key not in self._evidences]
+        for cell in tracked(new, _LABEL if len(new) > 1 else None):
+            states = self.states(cell, will_return=False)
+            self._evidences[cell.key] = np.array([one.log_evidence for one in states])
         return np.array([self._evidences[cell.key][self.pulsars].sum() for cell in cells])
 
     def mean_absorptions(self, cell: BackgroundCell) -> Array:
@@ -272,7 +255,7 @@ class NoiseGrid:
                 )
             edges = np.linspace(start, high, 1 + max(3, math.ceil((high - start) / _FIRST_STEP)))
             best = -math.inf
-            for ends in pairwise(edges.tolist()):
+            for ends in tracked([*pairwise(edges.tolist())], _LABEL):
                 cells.append(BackgroundCell(sum(ends) / 2, gamma, ends, gammas))
                 value = self.log_evidences(cells[-1:])[0]
                 if value < (best := max(best, value)) - _HOPELESS:

@@ -11,7 +11,6 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.source import OF_PULSARS, PARAMETERS
-from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.model.posterior import Posterior
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
 from bilby_nullstream.noise.white_stage import Whitener
@@ -19,8 +18,6 @@ from bilby_nullstream.physics.antenna import antenna_patterns, pulsar_delays
 from bilby_nullstream.physics.binary import pulsar_residuals
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.results.tables import described_table
-from bilby_nullstream.signals.circular.signal import CircularBinary
-from bilby_nullstream.signals.circular.source_phases import pulsar_phases
 from bilby_nullstream.simulation.arrays import residuals_at
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -62,9 +59,9 @@ def candidate_tables(
     posterior: Posterior, skymap: SkyMap, truth: Mapping[str, Any] | None
 ) -> dict[str, Table]:
     """``signals``, ``waveform`` and ``waveform_residuals``, if the signal is a binary."""
-    if not isinstance(posterior.model.signal, CircularBinary):
-        return {}
     array, signals = posterior.model.array, signals_table(posterior, skymap)
+    if signals is None:
+        return {}
     cycles = float(np.median(signals["frequency"])) * array.span
     mean, waveform = waveform_band(signals, array, int(np.clip(_TIMES_PER_CYCLE * cycles, *_TIMES)))
     if truth:
@@ -83,22 +80,15 @@ def candidate_tables(
     }
 
 
-def signals_table(posterior: Posterior, skymap: SkyMap | None) -> Table:
-    """Draws of equal weight, each with all that :meth:`Source.from_draw` needs."""
+def signals_table(posterior: Posterior, skymap: SkyMap | None) -> Table | None:
+    """Draws of equal weight, each with all that :meth:`Source.from_draw` needs, of a binary."""
     model, rng = posterior.model, np.random.default_rng(0)
-    if isinstance(posterior, SampledPosterior):
-        draws = posterior.samples.resampled(_DRAWS, rng)
-    else:
-        found = posterior.draws(_DRAWS, rng, skymap)
-        assert found is not None
-        draws = found
+    if (draws := posterior.whole_draws(_DRAWS, rng, skymap)) is None:
+        return None
     draws = draws.at(rng.permutation(len(draws)))  # so that the first few are a fair sample
-    pulsar_term = model.signal.settings["pulsar_term"]
-    columns = {name: draws[name] for name in PARAMETERS[: None if pulsar_term else -1]}
-    if pulsar_term:
-        phases = pulsar_phases(draws.columns, model.array.positions, model.window)
-        columns.update(pulsar_distances=draws["pulsar_distance"], pulsar_phases=phases)
-    meta = {"pulsar_term": pulsar_term, "pulsars": model.array.names}
+    if (columns := model.signal.as_binaries(draws.columns, model.array, model.window)) is None:
+        return None
+    meta = {"pulsar_term": model.signal.settings["pulsar_term"], "pulsars": model.array.names}
     meta["reference_mjd"] = model.array.reference_time / DAY
     return described_table(columns, _SIGNALS, meta)
 

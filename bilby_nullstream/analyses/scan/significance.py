@@ -14,7 +14,7 @@ from bilby_nullstream.inference.significance.false_alarm import (
     from_parts,
 )
 from bilby_nullstream.inference.significance.sampled_trials import Part, SampledTrials
-from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
+from bilby_nullstream.inference.solve.solve import with_signals
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.results.false_alarms import FalseAlarms
@@ -54,12 +54,12 @@ class SearchTrials:
 
     def _run(self, kind: Kind, numbers: range) -> Array:
         posterior, settings, rows = self._posterior, self._settings, self._rows
-        if isinstance(posterior, SampledPosterior):
+        if posterior.is_sampled:
             parts = [
                 Part(posterior.model, row.posterior.prior, row.log_prior, row.log_bayes_factor)
                 for row in rows
             ]
-            trials = SampledTrials.of(posterior, parts)
+            trials = SampledTrials.of(with_signals(posterior, np.random.default_rng(0)), parts)
             return trials.run(kind, numbers, settings["seed"], self._stages)
         exact = ClosedFormTrials(
             posterior.likeliest,

@@ -16,7 +16,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.significance.false_alarm import Kind, shuffled
 from bilby_nullstream.inference.significance.noise_simulation import simulated_grams
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
-from bilby_nullstream.inference.solve.bin_jobs import packed_bin, unpacked
+from bilby_nullstream.inference.solve.bin_jobs import solved_bin
 from bilby_nullstream.inference.solve.reweighting import noise_alone
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import QUICK, is_hopeless
@@ -27,7 +27,7 @@ from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import WHOLE_SKY, SourcePrior
 from bilby_nullstream.model.signal import SampledSignal
 from bilby_nullstream.model.window import Window
-from bilby_nullstream.sampling.draws import Draws, SamplerRun
+from bilby_nullstream.sampling.draws import Draws
 
 _GLANCE = SamplerSettings(draws=60, live_points=150, refits=0, refit_below=2.0, most_tries=4)
 _NOISE_DRAWS = 100
@@ -113,12 +113,13 @@ class SampledTrials:
         whole, values = float(special.logsumexp(self.observed + self.log_weights)), []
         for band in bands:
             own, offset = replace(marginalised, window=band.window), band.log_mass - log_noise
-            found = _solved(own, band, _GLANCE, rng)
+            found = solved_bin(own, band.signal, band.prior, _GLANCE, None, rng)
             log_total = found.draws.log_total
             is_rough = log_total - log_noise > _GLANCE.refit_below or not found.converged
             lead = log_total + offset + self.log_weights[band.part] - whole
             if is_rough and not is_hopeless(lead, whole):
-                log_total = _solved(own, band, QUICK, rng).draws.log_total
+                found = solved_bin(own, band.signal, band.prior, QUICK, None, rng)
+                log_total = found.draws.log_total
             values.append(log_total + offset)
         return values
 
@@ -127,15 +128,6 @@ def _trial(trials: SampledTrials, job: tuple[Kind, int, int]) -> Arrays:
     kind, seed, number = job
     rng = job_rng(seed, _STREAMS[kind], number)
     return {"log_bayes_factors": trials.log_bayes_factors(kind, rng)}
-
-
-def _solved(
-    marginalised: MarginalisedLikelihood,
-    band: _Band,
-    settings: SamplerSettings,
-    rng: np.random.Generator,
-) -> SamplerRun:
-    return unpacked(packed_bin(marginalised, (band.signal, band.prior, settings, None, rng)))
 
 
 def _moved(band: _Band, levels: Array) -> _Band:

@@ -42,6 +42,7 @@ _CONVERGED_SHARE = 0.1  # of the effective draws that were wanted
 _SAMPLER_MARGIN, LEAST_MARGIN, _WITHIN_REACH = 3, 1.5, 1.2
 _POINTS_PER_TRY = 5  # the sampler's points cost far less than reweighted draws
 _HASTY_TRIES = 2
+_LIMIT_DRAWS, _MOST_EMPHASIS = 250, 2.0  # with fewer wanted, it is a limit's tail that needs more
 _EFFICIENCY, _TILTED_EFFICIENCY = 0.85, 0.5
 _LEANT_WELL = 0.25  # the efficiency below which the pulsars lean again, to better draws
 
@@ -163,7 +164,7 @@ def _final_draws(
         _SAMPLER_MARGIN * settings.draws,
         rng,
         lambda sample: LEAST_MARGIN * sample_lacking(cube, sample, settings),
-        _POINTS_PER_TRY * settings.most_tries,
+        _POINTS_PER_TRY * min(settings.most_tries, MOST_TRIES),
     )
     return drawn_from(cube, found, settings, rng, correlate)
 
@@ -191,7 +192,7 @@ def drawn_from(
     """Draws from the sample that was ``found`` are reweighted until they suffice."""
 
     lacking = partial(_lacking, cube, settings=settings)
-    proposal = _sorted_proposal(cube, found.sample)
+    proposal = _sorted_proposal(cube, found.sample, max(1, _LIMIT_DRAWS / settings.draws))
     # No number of draws is worth more than the sample that they are taken from.
     own = sample_lacking(cube, found.sample, settings)
     own = max(own, settings.draws / proposal.sample.effective_size)
@@ -223,12 +224,12 @@ def _climbed(
 def _fitted_tilt(cube: UnitCubeTransform, pool: Pool) -> UnitCubeTransform:
     """With any tilt fitted to the pool, which then goes on with it."""
     if cube.tilt:
-        cube, changes = retilted(cube, sizes_of(cube, pool.weighted))
+        cube, changes = _retilted(cube, sizes_of(cube, pool.weighted))
         pool.retarget(cube.log_likelihood, changes)
     return cube
 
 
-def _sorted_proposal(cube: UnitCubeTransform, sample: WeightedPoints) -> Proposal:
+def _sorted_proposal(cube: UnitCubeTransform, sample: WeightedPoints, emphasis: float) -> Proposal:
     """Draws at even steps through a sorted sample add little to that sample's errors.
 
     The order is by size for a limit, and else by the background, which sets most of the weights.
@@ -236,7 +237,7 @@ def _sorted_proposal(cube: UnitCubeTransform, sample: WeightedPoints) -> Proposa
     (points, log_weights), keys = sample, sample.points[:, -1]
     if tilt := cube.tilt:
         sizes = sizes_of(cube, sample)
-        cube, changes = retilted(cube, sizes)
+        cube, changes = _retilted(cube, sizes, min(emphasis, _MOST_EMPHASIS))
         keys, log_weights = sizes[tilt.name], log_weights + changes
     order = np.argsort(keys)
     return Proposal(cube, WeightedPoints(points[order], log_weights[order]))
@@ -250,8 +251,10 @@ def sizes_of(cube: UnitCubeTransform, sample: WeightedPoints) -> Draws:
     return Draws(sizes, sample.log_weights - cube.log_tilt(sizes))
 
 
-def retilted(cube: UnitCubeTransform, sizes: Draws) -> tuple[UnitCubeTransform, Numbers]:
+def _retilted(
+    cube: UnitCubeTransform, sizes: Draws, emphasis: float = 1.0
+) -> tuple[UnitCubeTransform, Numbers]:
     """With the tilt that fits these sizes, and what that adds to ln of the density at each."""
     assert cube.tilt is not None
-    tilted = replace(cube, tilt=cube.tilt.fitted_to(sizes))
+    tilted = replace(cube, tilt=cube.tilt.fitted_to(sizes, emphasis))
     return tilted, tilted.log_tilt(sizes.columns) - cube.log_tilt(sizes.columns)

@@ -25,16 +25,7 @@ def run_bins(
     return [unpacked(arrays) for arrays in stages.run(packed_bin, marginalised, jobs, label)]
 
 
-def packed_bin(marginalised: MarginalisedLikelihood, job: BinJob) -> Arrays:
-    draws, *numbers, apart = _solved_bin(marginalised, *job)
-    return {
-        **_packed(draws),
-        **(_packed(apart, _APART) if apart else {}),
-        "numbers": np.array(numbers),
-    }
-
-
-def _solved_bin(
+def solved_bin(
     marginalised: MarginalisedLikelihood,
     signal: SampledSignal,
     prior: SourcePrior,
@@ -44,14 +35,23 @@ def _solved_bin(
 ) -> SamplerRun:
     """Directly, if it is quiet, and else by climbing."""
     cube = signal.direct_kernel(marginalised.leaning, prior)
-    if cube and (found := direct_draws(cube, rng, settings, limit_on is not None)):
-        settings = settings._replace(draws=min(settings.draws, _DRAWS_APART))
-        if found.uncorrelated.effective_size > _WORTH_UNCORRELATED * settings.draws:
-            return found
-        # Loud correlations lead too far from the posterior without them.
-        apart = _solved_bin(marginalised.uncorrelated, signal, prior, settings, None, rng)
-        return found._replace(apart=apart.draws)
-    return bin_draws(signal.kernel(marginalised, prior), rng, settings, limit_on)[0]
+    found = cube and direct_draws(cube, rng, settings, limit_on is not None)
+    return found or bin_draws(signal.kernel(marginalised, prior), rng, settings, limit_on)[0]
+
+
+def packed_bin(marginalised: MarginalisedLikelihood, job: BinJob) -> Arrays:
+    found, (signal, prior, settings, _, rng) = solved_bin(marginalised, *job), job
+    draws, *numbers, apart = found
+    settings = settings._replace(draws=min(settings.draws, _DRAWS_APART))
+    worth = _WORTH_UNCORRELATED * min(settings.draws, draws.effective_size)
+    # Loud correlations lead too far from the posterior without them.
+    if marginalised.noise.is_correlated and found.uncorrelated.effective_size < worth and not apart:
+        apart = solved_bin(marginalised.uncorrelated, signal, prior, settings, None, rng).draws
+    return {
+        **_packed(draws),
+        **(_packed(apart, _APART) if apart else {}),
+        "numbers": np.array(numbers),
+    }
 
 
 def _packed(draws: Draws, prefix: str = "") -> Arrays:

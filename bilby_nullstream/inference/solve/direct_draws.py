@@ -22,24 +22,28 @@ from bilby_nullstream.model.tilt import Tilt
 from bilby_nullstream.model.transform import LEFT_OUT, DirectTransform, Placement
 from bilby_nullstream.sampling.draws import Draws, SamplerRun
 from bilby_nullstream.sampling.importance import CubePosterior, defended_proposal
+from bilby_nullstream.sampling.kernel_mixture import KernelMixture
 from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 SETS = 64
 """Of lanes, which a sweep's sites take in turn. So its sites are a multiple of this."""
 _PILOT_SITES, _FIRST_SITES, _SITES_PER_ROUND = 256, 2048, 4096
+_SITES_PER_PULSAR = 64  # in the first round, since more pulsars make narrower peaks
 _FEWEST_EFFECTIVE, _MARGIN = 300, 2.5  # the sample's size, and that over the draws'
-_MOST_SITES, _SPARE_SITES = 20, 50_000  # for each effective one, and so many more
-_HOPELESS = 40  # an effective size, at which five rounds are enough
+_CHEAP_MARGIN = 4.0  # the draws' variance over the sample's, since an exact draw costs 100 sites
+_MOST_SITES, _SPARE_SITES = 20, 120_000  # for each effective one, and so many more
+_ENOUGH_SITES = 20_000  # past which the cheap margin is given up
+_HOPELESS, _HOPELESS_ROUNDS = 25, 10  # an effective size, at which so many rounds are enough
 # Efficiencies: below the first, sites follow a fit; below the second, early rounds are dropped.
 _EVEN_ENOUGH, _WORTH_KEEPING = 0.4, 0.08
+_CLIMBING_ROUNDS = 7
 _FROM_PRIOR = 0.25  # of the sites, beside a fit
 _STEPS, _DEPTH = 60, 1e-8  # the amplitudes' histogram, and its least edge over the prior's largest
 # These shares find what the rough likelihood would miss.
 _ANY_AMPLITUDE, ANY_LANE, _ANY_SITE = 0.12, 0.04, 0.15
 _TYPICAL_LEVEL = 0.75  # of the amplitude under a flat prior, for which distances are resolved
-_LOUDEST_PILOT, _LOUDEST = 5.0, 2.0  # in ln B, beyond which a signal may be too narrow for this
+_LOUDEST_PILOT, _LOUDEST = 7.0, 4.0  # in ln B, beyond which a signal may be too narrow for this
 _EMPHASIS = 2.0  # of a limit's tail, since choosing lanes leaves little other scatter
-_LEAST_EFFICIENCY = 0.12
 
 
 class Sweep(NamedTuple):
@@ -165,11 +169,71 @@ def direct_draws(
     total = len(sample.points)
     error = math.sqrt(max(1 / sample.effective_size - 1 / total, 0.0))
     found = drawn_from(cube, CubePosterior(sample, error, True, total), settings, rng)
-    is_efficient = found.draws.effective_size > _LEAST_EFFICIENCY * min(
-        len(found.draws), 4 * settings.draws
-    )
     is_quiet = found.draws.log_total - log_noise < _LOUDEST
-    return found if found.converged and is_efficient and is_quiet else None
+    return found if is_quiet and found.draws.effective_size > settings.draws / 2 else None
+
+
+class _Rounds:
+    """The samples of some rounds of sites, each of which is weighted by its own proposal."""
+
+    def __init__(self, cube: DirectTransform, amplitudes: Amplitudes) -> None:
+        self._cube, self._amplitudes, self._axes = cube, amplitudes, slice(cube.lane_axes, None)
+        self._samples: list[WeightedPoints] = []
+        self._proposals: list[KernelMixture | None] = []
+        # Of the sites that have any weight: ln of the target, and all the rounds' density together.
+        self._sites = np.empty((0, len(cube.periodic) - cube.lane_axes))
+        self._values, self._density = np.empty(0), np.empty(0)
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    @property
+    def sites(self) -> int:
+        return sum(len(one.points) for one in self._samples)
+
+    @property
+    def _first_efficiency(self) -> float:
+        return self._samples[0].effective_size / len(self._samples[0].points)
+
+    @property
+    def may_hide_peaks(self) -> bool:
+        """Uneven weights are the foot of peaks, which take some rounds to climb."""
+        return self._first_efficiency < _WORTH_KEEPING and len(self) < _CLIMBING_ROUNDS
+
+    @property
+    def sample(self) -> WeightedPoints:
+        """Where the prior served badly, the first proposals did too."""
+        first = len(self) // 2 if self._first_efficiency < _WORTH_KEEPING else 0
+        return WeightedPoints.averaged(self._samples[first:])
+
+    def add(self, count: int, rng: np.random.Generator) -> None:
+        cube, axes, proposal = self._cube, self._axes, None
+        sites = even_sites(cube, SETS * math.ceil(count / SETS), rng)
+        if self and (self._first_efficiency < _EVEN_ENOUGH or len(self) > 2):
+            # Against all the proposals, a peak that one round met by luck does not outweigh all.
+            seen = WeightedPoints(self._sites, self._values - np.log(self._density))
+            proposal = defended_proposal(seen, cube.periodic[axes], rng, self._values)
+            is_led = rng.random(len(sites)) > _FROM_PRIOR
+            sites[is_led, axes] = proposal.draw(is_led.sum(), rng)
+        log_densities = np.log(_density(proposal, sites[:, axes]))
+        sample = _one_lane_each(cube, self._amplitudes.swept(cube, sites, rng), log_densities, rng)
+        self._samples.append(sample)
+        self._proposals.append(proposal)
+        counts = [len(one.points) for one in self._samples]
+        is_new = sample.log_weights > LEFT_OUT
+        new = sites[is_new, axes]
+        self._density = np.append(
+            self._density + len(sites) * _density(proposal, self._sites),
+            np.dot(counts, [_density(one, new) for one in self._proposals]),
+        )
+        self._sites = np.vstack([self._sites, new])
+        self._values = np.append(self._values, (sample.log_weights + log_densities)[is_new])
+
+
+def _density(proposal: KernelMixture | None, sites: Array) -> Array:
+    if proposal is None:
+        return np.ones(len(sites))
+    return _FROM_PRIOR + (1 - _FROM_PRIOR) * proposal.density(sites)
 
 
 def _sample(
@@ -179,37 +243,24 @@ def _sample(
     rng: np.random.Generator,
 ) -> WeightedPoints | None:
     """Rounds of sites, of which all but the first lean towards what the earlier ones found."""
-    wanted, axes = max(_FEWEST_EFFECTIVE, _MARGIN * settings.draws), slice(cube.lane_axes, None)
-    count, rounds, values = _FIRST_SITES, [], np.empty(0)
-    sites, log_densities = even_sites(cube, count, rng), np.zeros(count)
+    wanted = max(_FEWEST_EFFECTIVE, _MARGIN * settings.draws)
+    count = max(_FIRST_SITES, _SITES_PER_PULSAR * len(cube.likelihood.marginalised.positions))
+    rounds = _Rounds(cube, amplitudes)
     while True:
-        rounds.append(_one_lane_each(cube, amplitudes.swept(cube, sites, rng), log_densities, rng))
-        values = np.append(values, rounds[-1].log_weights + log_densities)
-        efficiency = rounds[0].effective_size / _FIRST_SITES
-        sample = WeightedPoints.averaged(rounds[len(rounds) // 3 * (efficiency < _WORTH_KEEPING) :])
-        lacking = wanted / sample.effective_size
+        rounds.add(count, rng)
+        sample = rounds.sample
+        lacking = math.inf if rounds.may_hide_peaks else wanted / sample.effective_size
         if lacking < 2:
-            lacking = np.clip(LEAST_MARGIN * sample_lacking(cube, sample, settings), lacking, 2.5)
+            margin = _CHEAP_MARGIN if cube.tilt and rounds.sites < _ENOUGH_SITES else LEAST_MARGIN
+            lacking = np.clip(margin * sample_lacking(cube, sample, settings), lacking, 2.5)
         if lacking <= 1:
             return sample
-        if len(values) > _MOST_SITES * wanted + _SPARE_SITES:
-            return sample if lacking < 2 else None
-        if len(rounds) > 4 and sample.effective_size < _HOPELESS:
+        if rounds.sites > _MOST_SITES * wanted + _SPARE_SITES:
+            return sample if sample.effective_size > wanted / 2 else None
+        if len(rounds) >= _HOPELESS_ROUNDS and sample.effective_size < _HOPELESS:
             return None
-        count = np.clip(
-            len(sample.points) * (1.1 * lacking - 1), _FIRST_SITES / 2, _SITES_PER_ROUND
-        )
-        sites = even_sites(cube, SETS * math.ceil(count / SETS), rng)
-        log_densities = np.zeros(len(sites))
-        seen = WeightedPoints.averaged(rounds)
-        if efficiency < _EVEN_ENOUGH or len(rounds) > 2:
-            seen = seen._replace(points=seen.points[:, axes])
-            proposal = defended_proposal(seen, cube.periodic[axes], rng, values)
-            is_led = rng.random(len(sites)) > _FROM_PRIOR
-            sites[is_led, axes] = proposal.draw(is_led.sum(), rng)
-            log_densities = np.log(
-                _FROM_PRIOR + (1 - _FROM_PRIOR) * proposal.density(sites[:, axes])
-            )
+        most = max(_SITES_PER_ROUND, rounds.sites // 4)
+        count = int(np.clip(len(sample.points) * (1.1 * lacking - 1), _FIRST_SITES / 2, most))
 
 
 def _one_lane_each(

@@ -11,7 +11,8 @@ from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import FreeBackground
-from bilby_nullstream.inference.solve.bin_draws import SamplerSettings, bin_draws
+from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
+from bilby_nullstream.inference.solve.bin_jobs import solved_bin
 from bilby_nullstream.inference.solve.direction_limits import limits_over_sky
 from bilby_nullstream.inference.solve.noise_posterior import (
     LEVELS,
@@ -47,7 +48,7 @@ _TRUSTED_SHARE = 0.3  # of the effective draws that were asked for
 _MAP_DRAWS = 12_000
 _SIGNALS = 400  # from which a mean and a covariance are taken
 _RECHECKED = SamplerSettings(draws=300, live_points=500, refits=1)
-_MOST_RECHECKED, _ENOUGH_WITHOUT = 4, 30
+_MOST_RECHECKED, _ENOUGH_WITHOUT, _DECISIVE = 4, 30, 2.0
 # The draws stop at the prior's minimum, which moves a limit this many times larger by under 2%.
 _CLEAR_OF_MINIMUM = 10
 
@@ -150,6 +151,15 @@ class SampledPosterior(Posterior):
         columns = {name: draws[name] for name in names if name in draws}
         return Draws({**columns, "prior": self.prior.density_in_log_sizes(draws.columns)})
 
+    @property
+    def is_sampled(self) -> bool:
+        return True
+
+    def whole_draws(
+        self, count: int, rng: np.random.Generator, skymap: SkyMap | None = None
+    ) -> Draws:
+        return self.samples.resampled(count, rng)
+
     def series(self, draws: Draws) -> Array:
         """The whole signals of some of its draws, as pulsars × draws × terms."""
         return self.model.signal.series(self.marginalised, draws.columns, self.marginalised.terms)
@@ -227,10 +237,12 @@ class SampledPosterior(Posterior):
         others = np.repeat([one is not loudest for one in self.bins], lengths)
         for p in np.argsort(values)[:_MOST_RECHECKED]:
             is_rough = without[p].effective_size < _ENOUGH_WITHOUT or noise.is_correlated
+            # A pulsar that decides much can have hidden a mode, of which there is then no draw.
+            is_rough |= values[p] < self.log_bayes_factor - _DECISIVE
             if not is_rough or values[p] > EVIDENCE_THRESHOLD + 3:
                 continue
             fewer = replace(self.marginalised, noise=noise.without(p))
-            found = bin_draws(self.model.signal.kernel(fewer, loudest.prior), rng, _RECHECKED)[0]
+            found = solved_bin(fewer, self.model.signal, loudest.prior, _RECHECKED, None, rng)
             again = replace(
                 self,
                 marginalised=fewer,

@@ -29,7 +29,7 @@ QUICK = SamplerSettings(draws=200, live_points=500, refits=1)
 _USUAL = SamplerSettings()
 # A survey's ln B can be too low by about this much, or by this fraction, for want of a refit.
 _FOLLOWED, _FOLLOWED_FRACTION = 10.0, 0.1
-_MOST_RESAMPLED = 4
+_MOST_RESAMPLED, _SPARE_TRIES = 4, 3
 
 
 class _Options(TypedDict, total=False):
@@ -149,9 +149,11 @@ def solve(
 
 
 def _surveying(draws: int) -> SamplerSettings:
-    """A limit can need more draws than a bin's share, so it may try as many as any survey."""
+    """A limit can need more draws than a bin's share, so it may try as many as a full run."""
     draws = min(draws, SURVEY.draws)
-    return SURVEY._replace(draws=draws, most_tries=SURVEY.most_tries * SURVEY.draws // draws)
+    return SURVEY._replace(
+        draws=draws, most_tries=_SPARE_TRIES * SURVEY.most_tries * SURVEY.draws // draws
+    )
 
 
 def with_signals(

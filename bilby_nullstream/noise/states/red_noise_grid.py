@@ -162,10 +162,36 @@ class RedNoiseGrid(NoiseStates):
         return np.sum(taken**2, axis=1), squares @ self._gains()
 
     def sum_and_draw(self, gains: Array, overlaps: Array, levels: Array) -> tuple[Array, Array]:
-        background, red = self._absorbed_powers(overlaps)
+        return self._summed(gains, *self._absorbed_powers(overlaps), levels)
+
+    def _summed(
+        self, gains: Array, background: Array, red: Array, levels: Array
+    ) -> tuple[Array, Array]:
         log_base = self.weights.log_base.reshape(self._log_prior.shape)
         totals, cells = _sum_and_draw(red, log_base, levels)
         return gains + totals + background / 2 - self.log_evidence, cells
+
+    def sums_and_draw(
+        self,
+        gains: Array,
+        overlaps: Array,
+        levels: Array,
+        other: NoiseStates,
+        more: Array,
+        shift: Array,
+    ) -> tuple[Array, Array, Array]:
+        """States that differ only in their weights share the products with each direction."""
+        if not (isinstance(other, RedNoiseGrid) and other._directions is self._directions):
+            return super().sums_and_draw(gains, overlaps, levels, other, more, shift)
+        taken, left = self._passed(np.vstack([overlaps, shift]))
+        along, each = self._along(left), self._gains()
+
+        def summed(states: RedNoiseGrid, taken: Array, along: Array) -> tuple[Array, Array]:
+            red = np.square(along, out=along).transpose(0, 2, 1) @ each
+            return states._summed(gains, np.sum(taken**2, axis=1), red, levels)
+
+        others = summed(other, taken[:-1] + taken[-1], along[..., :-1] + along[..., -1:])[0] + more
+        return *summed(self, taken[:-1], along[..., :-1]), others
 
     def _proposal(self) -> tuple[Array, Array]:
         """Half of it is the prior below the posterior's peak: a signal can replace red noise."""

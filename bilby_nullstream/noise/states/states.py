@@ -66,6 +66,19 @@ class NoiseStates(ABC):
     def sum_and_draw(self, gains: Array, overlaps: Array, levels: Array) -> tuple[Array, Array]:
         """For each signal: ln of the sum of its ``log_masses``, and a state drawn at its level."""
 
+    def sums_and_draw(
+        self,
+        gains: Array,
+        overlaps: Array,
+        levels: Array,
+        other: "NoiseStates",
+        more: Array,
+        shift: Array,
+    ) -> tuple[Array, Array, Array]:
+        """:meth:`sum_and_draw`, and ``other`` states' sums for ``more`` gains and one ``shift``."""
+        others = other.sum_and_draw(gains + more, overlaps + shift, levels)[0]
+        return *self.sum_and_draw(gains, overlaps, levels), others
+
     @abstractmethod
     def powers(self, gram: Array, series: Array) -> Array:
         """Series × states: (r|r), for rows that combine the first columns after the modes."""

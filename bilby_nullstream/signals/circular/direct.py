@@ -21,6 +21,9 @@ _AMPLITUDE, _COS_IOTA, _PHASES = 0, 1, slice(2, 4)  # the lanes' axes
 _DISTANCE_LEVELS, _SITES_PER_CALL = (np.arange(240) + 0.5) / 240, 256
 _MOST_NODES, _HASTY_NODES = 24, 2
 _ROUNDING = 2.0**-23
+# A heavy binary's pulsar terms are slow enough to pass for red noise, which makes narrow peaks.
+# So the steps between the heaviest sites are this much of the prior's.
+_HEAVY_STEP = 0.3
 
 
 class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
@@ -35,7 +38,13 @@ class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
 
     def _columns(self, points: Array) -> tuple[dict[str, Array], Array]:
         levels = dict(zip(self.axes, points.T, strict=False))
+        stretch = np.ones(len(points))
+        if "chirp_mass" in levels:
+            rest = 1 - levels["chirp_mass"]
+            levels["chirp_mass"] = 1 - rest * (_HEAVY_STEP + (1 - _HEAVY_STEP) * rest**2)
+            stretch = _HEAVY_STEP + 3 * (1 - _HEAVY_STEP) * rest**2
         known, log_jacobian = allowed_binaries(self.likelihood, self.prior, levels, len(points))
+        log_jacobian += np.log(stretch)
         right, left = 2 * np.pi * points[:, _PHASES].T
         return known | orientations(points[:, _COS_IOTA], right, left), log_jacobian
 

@@ -16,6 +16,8 @@ from bilby_nullstream.model.bin_likelihood import Columns, CompletedDraws, Frequ
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.noise import chebyshev
 from bilby_nullstream.noise.frequency_table import FrequencyTable
+from bilby_nullstream.physics.binary import time_to_merger
+from bilby_nullstream.physics.constants import KILOPARSEC
 from bilby_nullstream.signals.circular import distances, kernel, waveform
 from bilby_nullstream.signals.circular.earth_term.tabulated import TabulatedStatistics
 from bilby_nullstream.signals.circular.phase_marginalisation import quarter_circle
@@ -26,6 +28,7 @@ _NO_DRAWS = np.empty((0, 0, kernel.UNIFORMS))
 _SOURCES_PER_CALL, _DRAWS_PER_CALL, _WORTH_THREADS = 1024, 128, 2000
 _FREQUENCY_TERMS = 10  # of a Chebyshev series across the bin
 _FIRST_SHARED, _BLOCK_RATIO = 8.0, 1.3  # in cycles, and a block's highest frequency over its lowest
+_SLOW_CYCLES, _SLOW_WEIGHT, _FARTHEST = (2.0, 3.0, 5.0), 3.0, 3 * KILOPARSEC
 
 #: The tables of the latest block, which its bins take in turn, and a lock on them.
 _blocks: WeakKeyDictionary[MarginalisedLikelihood, tuple[Any, dict]] = WeakKeyDictionary()
@@ -66,8 +69,14 @@ class BinaryLikelihood(FrequencyBinLikelihood):
 
     @cached_property
     def probes(self) -> Array:
-        cycles = np.unique(np.linspace(*self._block, 3)) * self.marginalised.window.span
-        return chebyshev.sinusoid_series(cycles, 0.0, self.extent.terms)
+        span, terms, low = self.marginalised.window.span, self.extent.terms, self._block[0]
+        own = chebyshev.sinusoid_series(np.unique(np.linspace(*self._block, 3)) * span, 0.0, terms)
+        if not (self.pulsar_term and self.is_quiet and low * span > max(_SLOW_CYCLES)):
+            return own
+        # A heavy binary's pulsar terms can take the place of red noise that its band does not feel.
+        slowest = low * span * (1 + _FARTHEST / time_to_merger(self.heaviest, low)) ** (-3 / 8)
+        slow = np.array(_SLOW_CYCLES).clip(slowest)
+        return np.hstack([own, _SLOW_WEIGHT * chebyshev.sinusoid_series(slow, 0.0, terms)])
 
     @property
     def _table_width(self) -> int:

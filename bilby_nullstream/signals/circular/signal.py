@@ -11,6 +11,7 @@ import numpy as np
 from bilby_nullstream._errors import InputError, option, refuse_options
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.data.source import PARAMETERS
 from bilby_nullstream.model.bin_likelihood import Columns
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.model.model import Model
@@ -29,6 +30,7 @@ from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
     as_amplitude_prior,
 )
 from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood, binary_series
+from bilby_nullstream.signals.circular.source_phases import pulsar_phases
 from bilby_nullstream.signals.circular.transform import BinaryTransform
 
 _all_but_mass = itemgetter(*waveform.PARAMETERS[:-1])
@@ -79,6 +81,13 @@ class CircularBinary(SampledSignal):
             prior = "log-uniform from {:g} to {:g} kpc".format(*UNKNOWN_KPC)
             said.append(f"{unknown} pulsars have no known distance, so it is {prior}")
         return said
+
+    def as_binaries(self, columns: Columns, array: PulsarArray, window: Window) -> Columns:
+        own = {name: columns[name] for name in PARAMETERS[: None if self.pulsar_term else -1]}
+        if self.pulsar_term:
+            phases = pulsar_phases(columns, array.positions, window)
+            own.update(pulsar_distances=columns["pulsar_distance"], pulsar_phases=phases)
+        return own
 
     def amplitude_prior(self, given: AmplitudePrior | str | None) -> AmplitudePrior:
         """By default it is flat for the Earth term alone, as in the paper, and else log-uniform."""

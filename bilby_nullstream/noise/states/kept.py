@@ -1,0 +1,72 @@
+"""The pulsars' noise states under each background, of which memory holds only a few."""
+
+import mmap
+import pickle
+import tempfile
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from typing import IO, Any, Protocol
+
+from bilby_nullstream.noise.states.states import NoiseStates
+
+_MOST_BYTES, _MOST_ON_DISK = 500_000_000, 4_000_000_000
+
+
+class _Cell(Protocol):
+    @property
+    def key(self) -> Hashable: ...
+
+
+class KeptStates:
+    """The least likely cells leave memory first, and are made again if they are needed.
+
+    If that ``is_dear``, those that will be needed wait in a nameless file of this process's own.
+    """
+
+    def __init__(self, make: Callable[[Any], list[NoiseStates]], is_dear: bool = True) -> None:
+        self._make, self._is_dear, self._lock = make, is_dear, threading.Lock()
+        self._kept: OrderedDict[Hashable, list[NoiseStates]] = OrderedDict()
+        self._making: dict[Hashable, threading.Lock] = {}
+        self._wanted: set[Hashable] = set()
+        self._files: dict[Hashable, IO[bytes]] = {}
+
+    def __call__(self, cell: _Cell, will_return: bool = True) -> list[NoiseStates]:
+        key = cell.key
+        with self._making.setdefault(key, threading.Lock()):
+            states = self._kept.get(key) or self._read(key) or self._make(cell)
+            size = sum(one.size for one in states) + 1
+            with self._lock:
+                self._kept[key] = states
+                self._kept.move_to_end(key)
+                self._wanted.update([key] * (will_return and self._is_dear))
+                if len(self._kept) > max(2, _MOST_BYTES // size):
+                    least = min([*self._kept][:-1], key=self._log_evidence)
+                    if least in self._wanted and len(self._files) * size < _MOST_ON_DISK:
+                        self._write(least)
+                    del self._kept[least]
+        return states
+
+    def _log_evidence(self, key: Hashable) -> float:
+        return sum(one.log_evidence for one in self._kept[key])
+
+    def _write(self, key: Hashable) -> None:
+        if key not in self._files:
+            with suppress(OSError):
+                file = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, file.close)
+                pickle.dump(self._kept[key], file, protocol=5)
+                file.flush()
+                self._files[key] = file
+
+    def _read(self, key: Hashable) -> list[NoiseStates] | None:
+        if (file := self._files.get(key)) is None:
+            return None
+        # A map, since a forked child would share the file's position.
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+            return list(pickle.loads(whole))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptStates, (self._make, self._is_dear)
