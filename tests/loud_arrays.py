@@ -27,7 +27,7 @@ _STEPS, _SWEEPS = 25, 12  # of each amplitude's proposal
 #: one, rare draws carry the second, which may be low. A campaign repeats them.
 CASES = {
     "ten": ((18, 7), 9.38, -0.99),
-    "ten, and a binary": ((18, 7, 4), 9.01, 0.11),
+    "ten, and a binary": ((18, 7, 4), 9.01, 0.35),
     "fifty": ((28, 12), 45.31, -0.98),
     "fifty, and an Earth term": ((28, 12, 4, False), 43.98, 0.16),
 }

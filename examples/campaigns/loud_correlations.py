@@ -1,6 +1,6 @@
 """Beside loud correlations, ln B is plain Monte Carlo's, and its stated error is its scatter.
 
-Usage: loud_correlations.py [SEEDS [BATCHES]], 20 and 1,500 by default. A batch is 1,000 sources of
+Usage: loud_correlations.py [SEEDS [BATCHES]], 20 and 13,500 by default. A batch is 1,000 sources of
 the plain Monte Carlo, and with none its values are taken from the tests.
 """
 
@@ -17,7 +17,7 @@ from bilby_nullstream.jobs.campaign import job_rng
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from loud_arrays import CASES, LoudArray
 
-SEEDS, BATCHES = [*map(int, sys.argv[1:]), *(20, 1500)[len(sys.argv[1:]) :]]
+SEEDS, BATCHES = [*map(int, sys.argv[1:]), *(20, 13_500)[len(sys.argv[1:]) :]]
 SETTINGS = SamplerSettings(draws=120, live_points=250, refits=1)
 
 passed = []

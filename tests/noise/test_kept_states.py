@@ -61,4 +61,4 @@ def test_a_later_grid_takes_its_cells_from_the_cache_unless_the_data_differ(made
         replace(ARRAY, background=bn.FreeBackground(modes=3)),
     ]:
         count = len(made)
-        assert len(grid_of(other).cells) <= len(made) - count
+        assert {cell.key for cell in grid_of(other).cells} <= set(made[count:])

@@ -36,9 +36,8 @@ _GOOD_ENOUGH, _ROUGH = 0.13, 0.35
 _LOUDEST = 2.5  # A² over the limit's, past which the trend is not followed
 _STEEPEST = 10.0
 _LARGEST_SCATTER = 0.7  # of ln(exact / grouped likelihood), past which the draws are too few
-
-
 _POINTS, _EXACT_DRAWS = 192, 8  # for each direction: chosen in a round, and made exact
+_EASY_VARIANCE, _MOST_GROWTH = 0.1, 8  # of ln of those weights, and the most factor on their number
 _MOST_ROUNDS, _TAIL_FAVOUR = 8, 6.0
 
 
@@ -102,8 +101,12 @@ def direction_limits(
     samples = _importance_samples(cube, ra, dec, level, rng, 1 if has_signal else _MOST_ROUNDS)
     grouped = [Draws({"amplitude": one.points[:, -1]}, one.log_weights) for one in samples]
     first = np.array([draws.quantiles("amplitude", level) for draws in grouped])
-    rows = np.arange(len(ra) * _EXACT_DRAWS).reshape(len(ra), -1)
     exact = _exact(cube, samples, _EXACT_DRAWS, rng)
+    variance = np.asarray(exact.log_weights).reshape(len(ra), -1).var(axis=1, ddof=1).mean()
+    if variance > 2 * _EASY_VARIANCE and not has_signal:  # few draws would miss the trend's top
+        count = int(_EXACT_DRAWS * min(variance / _EASY_VARIANCE, _MOST_GROWTH))
+        exact = _exact(cube, samples, count, rng)
+    rows = np.arange(len(exact)).reshape(len(ra), -1)
     corrections = exact["log_correction"][rows]
     slopes, errors = weight_slopes(
         _loudness(exact["amplitude"][rows], first[:, None]),
