@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bilby_nullstream._colours import BLUE
 from bilby_nullstream._typing import Array
@@ -48,8 +48,8 @@ def log_axis(axes: Axes) -> None:
     axes.set_yscale("log")
     low, high = axes.dataLim.intervaly
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-    axes.yaxis.set_major_formatter(tick_text)
-    axes.yaxis.set_minor_formatter(tick_text if high < 3 * low else NullFormatter())
+    axes.yaxis.set_major_formatter(FuncFormatter(tick_text))
+    axes.yaxis.set_minor_formatter(FuncFormatter(tick_text) if high < 3 * low else NullFormatter())
 
 
 def tick_text(value: float, position: int | None = None) -> str:
