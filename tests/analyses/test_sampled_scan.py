@@ -3,6 +3,7 @@
 import json
 import shlex
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import stats
 
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.scan.plot import plot_limits
+from bilby_nullstream.analyses.scan.significance import SearchTrials
 from bilby_nullstream.cli.main import main
 from bilby_nullstream.inference.solve import bin_jobs, direction_limits
 from bilby_nullstream.inference.solve.direction_limits import weight_slopes
@@ -62,7 +64,34 @@ def test_it_agrees_with_the_closed_form_and_leaves_out_what_is_blind():
     seen, blind = found.spectrum
     assert blind["blind"] and blind["frequency_low"] < 1 / YEAR and blind["probability"] == 0
     assert found.tables()["draws"]["frequency"].max() <= seen["frequency_high"]
-    assert found.simulations is found.scrambles is found.summary.p_value is None
+    assert found.scrambles is found.summary.p_value is None
+
+
+def test_simulations_that_were_not_asked_for_are_run_when_they_are_first_read(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
+    made, run = [], SearchTrials._run
+    monkeypatch.setattr(SearchTrials, "_run", lambda *given: made.append(given) or run(*given))
+    search = partial(
+        bn.scan,
+        replace(NOISE, red_noise=INAUDIBLE),
+        frequencies=[12e-9],
+        draws=100,
+        limits=False,
+        model="paper",
+    )
+    found = search()
+    printed = str(found)
+    found.save(tmp_path / "before")
+    assert found.p_value is bn.load(tmp_path / "before").simulations is None
+    assert search(simulations=0).simulations is None and not made
+
+    assert len(found.simulations.trials) == 20 and found.simulations is found.simulations
+    assert len(made) == 1 and str(found) == printed
+    found.save(tmp_path / "after")
+    assert bn.load(tmp_path / "after").simulations is None
+    np.testing.assert_equal(found.simulations.trials, search(simulations=20).simulations.trials)
 
 
 def test_limits_agree_with_the_closed_form():

@@ -3,12 +3,16 @@
 import math
 
 from bilby_nullstream.analyses.scan.result import Scan
-from bilby_nullstream.analyses.scan.significance import SearchTrials, with_false_alarms
+from bilby_nullstream.analyses.scan.significance import (
+    FIRST_TRIALS,
+    SearchTrials,
+    with_false_alarms,
+)
 from bilby_nullstream.inference.significance.false_alarm import FalseAlarm
 from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.results.false_alarms import FALSE_ALARM_THRESHOLD, FalseAlarms
 
-FIRST_TRIALS, MOST_TRIALS = 20, 100
+MOST_TRIALS = 100
 # Noise gives a Bayes factor of b with a probability of 1/b at the most, on average over its priors.
 _CLEARLY_RARE = math.log(10 / FALSE_ALARM_THRESHOLD)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +51,8 @@ class Scan(SkyResult):
         The spectrum's peaks, loudest first: in 2Fe, or in ln B if the search was sampled.
     simulations, scrambles : FalseAlarm or None
         How often simulated noise, or the data with their pulsars shuffled, give the search's ln B.
+        A sampled search that was given no number of ``simulations`` runs 20 when they are first
+        read. Those change nothing that it prints or saves, nor its ``p_value``.
     limits : Limits or None
         The upper limits. Like the two above, None if they were not asked for.
     second : object or None
@@ -65,12 +68,22 @@ class Scan(SkyResult):
     skymap: Localisation
     spectrum: Table
     candidates: Table
-    simulations: FalseAlarm | None
+    _simulations: FalseAlarm | None  # those that the search itself made
     scrambles: FalseAlarm | None
     limits: Limits | None
     second: SecondBinary | None = None
     sources: tuple[Localisation, ...] = ()
     _posterior: Posterior | None = None  # of one binary
+    _simulate: Callable[[Scan], FalseAlarm | None] | None = None
+
+    @cached_property
+    def simulations(self) -> FalseAlarm | None:
+        """The search's own, or those that it left until they were wanted."""
+        return self._simulate(self) if self._simulate else self._simulations
+
+    @property
+    def _saved_instead(self) -> dict[str, Any]:
+        return {"simulations": self._simulations}
 
     @property
     def summary(self) -> Summary:
@@ -100,7 +113,7 @@ class Scan(SkyResult):
 
     @property
     def _false_alarms(self) -> FalseAlarms:
-        return FalseAlarms(self.simulations, self.scrambles)
+        return FalseAlarms(self._simulations, self.scrambles)
 
     @property
     def _has_two(self) -> bool:
@@ -163,7 +176,7 @@ class Scan(SkyResult):
     def printed_tables(self) -> list[PrintedTable]:
         shown = self.candidates[self.candidates["note"] != "sidelobe"][:_PRINTED_ROWS]
         shown["nanohertz"] = 1e9 * shown["frequency"]
-        if self.simulations is None:
+        if self._simulations is None:
             del shown["false_alarm_probability"]
         if "log_bayes_factor_error" in self.spectrum.colnames:
             # These are the best Earth term's, which can lie far from a sampled model's peak.
@@ -182,7 +195,7 @@ class Scan(SkyResult):
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.analyses.scan.plot import plot_horizon, plot_limits, plot_spectrum
 
-        in_noise = None if self.simulations is None else self.simulations.peaks
+        in_noise = None if self._simulations is None else self._simulations.peaks
         shown = self.spectrum, self.candidates, self.detected, self.log_bayes_factor, in_noise
         figures = {**super().figures(), "spectrum": plot_spectrum(*shown)}
         if self.limits is not None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -19,7 +20,11 @@ from bilby_nullstream.analyses.scan.release_limits import limits_to_compare
 from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.search import search_for_one
-from bilby_nullstream.analyses.scan.significance import SearchTrials, with_false_alarms
+from bilby_nullstream.analyses.scan.significance import (
+    SearchTrials,
+    simulate_afterwards,
+    with_false_alarms,
+)
 from bilby_nullstream.analyses.scan.two_sources import with_second
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
@@ -113,7 +118,8 @@ def scan(
     simulations, scrambles : int, optional
         How many times to repeat the search in simulated noise, and with the pulsars' positions
         shuffled, for the p-values of its ln B. The closed form has 200 and 100 unless they are
-        given, and a sampled search has none.
+        given, and a sampled search has none. If its ``simulations`` is left as None, it runs 20
+        when the result's ``simulations`` is first read.
     limits : bool
         Set 95% upper limits, under a flat prior with the same maximum as ``prior``.
     all_sky_limits : bool
@@ -194,6 +200,8 @@ def scan(
             compare_releases(found.skymap, found.skymap.posterior, draws, stages, compared)
         if any(counts):
             found = with_false_alarms(found, SearchTrials(found, stages).false_alarms(counts))
+    if simulations is None and not counts.simulations:
+        found = replace(found, _simulate=simulate_afterwards)
     emit(found.warnings)
     return found
 

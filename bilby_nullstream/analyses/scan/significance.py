@@ -16,9 +16,11 @@ from bilby_nullstream.inference.significance.false_alarm import (
 from bilby_nullstream.inference.significance.sampled_trials import Part, SampledTrials
 from bilby_nullstream.inference.solve.solve import with_signals
 from bilby_nullstream.jobs.campaign import job_rng
-from bilby_nullstream.jobs.stages import Stages
+from bilby_nullstream.jobs.stages import Stages, open_stages
 from bilby_nullstream.results.false_alarms import FalseAlarms
 from bilby_nullstream.results.result import emit
+
+FIRST_TRIALS = 20
 
 
 class SearchTrials:
@@ -74,6 +76,12 @@ class SearchTrials:
         return (exact.scrambled if kind == "scrambles" else exact.simulated)(len(numbers), rng)
 
 
+def simulate_afterwards(found: Scan) -> FalseAlarm | None:
+    """In this process, since the search's workers and journal are gone."""
+    with open_stages(None, {}, 1, False) as stages:
+        return SearchTrials(found, stages).false_alarm("simulations", FIRST_TRIALS)
+
+
 def with_false_alarms(found: Scan, alarms: FalseAlarms) -> Scan:
     """Recorded in the summary, the header and the candidates. They may rule out a detection."""
     located, summary = found.skymap, found.summary
@@ -89,4 +97,4 @@ def with_false_alarms(found: Scan, alarms: FalseAlarms) -> Scan:
     if alarms.simulations:
         chances = map(alarms.simulations.probability_of, found.candidates["log_bayes_factor"])
         found.candidates["false_alarm_probability"][:] = list(chances)
-    return replace(found, simulations=alarms.simulations, scrambles=alarms.scrambles)
+    return replace(found, _simulations=alarms.simulations, scrambles=alarms.scrambles)

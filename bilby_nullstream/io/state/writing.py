@@ -59,9 +59,10 @@ def public_values(thing: Any) -> dict[str, Any]:
     """Its public fields and properties, less the input, the solver and what every map has."""
     values = thing._asdict() if isinstance(thing, tuple) else dict(vars(thing))  # type: ignore[attr-defined]
     kind: type = type(thing)
+    instead = getattr(thing, "_saved_instead", {})  # of properties that would start new work
     for name in _properties(kind):
         with suppress(Exception):  # one that has no value here must not cost the user a result
-            values[name] = getattr(thing, name)
+            values[name] = instead[name] if name in instead else getattr(thing, name)
     is_map = isinstance(thing, SkyDensity)
     return {
         name: value
