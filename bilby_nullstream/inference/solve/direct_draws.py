@@ -164,7 +164,7 @@ def direct_draws(
         return None
     cube = replace(cube, tilt=tilt) if for_limit else cube
     sample = _sample(cube, amplitudes, settings, rng)
-    if sample is None or sample.log_evidence - log_noise > _LOUDEST + 1.5:  # a tilt adds 1
+    if sample is None:
         return None
     total = len(sample.points)
     error = math.sqrt(max(1 / sample.effective_size - 1 / total, 0.0))
@@ -242,13 +242,20 @@ def _sample(
     settings: SamplerSettings,
     rng: np.random.Generator,
 ) -> WeightedPoints | None:
-    """Rounds of sites, of which all but the first lean towards what the earlier ones found."""
+    """Rounds of sites, of which all but the first lean towards what the earlier ones found.
+
+    None if they show a signal, or never settle.
+    """
     wanted = max(_FEWEST_EFFECTIVE, _MARGIN * settings.draws)
     count = max(_FIRST_SITES, _SITES_PER_PULSAR * len(cube.likelihood.marginalised.positions))
     rounds = _Rounds(cube, amplitudes)
     while True:
         rounds.add(count, rng)
         sample = rounds.sample
+        # A tilt adds 1, and a lucky site can seem to be all of a few.
+        most = _LOUDEST + 1.5 * bool(cube.tilt) + 3 * (sample.effective_size < 5)
+        if sample.log_evidence - cube.likelihood.log_noise_evidence > most:
+            return None
         lacking = math.inf if rounds.may_hide_peaks else wanted / sample.effective_size
         if lacking < 2:
             margin = _CHEAP_MARGIN if cube.tilt and rounds.sites < _ENOUGH_SITES else LEAST_MARGIN
@@ -259,8 +266,8 @@ def _sample(
             return sample if sample.effective_size > wanted / 2 else None
         if len(rounds) >= _HOPELESS_ROUNDS and sample.effective_size < _HOPELESS:
             return None
-        most = max(_SITES_PER_ROUND, rounds.sites // 4)
-        count = int(np.clip(len(sample.points) * (1.1 * lacking - 1), _FIRST_SITES / 2, most))
+        largest = max(_SITES_PER_ROUND, rounds.sites // 4)
+        count = int(np.clip(len(sample.points) * (1.1 * lacking - 1), _FIRST_SITES / 2, largest))
 
 
 def _one_lane_each(
