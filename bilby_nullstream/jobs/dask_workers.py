@@ -39,7 +39,7 @@ class DaskWorkers:
             raise
 
     def _check_machines(self) -> None:
-        found = self._client.get_versions(packages=[_PACKAGE])
+        found: Any = self._client.get_versions(packages=[_PACKAGE])
         for machine, has in {self._name: found["scheduler"], **found["workers"]}.items():
             if not has["packages"][_PACKAGE]:
                 raise InputError(f"{machine} lacks {_PACKAGE}: install it there too")

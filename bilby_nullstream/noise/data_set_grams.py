@@ -80,9 +80,9 @@ def grams_by_epochs(
     """The fast way, under these ``terms``. None if it would be no faster, or less accurate."""
     if not pulsar.data_sets:
         nodes = TimeNodes.of(pulsar, exact=True)
-        return nodes and _grams_at_nodes(pulsar, terms, nodes, series)
+        return _grams_at_nodes(pulsar, terms, nodes, series) if nodes else None
     each = grams_of_data_sets(pulsar, terms, series)
-    total = Grams(*map(sum, zip(*each, strict=True)))
+    total = Grams._make(map(sum, zip(*each, strict=True)))
     variances = np.concatenate([[], *map(components.term_variances, terms)])
     rest = slice(len(variances), None)
     try:
@@ -144,7 +144,7 @@ def _grams_at_nodes(
     except InputError:  # the epochs run into each other
         return None
     data = stage.whiten((pulsar.residuals - components.deterministic_delays(pulsar))[:, None])[:, 0]
-    white_gram = _bordered(slow.gram, slow.overlaps(data), data @ data)
+    white_gram = _bordered(slow.gram, slow.overlaps(data), float(data @ data))
     white = Grams(white_gram, white_gram, stage.log_determinant, stage.dof, stage.total_weight)
     if not terms:
         return white

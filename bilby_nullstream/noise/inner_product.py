@@ -86,7 +86,8 @@ class InnerProduct:
     ) -> None:
         self._given = {pulsar.name: pulsar for pulsar in array}
         self._own: list[WeightedPulsar] = [
-            weighted(one, bool(red_noise), previous and previous._loan(one)) for one in array
+            weighted(one, bool(red_noise), None if previous is None else previous._loan(one))
+            for one in array
         ]
         self._red_noise = red_noise
         self.array: PulsarArray = _with_red_noise(array, red_noise) if red_noise else array

@@ -107,7 +107,7 @@ class NoiseGrid:
         #: Whatever else is worked out for a cell from these data, which finer grids share.
         self.memo: dict[object, Any] = {}
         if isinstance(background, FreeBackground):
-            if entry := key and cache.load(key):
+            if key and (entry := cache.load(key)):
                 self._evidences = dict(zip(map(tuple, entry[0]), entry[1]["each"], strict=True))
             known, self.cells = len(self._evidences), self._first_cells(background)
             self.cells = self.refined(self.log_evidences).cells
@@ -151,7 +151,7 @@ class NoiseGrid:
 
     def states_under(self, variances: Array) -> list[NoiseStates]:
         """The analysed pulsars', were the background's variances a row of these in each."""
-        return list(map(self._states_of, self.pulsars, variances))
+        return list(map(self._states_of, self.pulsars.tolist(), variances))
 
     def under(self, data: ReducedData, states: Array) -> ReducedData:
         """Any reduced data of this array under one state for each pulsar, with no background."""

@@ -2,8 +2,8 @@
 
 Usage: joined_injections.py [BINARIES [WORKERS]], 40 and 2 by default. Each data set is a new draw
 of the mended noise and a Hellings-Downs background. Its binary has pulsar terms, any position and
-orientation, and an SNR of 10 to 16 in the joined array. It needs BILBY_NULLSTREAM_DATA, with
-epta_dr2, ng15_60, ng15's noise and ppta_dr3; and tempo2. A killed run resumes.
+orientation, and an Earth term of SNR 8 to 12 in the joined array. It needs BILBY_NULLSTREAM_DATA,
+with epta_dr2, ng15_60, ng15's noise and ppta_dr3; and tempo2. A killed run resumes.
 """
 
 import functools
@@ -24,7 +24,8 @@ from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.signals.circular.signal import WITH_PULSAR_TERMS
-from bilby_nullstream.simulation.arrays import draw_distances, with_new_noise, with_snr
+from bilby_nullstream.simulation.arrays import draw_distances, with_new_noise
+from bilby_nullstream.simulation.sensitivity import Sensitivity
 
 BINARIES, WORKERS = [*map(int, sys.argv[1:]), *(40, 2)[len(sys.argv[1:]) :]]
 FREE = {
@@ -68,7 +69,7 @@ def one_binary(_, __, rng):
         chirp_mass=np.exp(rng.uniform(np.log(1e8), np.log(4e9))),
     )
     distances = draw_distances(array, rng)
-    source = with_snr(weighting, source, rng.uniform(10, 16), distances)
+    source = Sensitivity.of(weighting, source.frequency).with_snr(source, rng.uniform(8, 12))
     data = bn.inject(with_new_noise(array, rng), source, distances=distances)
     arrays = {"all three": data, **bn.split_releases(data)}
     return {name: located(one, source, rng) for name, one in arrays.items()}
@@ -84,7 +85,7 @@ if __name__ == "__main__":
         print(
             f"{name}: median 90% area {np.median(own['area']):,.0f} deg², median ln B "
             f"{np.median(own['log_b']):.1f}, {np.sum(np.array(own['log_b']) >= 3)} with evidence, "
-            f"{sum(map(bool, own['doubts']))} with doubts, {np.median(own['seconds']):.0f} s of CPU",
+            f"{sum(map(bool, own['doubts']))} with doubts, {np.median(own['seconds']):.0f} s each",
             *checks,
             sep="\n  ",
         )

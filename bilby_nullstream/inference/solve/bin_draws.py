@@ -63,7 +63,7 @@ class SamplerSettings(NamedTuple):
 
 
 def bin_draws(
-    cube: ClimbingTransform,
+    cube: ClimbingTransform[FrequencyBinLikelihood],
     rng: np.random.Generator,
     settings: SamplerSettings,
     limit_on: str | None = None,

@@ -199,13 +199,14 @@ def _crowded(
 
     ``cos`` and ``sin`` are of half its even phase, and the law is the wrapped Cauchy.
     """
-    x, y = x + _TINY, y + _TINY
-    pull = np.sqrt(x * x + y * y)
+    along, across = x + _TINY, y + _TINY
+    pull = np.sqrt(along * along + across * across)
     width = np.sqrt(narrowest + (_ONE - narrowest) / (_ONE + size * pull))
     sin *= width
     inverse = _ONE / (cos * cos + sin * sin)
     real, imaginary, scale = cos * cos - sin * sin, _TWO * cos * sin, size * inverse / pull
-    return scale * (x * real - y * imaginary), scale * (x * imaginary + y * real), width * inverse
+    real, imaginary = along * real - across * imaginary, along * imaginary + across * real
+    return scale * real, scale * imaginary, width * inverse
 
 
 @inline
