@@ -3,9 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from scipy import special
@@ -49,6 +49,9 @@ class UnitCubeTransform(ABC, Generic[_Likelihood]):
     @abstractmethod
     def _columns(self, points: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and ln of the Jacobian."""
+
+    def of_likelihood(self, likelihood: _Likelihood) -> Self:
+        return replace(self, likelihood=likelihood)
 
     @property
     def periodic(self) -> Array:

@@ -63,7 +63,7 @@ class SamplerSettings(NamedTuple):
 
 
 def bin_draws(
-    cube: ClimbingTransform[FrequencyBinLikelihood],
+    cube: ClimbingTransform,
     rng: np.random.Generator,
     settings: SamplerSettings,
     limit_on: str | None = None,
@@ -86,7 +86,7 @@ def bin_draws(
                 upright, apart = cube, found.draws
             else:
                 settings = settings._replace(refits=settings.refits - 1)
-            cube = replace(cube, likelihood=refitted(cube.likelihood, to_fit, rng, is_loud))
+            cube = cube.of_likelihood(refitted(cube.likelihood, to_fit, rng, is_loud))
         elif may_repeat and (not found.converged or _limit_shortfall(tilted, found.draws) > 1):
             settings, may_repeat = settings._replace(live_points=2 * settings.live_points), False
         else:
