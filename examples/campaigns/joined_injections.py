@@ -18,7 +18,8 @@ import numpy as np
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.mend_noise import mend_noise
 from bilby_nullstream.inference.checks.coverage import LEVELS, coverage
-from bilby_nullstream.inference.solve.solve import QUICK, solve
+from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
+from bilby_nullstream.inference.solve.solve import solve
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
@@ -28,6 +29,7 @@ from bilby_nullstream.simulation.arrays import draw_distances, with_new_noise
 from bilby_nullstream.simulation.sensitivity import Sensitivity
 
 BINARIES, WORKERS = [*map(int, sys.argv[1:]), *(40, 2)[len(sys.argv[1:]) :]]
+SETTINGS = SamplerSettings(draws=150, live_points=350, refits=1)
 FREE = {
     "red_noise": bn.FreeRedNoise(),
     "background": bn.FreeBackground(modes=14, correlations="hd"),
@@ -46,7 +48,7 @@ def joined():
 def located(array, source, rng):
     prior = SourcePrior.isotropic(source.frequency, bn.AmplitudePrior.log_uniform(), CHIRP_MASSES)
     start = time.process_time()
-    posterior = solve(Model(replace(array, **FREE), WITH_PULSAR_TERMS), prior, rng, QUICK)
+    posterior = solve(Model(replace(array, **FREE), WITH_PULSAR_TERMS), prior, rng, SETTINGS)
     skymap = posterior.skymap()
     return {
         "searched": float(skymap.crossmatch(source.ra, source.dec).searched_probability),
