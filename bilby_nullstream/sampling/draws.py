@@ -119,7 +119,10 @@ class Draws:
         The directions where an array is weak can give the posterior a long tail, so no shape is
         assumed. The level is moved by two of its own errors each way, and the larger step counts.
         """
-        shift = 2 * self.error_of_share(self[name] >= self.quantiles(name, level))
+        order = np.argsort(self[name])
+        # The draw that holds the level counts as beyond it, however heavy it is.
+        holding = self[name][order[np.searchsorted(np.cumsum(self.weights[order])[:-1], level)]]
+        shift = 2 * self.error_of_share(self[name] >= holding)
         return float(np.diff(self.quantiles(name, level + np.array([-shift, 0, shift]))).max() / 2)
 
 

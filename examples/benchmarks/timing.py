@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,10 +61,15 @@ class Run(NamedTuple):
 
 
 def run_command(*words, cache=None, **environment):
-    """Run a command of the package. With no `cache`, it starts from the data's files alone."""
+    """Run a command of the package. With no `cache`, it starts from the data's files alone.
+
+    Its log and its results are kept if BENCHMARK_RESULTS names a folder for them.
+    """
     from astropy.table import Table
 
-    with tempfile.TemporaryDirectory() as scratch, Path(scratch, "log").open("w+") as log:
+    kept = os.environ.get("BENCHMARK_RESULTS")
+    folder = nullcontext(tempfile.mkdtemp(dir=kept)) if kept else tempfile.TemporaryDirectory()
+    with folder as scratch, Path(scratch, "log").open("w+") as log:
         environment = {**os.environ, "BILBY_NULLSTREAM_CACHE": cache or scratch, **environment}
         out = Path(scratch, "out")
         command = "-m", "bilby_nullstream", *words, "--outdir", out
@@ -125,9 +131,10 @@ def data_words(name, small=False):
 
 
 def search_words(name, small=False):
-    """The same for a search with limits, which by default reaches 100 nHz."""
+    """The same for a search with limits to 100 nHz. The joined array gets all of `analyse`."""
     narrow = ["--frequency-range", "6nHz", "12nHz", "--draws", 100]
-    return ["scan", *data_words(name, small), *(narrow if small else [])]
+    command = "analyse" if name == "joined" and not small else "scan"
+    return [command, *data_words(name, small), *(narrow if small else [])]
 
 
 def data_folder():

@@ -24,16 +24,19 @@ from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import CHIRP_MASSES, SourcePrior
 from bilby_nullstream.noise.inner_product import InnerProduct
+from bilby_nullstream.noise.reduced import reduce, weighted
 from bilby_nullstream.signals.circular.signal import WITH_PULSAR_TERMS
 from bilby_nullstream.simulation.arrays import draw_distances, with_new_noise
 from bilby_nullstream.simulation.sensitivity import Sensitivity
 
 BINARIES, WORKERS = [*map(int, sys.argv[1:]), *(40, 2)[len(sys.argv[1:]) :]]
+BAND = 5e-9, 2e-8
 SETTINGS = SamplerSettings(draws=150, live_points=350, refits=1)
 FREE = {
     "red_noise": bn.FreeRedNoise(),
     "background": bn.FreeBackground(modes=14, correlations="hd"),
 }
+_first = {}
 
 
 @functools.cache
@@ -45,10 +48,18 @@ def joined():
     return array, InnerProduct(array)
 
 
-def located(array, source, rng):
-    prior = SourcePrior.isotropic(source.frequency, bn.AmplitudePrior.log_uniform(), CHIRP_MASSES)
-    start = time.process_time()
-    posterior = solve(Model(replace(array, **FREE), WITH_PULSAR_TERMS), prior, rng, SETTINGS)
+def prior_at(frequency):
+    return SourcePrior.isotropic(frequency, bn.AmplitudePrior.log_uniform(), CHIRP_MASSES)
+
+
+def located(name, array, source, rng):
+    """Only the residuals change, so the first data set's noise states serve all the others."""
+    start, model = time.process_time(), Model(replace(array, **FREE), WITH_PULSAR_TERMS)
+    if name not in _first:
+        _first[name] = model.marginalised_for(prior_at(BAND[1]))
+    first, pulsars = _first[name], [weighted(pulsar, free_red=True) for pulsar in array]
+    marginalised = first.with_data(reduce(array, pulsars, first.data.modes, first.terms).grams)
+    posterior = solve(model, prior_at(source.frequency), rng, SETTINGS, marginalised=marginalised)
     skymap = posterior.skymap()
     return {
         "searched": float(skymap.crossmatch(source.ra, source.dec).searched_probability),
@@ -64,7 +75,7 @@ def one_binary(_, __, rng):
     source = bn.Source(
         ra=rng.uniform(0, 2 * np.pi),
         dec=np.arcsin(rng.uniform(-1, 1)),
-        frequency=np.exp(rng.uniform(np.log(5e-9), np.log(2e-8))),
+        frequency=np.exp(rng.uniform(*np.log(BAND))),
         cos_iota=rng.uniform(-1, 1),
         psi=rng.uniform(0, np.pi),
         phase=rng.uniform(0, 2 * np.pi),
@@ -74,7 +85,7 @@ def one_binary(_, __, rng):
     source = Sensitivity.of(weighting, source.frequency).with_snr(source, rng.uniform(8, 12))
     data = bn.inject(with_new_noise(array, rng), source, distances=distances)
     arrays = {"all three": data, **bn.split_releases(data)}
-    return {name: located(one, source, rng) for name, one in arrays.items()}
+    return {name: located(name, one, source, rng) for name, one in arrays.items()}
 
 
 if __name__ == "__main__":

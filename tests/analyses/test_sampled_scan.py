@@ -123,6 +123,12 @@ def test_a_limit_is_two_errors_too_low_as_rarely_as_a_gaussian_is(tail):
     assert fewest <= np.sum(highest < tail.ppf(0.95)) <= most
 
 
+def test_a_limit_that_one_heavy_draw_sets_has_a_large_error():
+    sizes = np.r_[np.linspace(0.1, 1, 400), 4.8, 4.9]
+    draws = Draws({"size": sizes}, np.log(np.r_[np.ones(400), 100, 1]))
+    assert draws.quantiles("size", 0.95) > 4.8 and draws.error_of_limit("size", 0.95) > 1
+
+
 def test_the_lowest_limit_comes_from_a_full_run_and_all_are_within_their_errors():
     many = np.linspace(4e-9, 26e-9, 12)  # so that none holds enough of the posterior to be followed
     options = {"frequencies": many, "simulations": 0, "scrambles": 0}

@@ -32,6 +32,7 @@ _SLOW_CYCLES, _SLOW_WEIGHT, _FARTHEST = (2.0, 3.0, 5.0), 3.0, 3 * KILOPARSEC
 
 #: The tables of the latest block, which its bins take in turn, and a lock on them.
 _blocks: WeakKeyDictionary[MarginalisedLikelihood, tuple[Any, dict]] = WeakKeyDictionary()
+_choosing = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,11 @@ class BinaryLikelihood(FrequencyBinLikelihood):
         if self._block == (self.low, self.high):
             return with_earth_term(self._tabulated(), self.extent)
         key = self._block, self.heaviest, self.pulsar_term
-        lock, latest = _blocks.setdefault(self.marginalised, (threading.Lock(), {}))
+        with _choosing:  # an analysis that is over, though its result lives, gives up its tables
+            own = _blocks.pop(self.marginalised, None) or (threading.Lock(), {})
+            for other in list(_blocks)[:-1]:
+                _blocks.pop(other, None)
+            lock, latest = _blocks[self.marginalised] = own
         with lock:
             if key not in latest:
                 latest.clear()
