@@ -13,7 +13,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 from tqdm import tqdm
 
 from bilby_nullstream._errors import InputError
@@ -63,6 +63,8 @@ def _read(path: Path) -> Any:
 
 
 def _start_worker(parent: int, folder: Path) -> None:
+    # loky takes a worker's growing noise states for a leak, and would start it again without them.
+    process_executor._MAX_MEMORY_LEAK_SIZE = 2**62
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a stopped worker would leak
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_exit_with, args=(parent, folder), daemon=True).start()

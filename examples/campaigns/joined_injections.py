@@ -6,7 +6,6 @@ orientation, and an Earth term of SNR 8 to 12 in the joined array. It needs BILB
 with epta_dr2, ng15_60, ng15's noise and ppta_dr3; and tempo2. A killed run resumes.
 """
 
-import functools
 import os
 import sys
 import time
@@ -36,10 +35,8 @@ FREE = {
     "red_noise": bn.FreeRedNoise(),
     "background": bn.FreeBackground(modes=14, correlations="hd"),
 }
-_first = {}
 
 
-@functools.cache
 def joined():
     folder = Path(os.environ["BILBY_NULLSTREAM_DATA"])
     array = bn.read_array([folder / name for name in ("epta_dr2", "ng15_60", "ppta_dr3")])
@@ -52,12 +49,12 @@ def prior_at(frequency):
     return SourcePrior.isotropic(frequency, bn.AmplitudePrior.log_uniform(), CHIRP_MASSES)
 
 
-def located(name, array, source, rng):
+def located(kept, name, array, source, rng):
     """Only the residuals change, so the first data set's noise states serve all the others."""
     start, model = time.process_time(), Model(replace(array, **FREE), WITH_PULSAR_TERMS)
-    if name not in _first:
-        _first[name] = model.marginalised_for(prior_at(BAND[1]))
-    first, pulsars = _first[name], [weighted(pulsar, free_red=True) for pulsar in array]
+    if name not in kept:
+        kept[name] = model.marginalised_for(prior_at(BAND[1]))
+    first, pulsars = kept[name], [weighted(pulsar, free_red=True) for pulsar in array]
     marginalised = first.with_data(reduce(array, pulsars, first.data.modes, first.terms).grams)
     posterior = solve(model, prior_at(source.frequency), rng, SETTINGS, marginalised=marginalised)
     skymap = posterior.skymap()
@@ -70,8 +67,9 @@ def located(name, array, source, rng):
     }
 
 
-def one_binary(_, __, rng):
-    array, weighting = joined()
+def one_binary(kept, _, rng):
+    """Each worker has its own copy of ``kept``."""
+    array, weighting = kept["joined"] = kept.get("joined") or joined()
     source = bn.Source(
         ra=rng.uniform(0, 2 * np.pi),
         dec=np.arcsin(rng.uniform(-1, 1)),
@@ -85,12 +83,12 @@ def one_binary(_, __, rng):
     source = Sensitivity.of(weighting, source.frequency).with_snr(source, rng.uniform(8, 12))
     data = bn.inject(with_new_noise(array, rng), source, distances=distances)
     arrays = {"all three": data, **bn.split_releases(data)}
-    return {name: located(name, one, source, rng) for name, one in arrays.items()}
+    return {name: located(kept, name, one, source, rng) for name, one in arrays.items()}
 
 
 if __name__ == "__main__":
     options = {"seed": 1, "workers": WORKERS, "journal": "joined_injections.jsonl"}
-    cases, covers = run_campaign(one_binary, range(BINARIES), None, **options), []
+    cases, covers = run_campaign(one_binary, range(BINARIES), {}, **options), []
     for name in cases[0]:
         own = {key: [case[name][key] for case in cases] for key in cases[0][name]}
         checks = [coverage(own["searched"], level) for level in LEVELS]
