@@ -310,3 +310,11 @@ def test_todays_summary_holds_all_that_the_released_one_did(tmp_path):
         }
     assert new["log_bayes_factor"] == pytest.approx(old["log_bayes_factor"], abs=0.15)
     assert new["two_fe"] == pytest.approx(old["two_fe"], abs=0.1)
+
+
+def test_a_saved_search_of_version_1_loads_whole():
+    found = bn.load(VERSION_1.with_name("5") / "scan")
+    assert len(found.simulations.trials) == 5
+    assert found.log_bayes_factor == pytest.approx(-0.5604, abs=1e-4)
+    assert found.limits.best["h_limit"] == pytest.approx(7.572e-15, rel=1e-3, abs=0)
+    assert {"spectrum", "limits", "skymap"} <= set(found.figures())

@@ -22,6 +22,7 @@ from bilby_nullstream.signals.circular.waveform import Extent
 
 # Six-point interpolation errs by 0.005 of the sixth difference, and this has room to spare.
 _ERROR_PER_DIFFERENCE = 0.008
+_MOST_GAIN = 1e16  # in ln L, which no real data reach
 _ENTRIES_PER_CHUNK, _WAVES_PER_BLOCK = 2**22, 300
 
 
@@ -143,7 +144,8 @@ def _powers(
     cos, sin = (data[:, parity::2] @ waves[:, parity::2].T for parity in (0, 1))
     ridge = 100 * errors + 1e-300
     gains = (ss + ridge) * cos**2 - 2 * sc * cos * sin + (cc + ridge) * sin**2
-    gains /= 2 * np.maximum((cc + ridge) * (ss + ridge) - sc**2, 1e-300)
+    least = np.abs(gains) / _MOST_GAIN + 1e-300  # rounding can leave no determinant at all
+    gains /= 2 * np.maximum((cc + ridge) * (ss + ridge) - sc**2, least)
 
     # A pulsar term's size goes as cycles^(−1/3), and its sharpness is its power's in ∂/∂ ln f.
     positive = np.maximum(cycles, 1 / NODES_PER_CYCLE)
