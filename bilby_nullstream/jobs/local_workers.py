@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import queue
 import shutil
 import signal
 import tempfile
@@ -9,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, Future, as_completed
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -52,6 +54,10 @@ class LocalWorkers:
             ) from error
 
     def close(self) -> None:
+        # loky forgets the jobs that it kills, and would then look up any that are still in line.
+        with suppress(queue.Empty):
+            while True:
+                self._executor._work_ids.get_nowait()
         self._executor.shutdown(kill_workers=True)
         shutil.rmtree(self._folder, ignore_errors=True)
 

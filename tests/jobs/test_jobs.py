@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,7 @@ from bilby_nullstream import InputError
 from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.jobs.executors import map_jobs
 from bilby_nullstream.jobs.journal import Journal
+from bilby_nullstream.jobs.local_workers import LocalWorkers
 from bilby_nullstream.jobs.stages import open_stages
 
 psutil = pytest.importorskip("psutil")
@@ -126,6 +128,19 @@ def test_workers_that_made_a_progress_bar_leak_nothing():
     folder = Path(jobs.__file__).parent
     run = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
+
+
+def test_workers_that_are_stopped_with_jobs_in_line_leave_no_traceback(tmp_path, monkeypatch):
+    """The jobs never end, so the line is as a worker left it when it took its last one."""
+    monkeypatch.setattr(threading, "excepthook", (raised := []).append)
+    with contextlib.closing(LocalWorkers(1)) as workers:
+        workers.submit(
+            exec, f"open({str(tmp_path / 'began')!r}, 'w'); import time; time.sleep(999)"
+        )
+        for _ in range(9):
+            workers.submit(time.sleep, 999)
+        wait_for((tmp_path / "began").exists)
+    assert not raised
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
