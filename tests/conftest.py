@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -10,9 +11,17 @@ os.environ["MPLBACKEND"] = "Agg"
 if os.environ.get("BILBY_NULLSTREAM_DATA"):  # some tests run in other folders
     os.environ["BILBY_NULLSTREAM_DATA"] = str(Path(os.environ["BILBY_NULLSTREAM_DATA"]).resolve())
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
+gc.set_threshold(200_000)  # as the program does
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tests that are marked long run only with BILBY_NULLSTREAM_LONG_TESTS, as in .ci/full."""
+    if not os.environ.get("BILBY_NULLSTREAM_LONG_TESTS"):
+        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("long")])
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
 @pytest.fixture(autouse=True)

@@ -78,7 +78,12 @@ def test_a_command_that_fails_in_a_block_is_noticed(tmp_path, monkeypatch):
         run_bash("bilby_nullstream inspect nowhere\ntrue")
 
 
-@pytest.mark.parametrize("page", BLOCKS)
+LONG = ["1/hosts", "2/hosts", "2/scan", "2/validate", "2/any_waveform", "2/full_model"]
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.long] * (page in LONG)) for page in BLOCKS]
+)
 def test_the_code_runs(page, data_folder, tmp_path, monkeypatch):
     for name in ("epta_dr2", "ng15", "mdc2", "arrays_dr1", "galaxies"):
         (tmp_path / name).symlink_to(data_folder / name)

@@ -1,6 +1,5 @@
-"""The example scripts, at small size: today's, and in the long tests each release's too."""
+"""The example scripts, at small size: two, and in the long tests all, with each release's too."""
 
-import os
 import runpy
 import subprocess
 import sys
@@ -11,23 +10,22 @@ import pytest
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
 ROOT = Path(__file__).parents[1]
-NAMES = [
-    "run_dynesty",
-    "compare_samplers",
-    "burst",
-    "limit_3c66b",
-    "any_waveform",
-    "two_sources",
-    "burst_with_memory",
-]
+QUICK = ["any_waveform", "limit_3c66b"]
+NAMES = [*QUICK, "run_dynesty", "compare_samplers", "burst", "two_sources", "burst_with_memory"]
 SCRIPTS = [ROOT / "examples" / f"{name}.py" for name in NAMES]
 TODAYS = {script.read_bytes() for script in SCRIPTS}
 RELEASED = sorted(ROOT.glob("tests/released/*/examples/*.py"))
-if os.environ.get("BILBY_NULLSTREAM_LONG_TESTS"):
-    SCRIPTS += [script for script in RELEASED if script.read_bytes() not in TODAYS]
+SCRIPTS += [script for script in RELEASED if script.read_bytes() not in TODAYS]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: str(script.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "script",
+    [
+        *SCRIPTS[: len(QUICK)],
+        *(pytest.param(one, marks=pytest.mark.long) for one in SCRIPTS[len(QUICK) :]),
+    ],
+    ids=lambda script: str(script.relative_to(ROOT)),
+)
 def test_an_example_runs_and_draws(script, tmp_path, request, monkeypatch):
     if script.stem == "limit_3c66b":
         request.getfixturevalue("data_folder")

@@ -34,6 +34,7 @@ def test_a_binary_is_detected_at_its_own_frequency(binary):
     assert "beats its best rival" in dict(summary.rows())["Imitators"]
 
 
+@pytest.mark.long
 def test_pulsar_terms_that_absorb_a_lower_binary_are_no_detection():
     array = bn.simulate(frequency=12e-9, snr=20, pulsars=12, toas=100).array
     result = bn.localise(array, 25e-9, draws=200)

@@ -139,6 +139,7 @@ def test_taking_a_signal_out_reweights_the_samples():
         np.testing.assert_allclose(states.log_posterior, special.log_softmax(expected), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_scan_and_its_second_look():
     noise = bn.simulate_array(7, toas=30, timing_model=True, red_noise=RED, seed=0)
     frequencies, second = np.array([F, 2e-8]), bn.Source(4.0, -0.5, 2e-8, pulsar_term=False)

@@ -207,6 +207,7 @@ def test_results_are_saved_loaded_and_never_stale(extension, tmp_path):
     assert wider.log_bayes_factor == pytest.approx(result.log_bayes_factor - np.log(10), abs=0.1)
 
 
+@pytest.mark.long
 def test_dynesty_agrees_and_its_runs_are_told_apart(tmp_path):
     def dynesty(array, amplitude="flat", **options):
         priors = bn.BinaryPriorDict(frequency=SOURCE.frequency, amplitude=amplitude)
