@@ -43,6 +43,7 @@ from .data.noise_model import FreeBackground as FreeBackground
 from .data.noise_model import NoiseModel as NoiseModel
 from .data.noise_model import PowerLaw as PowerLaw
 from .data.noise_model import Selection as Selection
+from .data.noise_model import SharedError as SharedError
 from .data.noise_model import SolarWind as SolarWind
 from .data.noise_model import WhiteNoise as WhiteNoise
 from .data.pulsar import Pulsar as Pulsar

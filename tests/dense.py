@@ -49,6 +49,11 @@ def covariance(array):
         pairs = [[correlation(array, a, b) for a in range(len(array))] for b in range(len(array))]
         shape = common.log10_amplitude, common.gamma, common.modes, array.span
         total += np.array(pairs)[np.ix_(owner, owner)] * power_law(times, times, *shape)
+    for error in array.shared_errors:
+        times = np.concatenate([pulsar.toas for pulsar in array])
+        lines = np.repeat(array.positions, [len(pulsar.toas) for pulsar in array], axis=0)
+        shape = error.log10_amplitude, error.gamma, error.modes, array.span
+        total += (lines @ lines.T) ** (error.kind == "ephemeris") * power_law(times, times, *shape)
     return total
 
 

@@ -4,10 +4,12 @@ from typing import TypeVar
 
 from bilby_nullstream.analyses.mend_noise import mend_noise, with_disagreements
 from bilby_nullstream.data.array import PulsarArray, check_array
+from bilby_nullstream.inference.checks.shared_errors import with_shared_errors
 from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.choice import ModelChoice, as_model_choice
 from bilby_nullstream.model.model import Model
-from bilby_nullstream.model.signal import Signal
+from bilby_nullstream.model.prior import SourcePrior
+from bilby_nullstream.model.signal import SampledSignal, Signal
 from bilby_nullstream.signals.circular.signal import CircularBinary
 
 _Signal = TypeVar("_Signal", bound=Signal)
@@ -18,20 +20,25 @@ def model_for(
     choice: ModelChoice,
     signal: _Signal,
     *,
+    prior: SourcePrior | None = None,
     temperature: float = 1.0,
     workers: Workers = 1,
     progress: bool = False,
 ) -> Model[_Signal]:
     """A signal in the chosen noise of these data. The model's own ``array`` is the one to analyse.
 
-    This may fit the noise, so check the other arguments first.
+    This may fit the noise, so check the other arguments first. That work serves again for the
+    sources of a ``prior``.
     """
     array = check_array(array)
     if choice.mend_noise:
         array = mend_noise(array, workers=workers, progress=progress).array
     else:
         array = with_disagreements(array)
-    return Model(choice.applied_to(array), signal, temperature)
+    model, errors = Model(choice.applied_to(array), signal, temperature), choice._errors_to_fit
+    if not isinstance(signal, SampledSignal):  # which cannot allow for any, and says so
+        errors = {kind: True for kind in errors if errors[kind]}
+    return with_shared_errors(model, errors, prior)
 
 
 def chosen_binary(

@@ -9,7 +9,7 @@ from argparse import (
     Namespace,
     _ActionsContainer,
 )
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from bilby_nullstream._errors import InputError
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from bilby_nullstream.data.noise_model import Background, FreeBackground
     from bilby_nullstream.data.red_noise import FreeRedNoise
     from bilby_nullstream.model.choice import ModelChoice
-
-_FREE_GAMMA = (2.0, 7.0)
 
 
 def _number_or_free(text: str) -> float | str:
@@ -182,6 +180,11 @@ def _add_background_options(parser: ArgumentParser) -> None:
         help="its slope, or 'free' for 2 to 7 with a free background (default: 13/3)",
     )
     group.add_argument(
+        "--free-spectrum",
+        action="store_true",
+        help="give each mode of a free background an amplitude of its own",
+    )
+    group.add_argument(
         "--background-modes",
         type=values.count,
         metavar="N",
@@ -210,6 +213,9 @@ def add_model_options(parser: ArgumentParser) -> None:
         ("pulsar-term", "model the pulsar terms, and so the chirp mass"),
         ("free-red-noise", "marginalise each pulsar's red noise, in place of its model's own"),
         ("mend-noise", "first fit any noise that is missing or misfits, and leave out outliers"),
+        ("free-chromatic-noise", "with red noise, marginalise any DM noise that could pass for it"),
+        ("clock-error", "allow for an error of the clock (default: if the data show one)"),
+        ("ephemeris-error", "likewise for one of the solar-system ephemeris"),
     ]:
         group.add_argument(f"--{name}", action=BooleanOptionalAction, help=help)
     add_red_noise_modes(group)
@@ -227,13 +233,12 @@ def add_red_noise_modes(parser: _ActionsContainer) -> None:
 
 def model(args: Namespace) -> ModelChoice:
     """The ``model`` argument of the analyses. A command that has no model takes noise as given."""
-    from bilby_nullstream.model.choice import as_model_choice
+    from bilby_nullstream.model.choice import ModelChoice, as_model_choice
 
     given = vars(args)
     name = given.get("model", "paper") or ("full" if given.get("temperature", 1) == 1 else "paper")
-    parts = {part: given.get(part) for part in ("pulsar_term", "free_red_noise", "mend_noise")}
-    if args.background == "none":
-        parts["background"] = False
+    parts = {part.name: given.get(part.name) for part in fields(ModelChoice)}
+    parts["background"] = False if args.background == "none" else None
     overruled: dict[str, Any] = {part: value for part, value in parts.items() if value is not None}
     return replace(as_model_choice(name), **overruled)
 
@@ -251,19 +256,21 @@ def red_noise(args: Namespace) -> FreeRedNoise | None:
 
 def background(args: Namespace) -> Background | FreeBackground | None:
     """The background that the options describe."""
-    from bilby_nullstream.data.noise_model import Background, FreeBackground
+    from bilby_nullstream.data.noise_model import FREE_SLOPES, Background, FreeBackground
 
     given = {
-        "gamma": _FREE_GAMMA if args.background_gamma == "free" else args.background_gamma,
+        "gamma": FREE_SLOPES if args.background_gamma == "free" else args.background_gamma,
         "modes": args.background_modes,
         "correlations": args.correlations,
+        "free_spectrum": args.free_spectrum or None,
     }
     shape: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     is_implied = args.background is None and shape and model(args).background
     if args.background == "free" or is_implied:
         return FreeBackground(**shape)
-    if args.background_gamma == "free":
-        raise InputError("--background-gamma free needs --background free")
+    if args.background_gamma == "free" or args.free_spectrum:
+        option = "--free-spectrum" if args.free_spectrum else "--background-gamma free"
+        raise InputError(f"{option} needs --background free")
     if args.background in (None, "none"):
         for name in shape.keys() - ({"correlations"} if args.correlations == "none" else set()):
             option = name if name == "correlations" else f"background-{name}"

@@ -13,7 +13,7 @@ from bilby_nullstream._errors import InputError
 from bilby_nullstream._quantities import convert_fields, in_unit
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MAX_PULSARS, MIN_PULSARS, check_range
-from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel
+from bilby_nullstream.data.noise_model import Background, FreeBackground, NoiseModel, SharedError
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FreeRedNoise, as_red_noise
 from bilby_nullstream.data.source import Injected
@@ -87,6 +87,8 @@ class PulsarArray:
         Results show this truth beside what they find, and no analysis uses it.
     origin : str
         The name of the folder that the data were read from, by which a page names them.
+    shared_errors : tuple of SharedError
+        Errors of the clock or the ephemeris, at most one of each kind.
     """
 
     pulsars: Sequence[Pulsar]
@@ -101,10 +103,12 @@ class PulsarArray:
     topics: Mapping[str, str] = field(default_factory=dict)
     injected: tuple[Injected, ...] = ()
     origin: str = ""
+    shared_errors: tuple[SharedError, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pulsars", tuple(self.pulsars))
         object.__setattr__(self, "red_noise", as_red_noise(self.red_noise))
+        object.__setattr__(self, "shared_errors", _as_shared_errors(self.shared_errors))
         convert_fields(self, reference_time="s")
         if not isinstance(self.background, Background | FreeBackground | None):
             object.__setattr__(self, "background", as_background(self.background))
@@ -193,6 +197,13 @@ def check_array(array: object) -> PulsarArray:
     if not isinstance(array, PulsarArray):
         raise InputError(f"give an array, as from read_array, not a {type(array).__name__}")
     return array
+
+
+def _as_shared_errors(given: object) -> tuple[SharedError, ...]:
+    errors = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if len({one.kind for one in errors if isinstance(one, SharedError)}) < len(errors):
+        raise InputError(f"shared_errors holds a SharedError of each kind at most, not {given!r}")
+    return errors
 
 
 def as_background(given: object) -> Background | FreeBackground | None:

@@ -13,8 +13,16 @@ import numpy as np
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.design import known_of
-from bilby_nullstream.data.noise_model import Dip, NoiseModel, PowerLaw, WhiteNoise, selections_of
+from bilby_nullstream.data.noise_model import (
+    Dip,
+    FreeBackground,
+    NoiseModel,
+    PowerLaw,
+    WhiteNoise,
+    selections_of,
+)
 from bilby_nullstream.data.pulsar import Distance, Pulsar
+from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.data.target import Target
 
 # Notes quote file names, which say nothing about the data. Flags count only if noise goes by them.
@@ -36,7 +44,9 @@ _HASHED_IF_SET: dict[type, set[str]] = {
     Dip: {"rise", "selection"},
     NoiseModel: {"selected_white", "delays", "dm_white"},
     Pulsar: {"data_sets", "dm_measurements"},
-    PulsarArray: {"red_noise"},
+    PulsarArray: {"red_noise", "shared_errors"},
+    FreeRedNoise: {"chromatic"},
+    FreeBackground: {"free_spectrum"},
     Target: {"total_mass", "total_mass_error"},
 }
 

@@ -11,10 +11,13 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream._unasked import UnaskedCount, UnaskedWord
 from bilby_nullstream.data.limits import MAX_COLUMNS, check_range
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ
-from bilby_nullstream.physics.correlations import CORRELATIONS
+from bilby_nullstream.physics.correlations import CORRELATIONS, PATTERNS
 
 # The full model gives a background its own shape in place of these.
 _BACKGROUND_MODES, _UNCORRELATED = UnaskedCount(30), UnaskedWord("none")
+
+FREE_SLOPES = (2.0, 7.0)
+"""The usual bounds of a background's slope, if that is free."""
 
 # Added to TempoNest's log10 DM amplitude, this gives enterprise's.
 TEMPONEST_DM_OFFSET = math.log10(math.sqrt(12) * math.pi / (2.41e-4 * REFERENCE_RADIO_MHZ**2))
@@ -404,14 +407,19 @@ class FreeBackground:
         The number of frequencies: by default 14 under the full model, and else 30.
     correlations : {"none", "hd"}, optional
         Between pulsars: by default the Hellings-Downs curve under the full model, and else none.
+    free_spectrum : bool, default False
+        Give each mode an amplitude of its own, between those bounds.
     """
 
     log10_amplitude: tuple[float, float] = (-18.0, -13.0)
     gamma: float | tuple[float, float] = 13 / 3
     modes: int = _BACKGROUND_MODES
     correlations: str = _UNCORRELATED
+    free_spectrum: bool = False
 
     def __post_init__(self) -> None:
+        if self.free_spectrum and np.ndim(self.gamma):
+            raise InputError("a background of free spectrum has no slope to set free")
         if np.shape(self.log10_amplitude) != (2,) or np.shape(self.gamma) not in ((), (2,)):
             raise InputError(
                 "a free background takes (low, high) for log10_amplitude, and that or one number "
@@ -424,3 +432,32 @@ class FreeBackground:
             for gamma in np.atleast_1d(self.gamma):
                 _check_power_law("background", log10_amplitude, gamma, self.modes)
         _check_correlations(self.correlations)
+
+
+@dataclass(frozen=True)
+class SharedError:
+    """An error that reaches every pulsar: a power law, on modes of the whole array's span.
+
+    Parameters
+    ----------
+    kind : {"clock", "ephemeris"}
+        A clock's error is the same in all the pulsars. An ephemeris's is one of the Earth's
+        position, with three independent components, and each pulsar sees the one along its line.
+    log10_amplitude : float
+        log10 A of its spectrum in each pulsar, as for a :class:`PowerLaw`.
+    gamma : float, default 4
+        The slope of that spectrum.
+    modes : int, default 30
+        The number of frequencies.
+    """
+
+    kind: str
+    log10_amplitude: float
+    gamma: float = 4.0
+    modes: int = 30
+
+    def __post_init__(self) -> None:
+        if self.kind not in tuple(PATTERNS):
+            known = " or ".join(map(repr, PATTERNS))
+            raise InputError(f"a shared error's kind must be {known}, not {self.kind!r}")
+        _check_power_law(f"{self.kind} error", self.log10_amplitude, self.gamma, self.modes)

@@ -16,8 +16,8 @@ FAST_RED = "fast red"  # the extra noise that keeps a model's red noise above th
 class FreeRedNoise:
     """A power law in each pulsar whose amplitude and slope are marginalised.
 
-    It takes the place of the achromatic red noise in each pulsar's own model. White, DM and all
-    other noise stay as they are.
+    It takes the place of the achromatic red noise in each pulsar's own model. All other noise
+    stays as it is, but for any that is ``chromatic``.
 
     Parameters
     ----------
@@ -28,11 +28,15 @@ class FreeRedNoise:
     modes : int, optional
         The number of Fourier frequencies, which are multiples of 1 / (the whole array's span).
         By default there are 30, or as many as reach past the highest frequency that is searched.
+    chromatic : bool, optional
+        Also marginalise the slow part of any DM, scattering or solar-wind noise that a pulsar's
+        radio frequencies cannot tell from red noise. By default the full model does.
     """
 
     log10_amplitude: tuple[float, float] = (-20.0, -11.0)
     gamma: tuple[float, float] = (0.0, 7.0)
     modes: int = UnaskedCount(30)
+    chromatic: bool | None = None
 
     def __post_init__(self) -> None:
         for name, low, high in [("log10_amplitude", -30, -9), ("gamma", -2, 10)]:

@@ -57,6 +57,7 @@ def join_releases(releases: Mapping[str, PulsarArray]) -> PulsarArray:
         mending=_joined_mending(releases, pulsars),
         topics=topics | dict.fromkeys([note, *doubts], _JOINING),
         injected=injected_into_all([array.injected for array in arrays]),
+        shared_errors=one_setting(arrays, "shared_errors") or (),
     )
 
 
@@ -117,10 +118,10 @@ def side_by_side(array: PulsarArray) -> PulsarArray:
 
 
 def one_setting(arrays: Sequence[PulsarArray], name: str) -> Any:
-    """The ``background`` or the ``red_noise`` of those arrays that have one."""
+    """The ``background``, ``red_noise`` or ``shared_errors`` of those arrays that have one."""
     found = {repr(value): value for array in arrays if (value := getattr(array, name))}
     if len(found) > 1:
-        what = "backgrounds" if name == "background" else "free red noise"
+        what = {"background": "backgrounds", "red_noise": "free red noise"}.get(name, name)
         raise InputError(f"the arrays have different {what}; give one for them all")
     return next(iter(found.values()), None)
 

@@ -268,6 +268,7 @@ def _read_release(
         mending=_earlier_mending(data, own_noise, stated.names),
         topics=notes.topics(names),
         injected=injected_into_all([(item.array or item).injected for item in data]),
+        shared_errors=one_setting(earlier, "shared_errors") or (),
     )
     return without_outliers(array, find_outliers(array)) if drop_outliers else array
 

@@ -7,6 +7,8 @@ from bilby_nullstream._unasked import Unasked
 from bilby_nullstream.data.array import COMMON_LEFT_OUT, PulsarArray
 from bilby_nullstream.data.noise_model import Background, FreeBackground
 from bilby_nullstream.data.red_noise import FreeRedNoise
+from bilby_nullstream.noise.states.chromatic import chromatic_laws
+from bilby_nullstream.physics.correlations import PATTERNS
 
 _BACKGROUND_SHAPE = {"modes": 14, "correlations": "hd"}
 
@@ -15,7 +17,7 @@ _BACKGROUND_SHAPE = {"modes": 14, "correlations": "hd"}
 class ModelChoice:
     """The parts of the full model, any of which can be turned off. Pass it as ``model=``.
 
-    A ``red_noise`` or a ``background`` that the array states is kept, whatever is chosen here.
+    Any ``red_noise``, ``background`` or ``shared_errors`` that the array states are kept.
     So are its noise samples, which then stand for the free red noise.
 
     Parameters
@@ -29,12 +31,26 @@ class ModelChoice:
         array's own, unless that says otherwise.
     mend_noise : bool
         First fit any noise model that is missing or does not fit, and leave out the outliers.
+    clock_error, ephemeris_error : bool, optional
+        Allow for such an error, with a spectrum that is fitted to the data. By default a model
+        with a ``background`` allows for one if the data show it.
+    free_chromatic_noise : bool
+        With free red noise, also marginalise any chromatic noise that cannot be told from it.
     """
 
     pulsar_term: bool = True
     free_red_noise: bool = True
     background: bool = True
     mend_noise: bool = True
+    clock_error: bool | None = None
+    ephemeris_error: bool | None = None
+    free_chromatic_noise: bool = True
+
+    @property
+    def _errors_to_fit(self) -> dict[str, bool]:
+        """The kinds of shared error to look for, and whether each is wanted even if none shows."""
+        asked = {kind: getattr(self, f"{kind}_error", None) for kind in PATTERNS}
+        return {k: bool(x) for k, x in asked.items() if x or (x is None and self.background)}
 
     def applied_to(self, array: PulsarArray) -> PulsarArray:
         """The array with this model's red noise and background.
@@ -51,6 +67,9 @@ class ModelChoice:
         """
         is_freed = self.free_red_noise and not array.noise_draws
         red_noise = array.red_noise or (FreeRedNoise() if is_freed else None)
+        is_open = is_freed and any(map(chromatic_laws, array))
+        if is_open and red_noise and red_noise.chromatic is None:
+            red_noise = replace(red_noise, chromatic=self.free_chromatic_noise)
         background, notes, warnings = array.background, array.notes, array.warnings
         if self.background:
             if background and isinstance(background.log10_amplitude, Unasked):
@@ -59,6 +78,13 @@ class ModelChoice:
                 notes = (*kept, "a free background took the place of the data's own")
             warnings = tuple(line for line in warnings if COMMON_LEFT_OUT not in line)
             background = _shaped(background or FreeBackground())
+        errors = tuple(
+            one
+            for one in array.shared_errors
+            if not (isinstance(one.log10_amplitude, Unasked) and self.background)
+        )
+        if errors != array.shared_errors:
+            array = replace(array, shared_errors=errors)
         if red_noise is array.red_noise and background is array.background:
             return array
         return replace(

@@ -13,16 +13,22 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Distance
 from bilby_nullstream.model.prior import Distribution
 from bilby_nullstream.model.window import Window
-from bilby_nullstream.noise.common.correlation_factor import log_factors
+from bilby_nullstream.noise.common.coupling import Coupling, ErrorModes
 from bilby_nullstream.noise.common.process import correlation_of
 from bilby_nullstream.noise.mean_field import Leaning
-from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, BackgroundCell, NoiseGrid
+from bilby_nullstream.noise.noise_grid import (
+    BACKGROUND_PARAMETERS,
+    SPECTRUM,
+    BackgroundCell,
+    NoiseGrid,
+)
 from bilby_nullstream.noise.reduced import ReducedData
 from bilby_nullstream.noise.states.states import NoiseStates, subtracted
 
 _ENTRIES_PER_CHUNK = 2**22
 _MOST_IN_A_CHUNK = 128
 _LEANING_DEPTH = 7.0  # in ln weight. Deeper cells' gains are taken from their neighbours
+_TRIAL_DRAWS = 12
 _NO_SIGNAL_SHARE = 0.1  # of a refit's weights, so that a faint signal's absence is still described
 
 
@@ -65,10 +71,10 @@ class MarginalisedLikelihood:
     def terms(self) -> int:
         return self.data.terms
 
-    def with_data(self, grams: Array) -> "MarginalisedLikelihood":
+    def with_data(self, grams: Array, errors: ErrorModes | None = None) -> "MarginalisedLikelihood":
         """For ``data.grams`` that differ only in the last row and column, which are the data's."""
         data = replace(self.data, grams=grams)
-        return replace(self, data=data, noise=self.noise.with_data(data))
+        return replace(self, data=data, noise=self.noise.with_data(data, errors))
 
     def scrambled(self, order: Array) -> "MarginalisedLikelihood":
         """With each pulsar in another's place for the signal. The noise keeps its correlations."""
@@ -83,6 +89,21 @@ class MarginalisedLikelihood:
     def correlations(self) -> Array | None:
         """Between the analysed pulsars, if there are any."""
         return correlation_of(self.noise.background, self._noise_positions)
+
+    def _coupling_in(self, cell: BackgroundCell) -> Coupling:
+        noise = self.noise
+        width = 2 * noise.background.modes if noise.background else 0
+        if (errors := noise.errors) is None:
+            return Coupling(self.correlations, width)
+        if (key := ("coupling", cell.key, self._noise_positions.tobytes())) not in noise.memo:
+            scales, states = np.sqrt(noise.variances(cell)), noise.states(cell)
+            padding = [(0, 0), (0, len(scales) - errors.sigmas.shape[1])]
+            sigmas, centre = (np.pad(one, padding) for one in errors[1:])
+            scaled = ErrorModes(errors.patterns[noise.pulsars], sigmas / scales, centre)
+            overlaps = self.data.grams[..., -1:, : 2 * self.data.modes]
+            typical = [states[p].background_means(overlaps[p])[0] for p in noise.pulsars]
+            noise.memo[key] = Coupling(self.correlations, width, scaled, np.array(typical))
+        return noise.memo[key]
 
     @cached_property
     def leaning(self) -> "MarginalisedLikelihood":
@@ -99,7 +120,7 @@ class MarginalisedLikelihood:
 
     def leaning_to(self, signals: Array) -> "MarginalisedLikelihood":
         """With the pulsars leaning as they would beside the mean of these signals."""
-        if self.correlations is None:
+        if not self.noise.is_correlated:
             return self
         return replace(self, lean_to=signals.mean(axis=1, keepdims=True))
 
@@ -111,27 +132,42 @@ class MarginalisedLikelihood:
         return self.noise.memo.setdefault(self._noise_positions.tobytes(), {})
 
     def leaning_in(self, cell: BackgroundCell) -> Leaning | None:
-        if self.lean_to is None or self.correlations is None:
+        if self.lean_to is None or not self.noise.is_correlated:
             return None
         if cell.key not in self._leanings:
             noise, states = self.noise, self.noise.states(cell)
-            self._leanings[cell.key] = Leaning.of(
+            leaning = Leaning.of(
                 [states[p] for p in noise.pulsars],
                 [self.data.grams[p] for p in noise.pulsars],
                 self.data.modes,
                 np.sqrt(noise.variances(cell)),
-                self.correlations,
+                self._coupling_in(cell),
                 self.lean_to,
                 noise.states_under,
             )
+            self._leanings[cell.key] = self._tried(cell, leaning) if noise.errors else leaning
         return self._leanings[cell.key]
+
+    def _tried(self, cell: BackgroundCell, leaning: Leaning) -> Leaning:
+        """With the gain and the offset that some draws of the noise show."""
+        assert self.lean_to is not None and self.noise.errors is not None
+        rng, trial = np.random.default_rng(0), replace(self)
+        vars(trial)["_leanings"] = {cell.key: leaning}
+        levels = rng.random((len(self.lean_to), _TRIAL_DRAWS))
+        normals = np.zeros((_TRIAL_DRAWS, leaning.field.shape[1] * len(self.noise.errors.sigmas)))
+        *_, factors, undone = trial._in_cell(
+            cell, self.lean_to.repeat(_TRIAL_DRAWS, 1), levels, normals
+        )
+        offset, gain = (special.logsumexp(x) - np.log(_TRIAL_DRAWS) for x in (factors, -undone))
+        return leaning._replace(log_gain=float(gain), log_offset=float(offset))
 
     def log_gains(self, cells: Sequence[BackgroundCell], log_weights: Array) -> Array:
         """Roughly what correlations add to cells that have these weights without them.
 
         That is nothing unless the pulsars lean.
         """
-        places, gains = np.array([cell.key for cell in cells]), np.zeros(len(cells))
+        places = np.nan_to_num([cell.key for cell in cells], neginf=0.0)  # where there is none
+        gains = np.zeros(len(cells))
         gaps, best = np.full(len(cells), np.inf), -np.inf
         while gaps.any():
             index = int(np.where(gaps > 0, log_weights + gains, -np.inf).argmax())
@@ -158,7 +194,7 @@ class MarginalisedLikelihood:
         states, leaning = self.noise.states(cell), self.leaning_in(cell)
         for k, p in enumerate(self.noise.pulsars):
             if leaning:
-                own = leaning.narrower[k] if leaning.narrower else states[p]
+                own = leaning.resized[k] if leaning.resized else states[p]
                 yield own.weighted(leaning.weights[k]), self.data.grams[p], leaning.means[k]
             else:
                 yield states[p], self.data.grams[p], None
@@ -181,11 +217,16 @@ class MarginalisedLikelihood:
             yield states, *subtracted(gram, self.data.modes, own, mean)
 
     def _in_cell(
-        self, cell: BackgroundCell, signals: Array, levels: Array, correlations: Array | None
+        self, cell: BackgroundCell, signals: Array, levels: Array, normals: Array | None = None
     ) -> tuple[Array, Array, Array, Array]:
-        """:class:`ExactLikelihoods`, but for the cell's weight. ``levels`` are pulsars × n."""
+        """:class:`ExactLikelihoods`, but for the cell's weight. ``levels`` are pulsars × n.
+
+        The pulsars are coupled only if there are ``normals``, n × the errors' coefficients.
+        """
+        if (leaning := self.leaning_in(cell)) and leaning.resized and normals is not None:
+            return self._resized(cell, signals, levels, normals, leaning)
         totals, drawn, products = np.zeros(levels.shape), np.empty(levels.shape, int), []
-        leaning, upright = self.leaning_in(cell), np.zeros(levels.shape[1])
+        upright = np.zeros(levels.shape[1])
         width, plain = 2 * self.data.modes, self.noise.states(cell)
         for p, (states, gram, mean) in enumerate(self.pulsars_in(cell)):
             gains, overlaps = subtracted(gram, self.data.modes, signals[p], mean)
@@ -201,16 +242,35 @@ class MarginalisedLikelihood:
                     gains, overlaps, levels[p], own, regained, shift
                 )
                 upright += others - totals[p]
-            if correlations is not None:
+            if normals is not None:
                 products.append(states.background_products(overlaps, drawn[p]))
-        if correlations is None:
+        if normals is None:
             return totals.T, drawn.T, upright, upright
         grams, overlaps = map(np.array, zip(*products, strict=True))
         if leaning is None:
-            factors = log_factors(grams, overlaps, correlations)
+            factors = self._coupling_in(cell).log_factors(grams, overlaps, normals)
             return totals.T, drawn.T, factors, -factors
-        factors = leaning.log_factors(grams, overlaps, drawn, correlations)
+        factors = leaning.log_factors(grams, overlaps, drawn)
         return totals.T, drawn.T, factors, upright - factors - leaning.log_offset
+
+    def _resized(
+        self, cell: BackgroundCell, signals: Array, levels: Array, normals: Array, leaning: Leaning
+    ) -> tuple[Array, Array, Array, Array]:
+        """The same where the pulsars lean under another background, which only draws the states."""
+        rows, found = np.arange(levels.shape[1]), []
+        both = self._by_pulsar(cell, signals), self.upright._by_pulsar(cell, signals)
+        for (states, *leant), (plain, *given), own in zip(*both, levels, strict=True):
+            masses, true = states.log_masses(*leant), plain.log_masses(*given)
+            (total, below), upright = _cumulative(masses), _cumulative(true)[0]
+            drawn = np.sum(below[:, :-1] < own[:, None], axis=1)
+            gain, products = (
+                (true - masses)[rows, drawn],
+                plain.background_products(given[1], drawn),
+            )
+            found.append((total, drawn, upright - total, gain, *products))
+        totals, drawn, upright, gains, grams, overlaps = map(np.array, zip(*found, strict=True))
+        factors = gains.sum(axis=0) + leaning.coupling.log_factors(grams, overlaps, normals)
+        return totals.T, drawn.T, factors - leaning.log_offset, upright.sum(axis=0) - factors
 
     def exact(
         self,
@@ -226,10 +286,13 @@ class MarginalisedLikelihood:
         """
         if not correlate and self.lean_to is not None:
             return self.upright.exact(cells, signals, rng, False, kin)
-        count, background = len(self.noise.pulsars), self.noise.background
-        correlations = self.correlations if correlate else None
-        levels = rng.random((count, len(cells)))[:, slice(None) if kin is None else kin]
-        entries = count * max(self.terms, 4 * background.modes**2 if background else 0)
+        noise, same = self.noise, slice(None) if kin is None else kin
+        count, width = len(noise.pulsars), len(noise.variances(noise.cells[0]))
+        levels, normals = rng.random((count, len(cells)))[:, same], None
+        if correlate and noise.is_correlated:
+            size = width * len(noise.errors.sigmas) if noise.errors else 0
+            normals = rng.standard_normal((len(cells), size))[same]
+        entries = count * max(self.terms, width**2)
         most = int(np.clip(_ENTRIES_PER_CHUNK // entries, 1, _MOST_IN_A_CHUNK))
         log_weights = {index: self.log_cell_weight(index) for index in np.unique(cells)}
         by_cell = [np.flatnonzero(cells == index) for index in log_weights]
@@ -238,7 +301,8 @@ class MarginalisedLikelihood:
         def of_chunk(rows: Array) -> tuple[Array, ...]:
             series = signals(rows) if signals else np.zeros((count, len(rows), 0))
             index, own = cells[rows[0]], np.ascontiguousarray(levels[:, rows])
-            found = self._in_cell(self.noise.cells[index], series, own, correlations)
+            drawn = None if normals is None else normals[rows]
+            found = self._in_cell(noise.cells[index], series, own, drawn)
             return *found, np.full(len(rows), log_weights[index])
 
         order = np.argsort(np.concatenate(chunks))
@@ -251,7 +315,7 @@ class MarginalisedLikelihood:
         """ln of the cells' posterior, averaged over some signals. ``known`` keeps their ratios."""
         levels, totals = np.zeros(signals.shape[:2]), {} if known is None else known
         new = [cell for cell in cells if cell.key not in totals]
-        found = thread_map(lambda cell: self.upright._in_cell(cell, signals, levels, None)[0], new)
+        found = thread_map(lambda cell: self.upright._in_cell(cell, signals, levels)[0], new)
         totals.update({cell.key: one.sum(axis=1) for cell, one in zip(new, found, strict=True)})
         alone = self.noise.log_prior(cells) + self.noise.log_evidences(cells)
         each = special.log_softmax([totals[cell.key] for cell in cells] + alone[:, None], axis=0)
@@ -270,6 +334,10 @@ class MarginalisedLikelihood:
     def refined_for(self, signals: Array | None = None) -> "MarginalisedLikelihood":
         """With the background's cells split wherever its posterior needs, beside any signals."""
         noise = self.noise
+        if noise.spectra and signals is not None:
+            mean = np.zeros((len(self.positions), 2 * self.data.modes + signals.shape[-1]))
+            mean[noise.pulsars, 2 * self.data.modes :] = signals.mean(axis=1)
+            noise = noise.beside(self.data.less(mean))
         known: dict[Any, Array] = {}
 
         def log_likelihoods(cells: Sequence[BackgroundCell]) -> Array:
@@ -283,6 +351,10 @@ class MarginalisedLikelihood:
         finer = replace(self, noise=noise.refined(log_likelihoods))
         vars(finer)["_leanings"] = self._leanings
         return finer
+
+    def refined_for_noise(self) -> "MarginalisedLikelihood":
+        """With the cells that noise alone needs, correlations and all."""
+        return self.leaning.refined_for().upright
 
     def noise_columns(
         self,
@@ -300,4 +372,13 @@ class MarginalisedLikelihood:
                 prior = priors.get(name, Distribution(np.asarray, np.asarray))
                 low, high = prior.cdf(edges.ravel()).reshape(-1, 2)[cells].T
                 columns[name] = prior.quantile(low + (high - low) * rng.random(len(cells)))
+        if self.noise.spectra:
+            columns[SPECTRUM] = self.noise.spectra.drawn[cells]
         return columns | self.noise.values(exact.states, rng)
+
+
+def _cumulative(log_masses: Array) -> tuple[Array, Array]:
+    """ln of each row's sum, and the share of that up to each of its entries."""
+    tops = log_masses.max(axis=1)
+    sums = np.exp(np.maximum(log_masses - tops[:, None], -50)).cumsum(axis=1)
+    return tops + np.log(sums[:, -1]), sums / sums[:, -1:]

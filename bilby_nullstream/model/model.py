@@ -1,14 +1,15 @@
 """What the data are taken to hold: a signal, and noise that is fixed or free."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream._text import listing
 from bilby_nullstream._typing import Array
 from bilby_nullstream._unasked import Unasked, UnaskedCount
 from bilby_nullstream.data.array import PulsarArray
@@ -19,8 +20,10 @@ from bilby_nullstream.model.prior import Distribution, SourcePrior
 from bilby_nullstream.model.signal import Signal
 from bilby_nullstream.model.window import Window, epochs
 from bilby_nullstream.noise.common.correlated import check_correlated_size
+from bilby_nullstream.noise.common.coupling import ErrorModes
 from bilby_nullstream.noise.common.process import is_correlated
 from bilby_nullstream.noise.components import keeping_fast_red_noise
+from bilby_nullstream.noise.error_fit import SharedErrorFitter
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.noise.noise_grid import RED_NOISE_PARAMETERS, BackgroundCell, NoiseGrid
 from bilby_nullstream.noise.reduced import (
@@ -29,8 +32,9 @@ from bilby_nullstream.noise.reduced import (
     reduce,
     weighted,
 )
+from bilby_nullstream.noise.states.chromatic import loose_noise, with_loose_noise
 from bilby_nullstream.noise.states.samples import reduced_samples
-from bilby_nullstream.physics.correlations import CORRELATIONS
+from bilby_nullstream.physics.correlations import CORRELATIONS, PATTERNS
 
 LEAST_ALLOWED = 1e-3  # of a prior
 _SPARE_TERMS = 4
@@ -83,7 +87,13 @@ class Model(Generic[_Signal]):
         """Another signal in the same noise, which is not summed over again."""
         other = Model(self.array, signal, self.temperature)
         vars(other).update(_grids=self._grids, _under_samples=self._under_samples)
+        vars(other).update(_best_errors=self._best_errors)
         return other
+
+    def with_best_errors(self, best: ErrorModes) -> Self:
+        """This model, which need not fit its shared errors to the data again."""
+        self._best_errors[:] = [best]
+        return self
 
     def reaching(self, frequency: float) -> "Model":
         """The model for signals up to this frequency.
@@ -101,7 +111,8 @@ class Model(Generic[_Signal]):
                 modes = min(count for count in _MODE_COUNTS if count >= needed)
                 if modes not in self._with_more_modes:
                     array = replace(self.array, red_noise=replace(free, modes=UnaskedCount(modes)))
-                    self._with_more_modes[modes] = replace(self, array=array)
+                    self._with_more_modes[modes] = more = replace(self, array=array)
+                    vars(more).update(_best_errors=self._best_errors)
                 return self._with_more_modes[modes].reaching(frequency)
         return self if frequency * span <= free.modes - _NEARBY_MODES else self._with_fast_red_noise
 
@@ -139,30 +150,67 @@ class Model(Generic[_Signal]):
         if self.allowed_share(prior) < LEAST_ALLOWED:
             raise InputError(f"nearly all of this prior is left out: {self.signal.left_out}")
 
+    @property
+    def modes(self) -> int:
+        """The most Fourier modes of any noise that is free or shared."""
+        parts = self.array.background, self.array.red_noise, *self.array.shared_errors
+        return max((part.modes for part in parts if part), default=0)
+
+    def terms_for(self, prior: SourcePrior, least: int = 0) -> int:
+        """The Chebyshev terms that the data are reduced to, for all the sources of a prior."""
+        self.window.check_frequency(self.signal.highest_frequency(self.window, prior))
+        return max(self.signal.terms(self.window, prior), least) + _SPARE_TERMS
+
     def marginalised_for(self, prior: SourcePrior, least_terms: int = 0) -> MarginalisedLikelihood:
         """The reduced data and the noise's grid, for all the sources of a prior."""
-        self.window.check_frequency(self.signal.highest_frequency(self.window, prior))
-        terms = max(self.signal.terms(self.window, prior), least_terms) + _SPARE_TERMS
-        return self.marginalised(terms, prior.background)
+        return self.marginalised(self.terms_for(prior, least_terms), prior.background)
 
     def marginalised(
         self, terms: int, background: Mapping[str, Distribution] | None = None
     ) -> MarginalisedLikelihood:
-        """For series of at least so many terms. ``background`` has any priors that are not flat."""
-        array, priors = self.array, background or {}
-        if array.background and is_correlated(array.background):
-            check_correlated_size(len(array), array.background.modes)
-        data = self._reduced(terms)
-        key = tuple(priors.items()), len(data.samples.rows) if data.samples else 0
-        if key not in self._grids:
-            self._grids[key] = self.noise_grid(data, priors)
-        layout = self.window, array.positions, epochs(array), [one.distance for one in array]
-        return MarginalisedLikelihood(*layout, data, self._grids[key])
+        """For series of at least so many terms. ``background`` has any priors that are not flat.
 
-    def noise_grid(self, data: ReducedData, background: Mapping[str, Distribution]) -> NoiseGrid:
+        A fit of any shared errors is taken from its data.
+        """
+        array, data, errors = self.array, self._reduced(terms), self._errors(terms)
+        if errors:
+            data = data.less(errors.in_pulsars(errors.centre))
+        layout = self.window, array.positions, epochs(array), [one.distance for one in array]
+        return MarginalisedLikelihood(*layout, data, self._grid(data, background or {}, errors))
+
+    def before_errors(self, terms: int) -> tuple[ReducedData, NoiseGrid]:
+        """The reduced data and the noise's grid, with no shared error and no free spectrum."""
+        if isinstance(free := self.array.background, FreeBackground) and free.free_spectrum:
+            array = replace(self.array, background=replace(free, free_spectrum=False))
+            return replace(self, array=array).before_errors(terms)
+        return (data := self._reduced(terms)), self._grid(data, {}, None)
+
+    def _errors(self, terms: int) -> ErrorModes | None:
+        if not (stated := self.array.shared_errors):
+            return None
+        if not self._best_errors:
+            shape = [one.kind for one in stated], max(one.modes for one in stated)
+            fitter = SharedErrorFitter(self.array.positions, self.window.span, *shape)
+            self._best_errors.append(fitter.fit(*self.before_errors(terms), stated).best)
+        return self._best_errors[0]
+
+    def _grid(
+        self, data: ReducedData, background: Mapping[str, Distribution], errors: ErrorModes | None
+    ) -> NoiseGrid:
+        key = tuple(background.items()), len(data.samples.rows) if data.samples else 0, not errors
+        if key not in self._grids:
+            self._grids[key] = self.noise_grid(data, background, errors)
+        return self._grids[key]
+
+    def noise_grid(
+        self,
+        data: ReducedData,
+        background: Mapping[str, Distribution],
+        errors: ErrorModes | None = None,
+    ) -> NoiseGrid:
         """The model's noise in any reduced data, given a free background's priors."""
         array, cdfs = self.array, {name: one.cdf for name, one in background.items()}
-        return NoiseGrid(data, self.window.span, array.background, array.red_noise, cdfs)
+        return NoiseGrid(data, self.window.span, array.background, array.red_noise, cdfs, errors)
 
     def weighting_at(self, cell: BackgroundCell, values: Mapping[str, Array]) -> InnerProduct:
         """With the free noise fixed in a cell, and at ``values`` like a :class:`NoiseGrid`'s."""
@@ -190,7 +238,8 @@ class Model(Generic[_Signal]):
 
     def plain_weighting(self) -> InnerProduct:
         """With no background and no free red noise. It reuses the work of ``marginalised``."""
-        plain = replace(self, array=replace(self.array, background=None, noise_draws=()))
+        array = replace(self.array, background=None, noise_draws=(), shared_errors=())
+        plain = replace(self, array=array)
         quiet = np.full(len(self.array), _INAUDIBLE), np.zeros(len(self.array))
         return plain.weighting_at(
             BackgroundCell(), dict(zip(RED_NOISE_PARAMETERS, quiet, strict=True))
@@ -201,19 +250,26 @@ class Model(Generic[_Signal]):
         return {}
 
     @cached_property
+    def _best_errors(self) -> list[ErrorModes]:
+        return []
+
+    @cached_property
     def _under_samples(self) -> list[ReducedData]:
         return []
 
     def _reduced(self, terms: int) -> ReducedData:
-        array = self.array
-        modes = max((part.modes for part in (array.background, array.red_noise) if part), default=0)
+        array, modes = self.array, self.modes
+        if array.background and is_correlated(array.background):
+            check_correlated_size(len(array), array.background.modes)
         check_reduced_size(len(array), modes, terms)
         if array.noise_draws:  # each sample visits the TOAs, so the result is kept
             if not self._under_samples or self._under_samples[0].terms < terms:
                 self._under_samples[:] = [reduced_samples(array, modes, terms)]
             return self._under_samples[0]
         pulsars = [weighted(pulsar, array.red_noise is not None) for pulsar in array]
-        return reduce(array, pulsars, modes, terms)
+        data = reduce(array, pulsars, modes, terms)
+        is_loosened = array.red_noise and array.red_noise.chromatic
+        return with_loose_noise(data, array) if is_loosened else data
 
 
 def noise_assumptions(array: PulsarArray) -> list[str]:
@@ -225,11 +281,26 @@ def noise_assumptions(array: PulsarArray) -> list[str]:
         noise += ". The background only adds to their red noise, so it may come out too faint"
     if free := array.red_noise:
         rest = averaged or "its other noise is as its model says"
+        if free.chromatic and not draws and (loose := loose_noise(array)):
+            rest = (
+                f"so is the slow chromatic noise of {listing([array.names[p] for p in loose])}, "
+                "which the radio frequencies cannot tell from it; all else is as the models say"
+            )
         noise = (
-            f"each pulsar's red noise is a power law of {free.modes} modes, marginalised; {rest}. "
-            "The solar-system ephemeris and the clock are taken as true"
+            f"each pulsar's red noise is a power law of {free.modes} modes, marginalised; {rest}"
         )
-    return [_background_assumed(array), noise]
+    return [_background_assumed(array), ". ".join([noise, *_errors_assumed(array)])]
+
+
+def _errors_assumed(array: PulsarArray) -> Iterator[str]:
+    for one in array.shared_errors:
+        yield (
+            f"{PATTERNS[one.kind].name.capitalize()} is marginalised, as a power law of "
+            f"log10 A = {one.log10_amplitude:.4g} and slope {one.gamma:.3g}"
+        )
+    true = [kind for kind in PATTERNS if kind not in [one.kind for one in array.shared_errors]]
+    if true and array.red_noise:
+        yield f"The {' and the '.join(true)} {'are' if true[1:] else 'is'} taken as true"
 
 
 def _background_assumed(array: PulsarArray) -> str:
@@ -242,5 +313,10 @@ def _background_assumed(array: PulsarArray) -> str:
         " to ".join(f"{bound:.4g}" for bound in np.atleast_1d(value))
         for value in (background.log10_amplitude, background.gamma)
     )
+    if isinstance(background, FreeBackground) and background.free_spectrum:
+        return (
+            f"{kind} background of free spectrum, marginalised: each of {background.modes} modes "
+            f"has the power of log10 A = {amplitude} at a slope of {gamma}"
+        )
     marginalised = ", marginalised" if isinstance(background, FreeBackground) else ""
     return f"{kind} power-law background of log10 A = {amplitude} and slope {gamma}{marginalised}"

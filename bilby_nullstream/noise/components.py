@@ -25,7 +25,12 @@ from bilby_nullstream.data.noise_model import (
 )
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.red_noise import FAST_RED
-from bilby_nullstream.noise.common.process import CommonProcess, correlation_of, spectrum_of
+from bilby_nullstream.noise.common.process import (
+    CommonProcess,
+    correlation_of,
+    error_processes,
+    spectrum_of,
+)
 from bilby_nullstream.noise.dm_conditioning import Conditioned, DMFit, conditioned
 from bilby_nullstream.physics.constants import REFERENCE_RADIO_MHZ, YEAR
 from bilby_nullstream.physics.solar_wind import solar_wind_delay
@@ -231,8 +236,8 @@ def keeping_fast_red_noise(
     return changed if columns else None
 
 
-def background_terms(array: PulsarArray) -> tuple[list[PowerLaw], CommonProcess | None]:
-    """A fixed background, as terms to add to each pulsar or else as a correlated process."""
+def common_terms(array: PulsarArray) -> tuple[list[PowerLaw], list[CommonProcess]]:
+    """A fixed background and any shared errors: terms to add to each pulsar, and the correlated."""
     background = array.background
     if isinstance(background, FreeBackground) or array.noise_draws or array.red_noise:
         raise InputError(
@@ -241,7 +246,10 @@ def background_terms(array: PulsarArray) -> tuple[list[PowerLaw], CommonProcess 
         )
     laws = [spectrum_of(background, array.span)] if background else []
     correlation = correlation_of(background, array.positions)
-    return (laws, None) if correlation is None else ([], CommonProcess(laws[0], correlation))
+    errors = error_processes(array.shared_errors, array.positions, array.span)
+    if correlation is None:
+        return laws, errors
+    return [], [CommonProcess(laws[0], np.linalg.cholesky(correlation)), *errors]
 
 
 def term_columns(term: LowRankNoise, pulsar: Pulsar, origin: float) -> Array:

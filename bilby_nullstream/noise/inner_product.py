@@ -19,7 +19,7 @@ from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.chebyshev import sinusoid_series, terms_for
-from bilby_nullstream.noise.common.correlated import CorrelatedStage, check_correlated_size
+from bilby_nullstream.noise.common.correlated import CorrelatedStage, check_correlated_size, summed
 from bilby_nullstream.noise.products import SinusoidInnerProducts
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
 from bilby_nullstream.noise.reduced import (
@@ -91,8 +91,9 @@ class InnerProduct:
         ]
         self._red_noise = red_noise
         self.array: PulsarArray = _with_red_noise(array, red_noise) if red_noise else array
-        self._common, self._process = components.background_terms(self.array)
-        self._correlated_law = self._process.spectrum if self._process else None
+        self._common, self.processes = components.common_terms(self.array)
+        spectra = [one.spectrum for one in self.processes]
+        self._correlated_law = max(spectra, key=lambda law: law.modes, default=None)
         if self._correlated_law:
             check_correlated_size(len(array), self._correlated_law.modes)
         laws = [*self._common, *red_noise, self._correlated_law]
@@ -123,17 +124,17 @@ class InnerProduct:
 
     @cached_property
     def apart(self) -> "InnerProduct":
-        """With the background's correlations left out, so that each pulsar has a χ² of its own."""
+        """With all correlations left out, so that each pulsar has a χ² of its own."""
         if self._correlated_law is None:
             return self
         apart = copy.copy(self)
         for name, member in vars(InnerProduct).items():
             if isinstance(member, cached_property):
                 vars(apart).pop(name, None)
-        assert self.array.background is not None
-        background = replace(self.array.background, correlations="none")
+        background = self.array.background and replace(self.array.background, correlations="none")
         apart.array = replace(self.array, background=background)
-        apart._common, apart._correlated_law, apart._process = [self._correlated_law], None, None
+        apart._common = [*self._common, *(one.spectrum for one in self.processes)]
+        apart._correlated_law, apart.processes = None, []
         return apart
 
     def reduced(self, terms: int) -> ReducedData:
@@ -172,12 +173,14 @@ class InnerProduct:
 
     @cached_property
     def correlated(self) -> CorrelatedStage | None:
-        """The stage for a correlated background, if there is one."""
-        if self._process is None:
+        """The stage for the correlated processes, if there are any."""
+        if not self.processes:
             return None
-        variances = components.term_variances(self._process.spectrum)
+        correlation, variances = summed(
+            [(mixing @ mixing.T, components.term_variances(law)) for law, mixing in self.processes]
+        )
         grams = self._noise_alone.grams[:, : len(variances), : len(variances)]
-        return CorrelatedStage(grams, self._process.correlation, variances)
+        return CorrelatedStage(grams, correlation, variances)
 
     def background_overlaps(self, data: ReducedData) -> Array:
         """Pulsars × a correlated background's modes × the Chebyshev terms and the residuals."""

@@ -11,32 +11,32 @@ a number for each of its noise states. So pulsars that *lean* in these two ways 
 yet nearly as correlations want them.
 
 A signal then meets the right slope, but too little curvature, by the factor 1 − A_pp W. That is
-under 2 for Hellings-Downs. Beyond it, each pulsar is given instead the background that its
-neighbours predict: their mean, and only the variance that they leave.
+under 2 for Hellings-Downs. Beyond it, and beside any shared error, each pulsar is given instead
+the common signal that its neighbours predict: their mean, and the covariance that they leave.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bilby_nullstream._threads import thread_map
-from bilby_nullstream._typing import Array
-from bilby_nullstream.noise.common.correlation_factor import log_factors
+from bilby_nullstream._typing import Array, Numbers
+from bilby_nullstream.noise.common.coupling import Coupling
 from bilby_nullstream.noise.states.states import NoiseStates, StateWeights, data_less, subtracted
 
-_STEPS = 2.5  # for each unit of the root of Γ's condition number. They leave an error of 1%
 _LEAST_LEFT = 0.005  # of the background's variance
+_NO_STATE = -1e30
 _EASY_ROUNDS, _MOST_ROUNDS, _SETTLED = 3, 60, 0.05
+_ROUNDS_BESIDE_ERRORS = 3
 
 
 class Leaning(NamedTuple):
     """How the pulsars lean under one background.
 
     The ``field`` is taken from their data, and ``means`` is that in seconds. ``log_tilts`` are the
-    factors on their states, and ``weights`` the states' under both. Any ``narrower`` states take
-    the place of the usual ones, and are under only the share of the variance that is ``left``.
+    factors on their states, and ``weights`` the states' under both. Any ``resized`` states take
+    the place of the usual ones, and are under the covariance that the neighbours leave.
 
     ``log_gain`` is about what correlations add to ln L, beside the signal that was leant to.
     For any signal near that, they add about ``log_offset`` to the leaning pulsars' ln ratios.
@@ -48,8 +48,8 @@ class Leaning(NamedTuple):
     weights: list[StateWeights]
     log_gain: float
     log_offset: float
-    narrower: Sequence[NoiseStates] = ()
-    left: Array | None = None
+    coupling: Coupling
+    resized: Sequence[NoiseStates] = ()
 
     @classmethod
     def of(
@@ -58,22 +58,22 @@ class Leaning(NamedTuple):
         grams: Sequence[Array],
         modes: int,
         sigmas: Array,
-        correlations: Array,
+        coupling: Coupling,
         signals: Array,
         under: Callable[[Array], Sequence[NoiseStates]],
     ) -> "Leaning":
         """For the pulsars' reduced ``grams``, less one signal each (pulsars × 1 × terms).
 
-        ``under`` makes their states for other variances of the background, a row for each.
+        ``under`` makes their states for other covariances of the background, one for each.
         """
+        if coupling.errors:
+            return _beside_errors(states, grams, modes, sigmas, coupling, signals, under)
         log_evidences = np.array([one.log_evidence for one in states])
         field, tilts = np.zeros((len(states), len(sigmas))), np.zeros((len(states), 1))
 
         def leant(p: int, signal: Array) -> tuple[NoiseStates, Array]:
-            mean = sigmas * field[p]
-            gains, overlaps = subtracted(grams[p], modes, signal, mean)
-            ends = grams[p][..., -1:, : len(mean)] + data_less(grams[p][..., : len(mean)], mean)
-            return states[p].given(overlaps, (gains + ends @ mean / 2)[..., 0] + tilts[p]), overlaps
+            own = tilts[p, : len(states[p].log_posterior)]
+            return _leant(states[p], grams[p], modes, signal, sigmas * field[p], own)
 
         def means(p: int) -> tuple[NoiseStates, Array, Array, Array]:
             own, overlaps = leant(p, signals[p])
@@ -86,7 +86,7 @@ class Leaning(NamedTuple):
             v = left + _times(w, field)
             if turn == 0:
                 log_plain = sum(one.log_evidence for one in own)
-            found = mean_field(w[:, None], v[:, None, :, None], correlations)[:, 0, :, 0]
+            found = coupling.field(w, v)
             last, step = step, found - field
             if np.vdot(step, _times(w, step)) < _SETTLED or turn == _MOST_ROUNDS - 1:
                 break
@@ -94,16 +94,16 @@ class Leaning(NamedTuple):
             share = share / 2 if np.vdot(step, _times(w, last)) < 0 else min(1.2 * share, 1.0)
             if turn >= _EASY_ROUNDS:
                 share = min(share, 0.5)
-                tilts = tilts + share * (_tilts(own, overlaps, w, left, correlations)[0] - tilts)
+                tilts = tilts + share * (_tilts(own, overlaps, w, left, coupling.apart)[0] - tilts)
             field = field + share * step
-        log_rest = float(log_factors(w[:, None], v[:, None], correlations)[0])
+        log_rest = float(coupling.log_factors(w[:, None], v[:, None])[0])
         log_rest -= float(np.vdot(field, v + left)) / 2
-        newer, responses = _tilts(own, overlaps, w, left, correlations)
+        newer, responses = _tilts(own, overlaps, w, left, coupling.apart)
         wanted = _log_masses(own) + newer - tilts
         log_gain = log_rest + np.logaddexp.reduce(wanted, axis=1).sum() - log_plain
 
-        stiffness, shares = 1 - responses * w.diagonal(axis1=1, axis2=2), None
-        if stiffness.max() > 2:
+        stiffness = 1 - responses * w.diagonal(axis1=1, axis2=2)
+        if is_stiff := stiffness.max() > 2:
             shares = np.maximum(1 + responses / stiffness, _LEAST_LEFT)
             field, states = field - responses * left / stiffness, under(shares * sigmas**2)
         tilts = np.zeros_like(wanted)
@@ -117,31 +117,90 @@ class Leaning(NamedTuple):
             alone,
             log_gain,
             log_rest + changes.sum(),
+            coupling,
         )
-        return leaning if shares is None else leaning._replace(narrower=states, left=shares)
+        return leaning._replace(resized=states) if is_stiff else leaning
 
-    def log_factors(
-        self, grams: Array, products: Array, states: Array, correlations: Array
-    ) -> Array:
-        """What the correlations add beyond the leaning and its ``log_offset``, for n draws.
+    def log_factors(self, grams: Array, products: Array, states: Array) -> Array:
+        """What the coupling adds beyond the leaning and its ``log_offset``, unless it is resized.
 
         W, v and the ``states`` start with pulsars × n, and v is that of the leaning data.
         """
         leant = np.take_along_axis(self.log_tilts, states, axis=1).sum(axis=0)
-        if self.left is not None:  # the rest of the variance goes back, by the Woodbury identity
-            roots, rest = np.sqrt(self.left)[:, None], 1 - self.left[:, None]
-            grams, given = grams / (roots[..., None] * roots[..., None, :]), products / roots
-            inverses = np.linalg.inv(np.eye(rest.shape[-1]) + grams * rest[..., None, :])
-            grams, products = inverses @ grams, _times(inverses, given)
-            back = np.sum(given * rest * products, axis=-1) + np.linalg.slogdet(inverses)[1]
-            leant -= back.sum(axis=0) / 2
         plain = products + _times(grams, self.field[:, None])
         leant += np.einsum("pm,pnm->n", self.field, plain + products) / 2
-        return log_factors(grams, plain, correlations) - leant - self.log_offset
+        return self.coupling.log_factors(grams, plain) - leant - self.log_offset
+
+
+def _leant(
+    states: NoiseStates, gram: Array, modes: int, signal: Array, mean: Array, tilts: Numbers = 0.0
+) -> tuple[NoiseStates, Array]:
+    """For the data less one signal and a ``mean`` on the first modes; and those data's overlaps."""
+    gains, overlaps = subtracted(gram, modes, signal, mean)
+    ends = gram[..., -1:, : len(mean)] + data_less(gram[..., : len(mean)], mean)
+    return states.given(overlaps, (gains + ends @ mean / 2)[..., 0] + tilts), overlaps
+
+
+def _beside_errors(
+    states: Sequence[NoiseStates],
+    grams: Sequence[Array],
+    modes: int,
+    sigmas: Array,
+    coupling: Coupling,
+    signals: Array,
+    under: Callable[[Array], Sequence[NoiseStates]],
+) -> Leaning:
+    """:meth:`Leaning.of` where A_pp is large, and so far from diagonal that no tilt would serve.
+
+    Nor would the formula for the gain, so that and the offset are left for trial draws to find.
+    """
+    pulsars, identity = range(len(states)), np.eye(len(sigmas))
+
+    def leant(own: Sequence[NoiseStates], signals: Array, field: Array) -> list[NoiseStates]:
+        return [_leant(own[p], grams[p], modes, signals[p], sigmas * field[p])[0] for p in pulsars]
+
+    def means(weighted: Sequence[NoiseStates]) -> tuple[Array, Array]:
+        each = (states[p].weighted(weighted[p].weights).background_means(left[p]) for p in pulsars)
+        w, v = zip(*each, strict=True)
+        return np.array(w), np.array(v)
+
+    left = [subtracted(grams[p], modes, signals[p])[1] for p in pulsars]
+    w, v = means(leant(states, signals, np.zeros((len(states), len(sigmas)))))
+    coupling = coupling.near(w, v)
+    own, diagonals = coupling.error_covariances(), w.diagonal(axis1=1, axis2=2)
+    responses = _responses(diagonals, coupling.apart)
+    shares = np.maximum(1 + responses / (1 - responses * diagonals), _LEAST_LEFT)
+    own = np.linalg.solve(identity - own @ w, own)
+    change = (own + own.swapaxes(1, 2)) / 2 + (shares[..., None] - 1) * identity
+    resized, field = under(sigmas[:, None] * (identity + change) * sigmas), np.zeros_like(v)
+    for _ in range(_ROUNDS_BESIDE_ERRORS):
+        step = coupling.field(w, v) - field
+        field = field + step
+        predicted = field - _times(change, v - _times(w, field))
+        if np.vdot(step, _times(w, step)) < _SETTLED:
+            break
+        w, v = means(leant(resized, signals, predicted))
+        coupling = coupling.near(w, v)
+    weights = [one.weights for one in leant(resized, signals[..., :0], predicted)]
+    return Leaning(predicted, sigmas * predicted, np.empty(0), weights, 0.0, 0.0, coupling, resized)
+
+
+def _responses(diagonals: Array, apart: Array) -> Array:
+    """The diagonal of each A_pp, were W diagonal."""
+    whole = np.linalg.solve(np.eye(len(apart)) + apart * diagonals.T[:, None], apart[None])
+    return whole.diagonal(axis1=1, axis2=2).T
 
 
 def _log_masses(states: Sequence[NoiseStates]) -> Array:
-    return np.array([one.log_evidence + one.log_posterior for one in states])
+    return _table([one.log_evidence + one.log_posterior for one in states], _NO_STATE)
+
+
+def _table(rows: Sequence[Array], filling: float) -> Array:
+    """Some pulsars have more states than others."""
+    table = np.full((len(rows), max(map(len, rows))), filling)
+    for place, row in zip(table, rows, strict=True):
+        place[: len(row)] = row
+    return table
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -153,34 +212,14 @@ def _tilts(
     overlaps: Sequence[Array],
     grams: Array,
     left: Array,
-    correlations: Array,
+    apart: Array,
 ) -> tuple[Array, Array]:
     """The last two terms in each state, and A_pp, were W diagonal. ``left`` is the mean v − W y."""
-    identity, typical = np.eye(len(correlations)), grams.diagonal(axis1=1, axis2=2)
-    apart = correlations - identity
-    whole = np.linalg.solve(identity + apart * typical.T[:, None], apart[None])
-    responses = whole.diagonal(axis1=1, axis2=2).T
+    responses = _responses(typical := grams.diagonal(axis1=1, axis2=2), apart)
 
     def of_pulsar(p: int) -> Array:
         diagonals, products = states[p].background_diagonals(overlaps[p])
         volumes = 1 + responses[p] * (diagonals - typical[p])
         return ((products - left[p]) ** 2 / volumes) @ responses[p] - np.log(volumes.prod(axis=1))
 
-    return np.array(thread_map(of_pulsar, range(len(states)))) / 2, responses
-
-
-def mean_field(grams: Array, products: Array, correlations: Array) -> Array:
-    """y, from W (pulsars × n × modes × modes) and v (pulsars × n × modes × any number).
-
-    The eigenvalues of I + K W lie between Γ's, which is all that Chebyshev's iteration needs.
-    """
-    least, most = np.linalg.eigvalsh(correlations)[[0, -1]]
-    apart, middle, reach = correlations - np.eye(len(grams)), (most + least) / 2, (most - least) / 2
-    ratio, step = reach / middle, np.tensordot(apart, products, 1) / middle
-    field = step
-    for _ in range(math.ceil(_STEPS * math.sqrt(most / least)) - 1):
-        left = np.tensordot(apart, products - grams @ field, 1) - field
-        scale = 1 / (2 * middle - reach * ratio)
-        step, ratio = scale * (reach * ratio * step + 2 * left), scale * reach
-        field = field + step
-    return field
+    return _table(thread_map(of_pulsar, range(len(states))), 0.0) / 2, responses

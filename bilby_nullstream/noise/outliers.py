@@ -18,6 +18,7 @@ from bilby_nullstream.data.pulsar import Pulsar
 from bilby_nullstream.data.selection import array_at_rows
 from bilby_nullstream.noise import components
 from bilby_nullstream.noise.columns import Block, TimeNodes, term_block
+from bilby_nullstream.noise.common.process import spectrum_of
 from bilby_nullstream.noise.dm_rows import DMRows
 from bilby_nullstream.noise.inner_product import NoiseFit
 from bilby_nullstream.noise.precision import Gram, Precision, TimedResiduals
@@ -201,11 +202,9 @@ def without_outliers(array: PulsarArray, outliers: Mapping[str, Outliers]) -> Pu
 
 
 def fixed_background(array: PulsarArray) -> list[PowerLaw]:
-    """The array's background, if it has an amplitude, as a term of each pulsar's noise."""
-    if not isinstance(array.background, Background):
-        return []
-    background = replace(array.background, correlations="none")
-    return components.background_terms(PulsarArray(array.pulsars, background))[0]
+    """Any background that has an amplitude, and shared errors, as terms of each pulsar's noise."""
+    fixed = [array.background] if isinstance(array.background, Background) else []
+    return [spectrum_of(one, array.span) for one in (*fixed, *array.shared_errors)]
 
 
 def _noisy_backends(backends: Array, sizes: Array) -> dict[str, float]:

@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, ref
 
@@ -60,6 +61,7 @@ class ReducedData:
     ``white_grams`` is that of the Chebyshev terms under white noise and the timing model alone.
     ``log_determinants`` are of the pulsars' covariances, and ``dof`` their degrees of freedom.
     With noise ``samples``, ``grams`` and ``log_determinants`` have a second axis for them.
+    If some pulsars have ``loose`` chromatic noise, its columns are the last of the modes.
     """
 
     modes: int
@@ -68,6 +70,7 @@ class ReducedData:
     log_determinants: Array
     dof: Array
     samples: NoiseSamples | None = None
+    loose: tuple[int, ...] = ()
 
     @property
     def terms(self) -> int:
@@ -87,6 +90,14 @@ class ReducedData:
         place = np.arange(len(self.grams)), samples
         grams, log_determinants = self.grams[place], self.log_determinants[place]
         return replace(self, grams=grams, log_determinants=log_determinants, samples=None)
+
+    def less(self, series: Array) -> "ReducedData":
+        """With a series taken from each pulsar's data: its coefficients on the first columns."""
+        series, width = series[:, None, None] if self.samples else series[:, None], series.shape[1]
+        grams = self.grams.copy()
+        grams[..., -1:, :] -= series @ grams[..., :width, :]
+        grams[..., -1:] -= grams[..., :width] @ series.swapaxes(-1, -2)
+        return replace(self, grams=grams)
 
     def with_red_noise(self, variances: Array) -> "ReducedData":
         """With more noise on the first modes: one row of variances, or one for each pulsar."""
@@ -206,23 +217,23 @@ class WeightedPulsar:
         return grams
 
     def _visit(self, window: tuple[float, float], modes: int, terms: int) -> Grams:
-        pulsar, start, span = self._pulsar, window[0], window[1] or 1.0
+        pulsar, series = self._pulsar, partial(slow_series, window=window, modes=modes, terms=terms)
         check_size(pulsar.name, len(pulsar.toas), 2 * modes + terms)
-
-        def series(times: Array) -> Array:
-            columns = np.empty((len(times), 2 * modes + terms))
-            if modes:
-                shape = PowerLaw(-20, 0, modes, span=span)
-                columns[:, : 2 * modes] = components.fourier_modes(shape, times - start)
-            if terms:
-                places = 2 * (times - start) / span - 1
-                columns[:, 2 * modes :] = chebyshev.chebvander(places, terms - 1)
-            return columns
-
         grams = None if self._is_variation else grams_by_epochs(pulsar, self._terms, series)
         grams = grams or grams_at_toas(self.weighting, series(pulsar.toas))
         signal = slice(2 * modes, -1)
         return grams._replace(white_gram=grams.white_gram[signal, signal].copy())
+
+
+def slow_series(times: Array, window: tuple[float, float], modes: int, terms: int) -> Array:
+    """Times × [Fourier modes | Chebyshev terms], for an array with this start and span."""
+    start, span, columns = window[0], window[1] or 1.0, np.empty((len(times), 2 * modes + terms))
+    if modes:
+        shape = PowerLaw(-20, 0, modes, span=span)
+        columns[:, : 2 * modes] = components.fourier_modes(shape, times - start)
+    if terms:
+        columns[:, 2 * modes :] = chebyshev.chebvander(2 * (times - start) / span - 1, terms - 1)
+    return columns
 
 
 def _is_worth_files(array: PulsarArray, columns: int) -> bool:

@@ -35,3 +35,25 @@ CORRELATIONS = {
     "hd": Correlation("a Hellings-Downs", hellings_downs),
 }
 """The values that a background's ``correlations`` can take."""
+
+
+class Pattern(NamedTuple):
+    """An error's ``name`` in a sentence, and the function from unit vectors to its ``columns``.
+
+    The error is one independent series for each column, of which a pulsar has its row's multiples.
+    The squares in a row sum to one.
+    """
+
+    name: str
+    columns: Callable[[Array], Array]
+
+
+def _monopole(pulsars: Array) -> Array:
+    return np.ones((len(pulsars), 1))
+
+
+PATTERNS = {
+    "clock": Pattern("a clock error", _monopole),
+    "ephemeris": Pattern("an ephemeris error", np.asarray),
+}
+"""The kinds of error that pulsars can share."""

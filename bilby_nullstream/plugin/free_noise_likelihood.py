@@ -334,10 +334,11 @@ def _with_background_of(array: PulsarArray, priors: Any) -> PulsarArray:
     """The array, with its free background's bounds from the priors. Missing priors are added."""
     free = array.background
     given = [name for name in BACKGROUND_PARAMETERS if name in (priors or {})]
-    if not isinstance(free, FreeBackground):
+    if not isinstance(free, FreeBackground) or free.free_spectrum:
         if given:
             raise InputError(
                 f"there is a prior on {given[0]}, but the array's background is not free"
+                + " in just its amplitude and slope" * isinstance(free, FreeBackground)
             )
         return array
     shape: dict[str, Any] = {}

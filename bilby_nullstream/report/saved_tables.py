@@ -31,6 +31,7 @@ _TITLES = {
     "sky_limits": "The 95% upper limits in each direction",
     "spectrum": "The evidence at each frequency",
     "targets": "The evidence and the 95% upper limits for each candidate",
+    "variants": "The candidate in other models of the noise",
     "validation": "Each pulsar's part in the best Earth term, and what it could imitate by itself",
     "validation_dropout": "A binary's evidence without each pulsar, at the validated frequency",
 }

@@ -336,6 +336,7 @@ def data_settings(array: PulsarArray) -> dict[str, Any]:
         "reference_mjd": array.reference_time / DAY,
         "background": array.background,
         "red_noise": array.red_noise,
+        "shared_errors": array.shared_errors,
         "fitted_pulsars": array.mending.fitted,
         "outliers_left_out": dict(array.mending.outliers),
     }
@@ -451,6 +452,9 @@ def _noise_rows(details: dict[str, Any], signal: str) -> Iterator[Row]:
             (f"with {signal}", marginal.with_binary),
         ]:
             yield "Background", f"{symbol} = {median:.2f} ({lower:.2f} to {upper:.2f}, 90%) {case}"
+    for case, modes in details.get("background_spectrum", {}).items():
+        medians = ", ".join(f"{median:.1f}" for _, median, _ in modes)
+        yield "Background", f"each mode's median log10 A, {case.split('_')[0]} {signal}: {medians}"
     yield from evidence_rows(details)
     if "reweighting_efficiency" in details:
         effective = details["effective_draws"]

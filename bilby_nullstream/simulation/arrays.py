@@ -12,7 +12,7 @@ from bilby_nullstream._typing import Array, Numbers, Seed
 from bilby_nullstream._unasked import UnaskedNumber
 from bilby_nullstream.data.array import PulsarArray, as_background
 from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS, check_range, check_size
-from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
+from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw, SharedError
 from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
 from bilby_nullstream.data.source import Injected, Source
 from bilby_nullstream.noise.components import deterministic_delays
@@ -38,6 +38,7 @@ def simulate_array(
     timing_model: bool | str = False,
     red_noise: PowerLaw | None = None,
     background: Background | float | None = None,
+    shared_errors: Sequence[SharedError] = (),
     noise: bool = True,
     seed: Seed = 0,
 ) -> PulsarArray:
@@ -61,6 +62,8 @@ def simulate_array(
         Each pulsar's own red noise.
     background : Background or float, optional
         Common red noise, or the log10 of its amplitude. The full model is not told its value.
+    shared_errors : list of SharedError
+        Errors of the clock or the ephemeris, of which it is not told either.
     noise : bool
         If false, the noise is modelled but not drawn.
     seed : int, numpy.random.Generator or None
@@ -112,16 +115,20 @@ def simulate_array(
                 distance=Distance(distance, 0.2 * distance),
             )
         )
-    array = PulsarArray(simulated, background=as_background(background), simulated=True)
+    array = PulsarArray(simulated, as_background(background), simulated=True)
+    array = replace(array, shared_errors=shared_errors)  # type: ignore[arg-type]
     return with_background_untold(with_new_noise(array, rng)) if noise else array
 
 
 def with_background_untold(array: PulsarArray) -> PulsarArray:
-    """Mark the background as the simulation's truth, which the full model must find for itself."""
-    if not isinstance(background := array.background, Background):
-        return array
-    truth = UnaskedNumber(background.log10_amplitude)
-    return replace(array, background=replace(background, log10_amplitude=truth))
+    """Mark what pulsars share as the simulation's truth, which the full model must find itself."""
+
+    def untold(process: Any) -> Any:
+        return replace(process, log10_amplitude=UnaskedNumber(process.log10_amplitude))
+
+    background = untold(array.background) if isinstance(array.background, Background) else None
+    errors = tuple(map(untold, array.shared_errors))
+    return replace(array, background=background or array.background, shared_errors=errors)
 
 
 def _schedule(count: int, uneven: bool, rng: np.random.Generator) -> tuple[Array, Array]:

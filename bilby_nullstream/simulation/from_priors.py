@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.noise_model import FreeBackground
@@ -46,6 +47,8 @@ def draw_from_priors(
     cell = BackgroundCell()
     sample = rng.integers(len(array.noise_draws) or 1, size=len(array))
     if isinstance(free := array.background, FreeBackground):
+        if free.free_spectrum:
+            raise InputError("a background of free spectrum cannot be simulated")
         amplitude, gamma = (
             rng.uniform(np.min(b), np.max(b)) for b in (free.log10_amplitude, free.gamma)
         )

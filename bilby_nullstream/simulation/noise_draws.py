@@ -17,11 +17,11 @@ def draw_noise(
 ) -> list[Array]:
     """Each pulsar's Gaussian noise: one series, or TOAs × ``size``. Known delays are left out."""
     count = size or 1
-    common, correlated = components.background_terms(array)
-    if correlated:
-        normals = rng.standard_normal((len(array), 2 * correlated.spectrum.modes, count))
-        mixing = np.linalg.cholesky(correlated.correlation)
-        shared = np.tensordot(mixing, normals, 1)
+    common, correlated = components.common_terms(array)
+    shared = [
+        np.tensordot(mixing, rng.standard_normal((mixing.shape[1], 2 * law.modes, count)), 1)
+        for law, mixing in correlated
+    ]
 
     def realise(term: components.LowRankNoise, pulsar: Pulsar, normals: Array) -> Array:
         columns = components.term_columns(term, pulsar, array.start)
@@ -45,7 +45,7 @@ def draw_noise(
     noise = []
     for index, pulsar in enumerate(array):
         series = uncorrelated(pulsar, common)
-        if correlated:
-            series += realise(correlated.spectrum, pulsar, shared[index])
+        for process, normals in zip(correlated, shared, strict=True):
+            series += realise(process.spectrum, pulsar, normals[index])
         noise.append(series if size else series[:, 0])
     return noise

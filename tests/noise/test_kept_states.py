@@ -62,3 +62,18 @@ def test_a_later_grid_takes_its_cells_from_the_cache_unless_the_data_differ(made
     ]:
         count = len(made)
         assert {cell.key for cell in grid_of(other).cells} <= set(made[count:])
+
+
+def test_a_later_grid_takes_the_states_that_were_used_from_the_cache(monkeypatch):
+    monkeypatch.setattr(noise_grid, "_WORTH_A_FILE", 0)
+    array, overlaps = replace(ARRAY, red_noise=bn.FreeRedNoise(modes=6)), np.full((1, 12), 1e7)
+
+    def masses(place):
+        grid = grid_of(array)
+        return grid.states(grid.cells[place])[2].log_masses(np.zeros(1), overlaps)
+
+    first = masses(1)
+    monkeypatch.setattr(np.linalg, "eigh", None)
+    np.testing.assert_array_equal(masses(1), first)
+    with pytest.raises(TypeError):
+        masses(2)

@@ -7,7 +7,7 @@ from bilby_nullstream.analyses.hosts.result import Hosts
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.validate.result import Validation
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
-from bilby_nullstream.physics.correlations import CORRELATIONS
+from bilby_nullstream.physics.correlations import CORRELATIONS, PATTERNS
 from bilby_nullstream.results.answer import summary_answer, where_it_is
 from bilby_nullstream.results.sky_result import Localisation
 
@@ -27,6 +27,9 @@ def answer(
         yield "Hosts were ranked for source 1. " * search._has_two + hosts._leader_text()
     if comparison is not None:
         yield from _of_the_background(comparison.summary.details, search)
+    if errors := search.settings["shared_errors"]:
+        named = " and ".join(PATTERNS[one.kind].name for one in errors)
+        yield f"All of this allows for {named}."
     if search.limits is not None and verdict != "binary":
         best = search.limits.best
         error = f" ± {best['h_limit_error']:.1g}"
@@ -84,8 +87,10 @@ def _of_the_background(details: dict[str, Any], search: Scan) -> Iterator[str]:
     if max(log_b, common - alone) < EVIDENCE_THRESHOLD:
         yield f"There is no evidence for a background ({evidence})."
         return
-    marginal = search.summary.details["background_posterior"]["log10_amplitude"]
-    size = "log10 A = {1:.2f} ({0:.2f} to {2:.2f}, 90%)".format(*getattr(marginal, case))
+    size = "free spectrum"
+    if marginals := search.summary.details.get("background_posterior"):
+        interval = getattr(marginals["log10_amplitude"], case)
+        size = "log10 A = {1:.2f} ({0:.2f} to {2:.2f}, 90%)".format(*interval)
     kind = CORRELATIONS[search.settings["background"].correlations].name.partition(" ")[2]
     if "correlated_background" not in log_z:
         yield f"There is a background, or other common red noise ({evidence}), of {size}."

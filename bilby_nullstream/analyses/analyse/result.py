@@ -14,6 +14,7 @@ from astropy.table import Table
 from bilby_nullstream._errors import error_text
 from bilby_nullstream._text import sentence
 from bilby_nullstream.analyses.analyse.answer import answer
+from bilby_nullstream.analyses.analyse.variants import printed_variants, variants_in_words
 from bilby_nullstream.analyses.fit_noise.result import FittedNoise
 from bilby_nullstream.analyses.hosts.result import Hosts
 from bilby_nullstream.analyses.inspect.result import Inspection
@@ -82,6 +83,8 @@ class Analysis(Result):
         The candidate against its imitators, if there is evidence for one.
     hosts : Hosts or None
         The galaxies, ranked, if there is a detection.
+    variants : astropy.table.Table or None
+        A candidate's ln B and region in wider models of the noise.
     failure : (str, Exception) or None
         The ``stage`` that failed, and its ``error``.
     """
@@ -96,6 +99,7 @@ class Analysis(Result):
     validation: Validation | None = None
     hosts: Hosts | None = None
     failure: Failure | None = None
+    variants: Table | None = None
 
     _title = "Is there a binary in these data?"
     _always_reports = True
@@ -121,6 +125,8 @@ class Analysis(Result):
         said = [sentence(str(self.failure))] if self.failure else []
         if self.search is not None:
             said += answer(self.verdict, self.search, self.validation, self.hosts, self.comparison)
+        if self.variants is not None and len(self.variants) > 1:
+            said.append(variants_in_words(self.variants))
         return [*said, *(self.releases.answer if self.releases else ())]
 
     @property
@@ -213,10 +219,15 @@ class Analysis(Result):
 
     def printed_tables(self) -> list[PrintedTable]:
         releases = [self.releases.printed] if self.releases else []
-        return [*releases, *(self.hosts.printed_tables() if self.hosts else [])]
+        return [*self._variants, *releases, *(self.hosts.printed_tables() if self.hosts else [])]
+
+    @property
+    def _variants(self) -> list[PrintedTable]:
+        return [] if self.variants is None else [printed_variants(self.variants)]
 
     def tables(self) -> dict[str, Table]:
-        return {name: one for stage in self._saved for name, one in stage.tables().items()}
+        stages = {name: one for stage in self._saved for name, one in stage.tables().items()}
+        return {**stages, **{one.name: one.table for one in self._variants}}
 
     def figures(self) -> dict[str, Figure]:
         return {name: one for stage in self._saved for name, one in stage.figures().items()}
@@ -274,7 +285,7 @@ class Analysis(Result):
                 [*(one for one in printed(self.search) if one.name != "releases"), "limits"],
             ),
             Section("What each release adds", [], ["release_*"], [*releases, "release_limits"]),
-            Section("Evidences", evidences, ["background"]),
+            Section("Evidences", evidences, ["background"], self._variants),
             Section(
                 "Parameters",
                 [

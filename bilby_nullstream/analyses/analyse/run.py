@@ -13,6 +13,7 @@ from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._version import __version__
 from bilby_nullstream.analyses.analyse.result import Analysis, Failure, stands
 from bilby_nullstream.analyses.analyse.significance import with_trials
+from bilby_nullstream.analyses.analyse.variants import under_variants
 from bilby_nullstream.analyses.given_data import as_array
 from bilby_nullstream.analyses.hosts.run import as_catalogue, check_completeness, hosts
 from bilby_nullstream.analyses.inspect.run import inspect
@@ -48,6 +49,7 @@ class _Plan(NamedTuple):
     draws: int
     trials: tuple[int | None, int | None]
     each_release: bool
+    variants: bool
     journal: Path | None
     seed: int
     running: dict[str, Any]
@@ -67,6 +69,7 @@ def analyse(
     simulations: int | None = None,
     scrambles: int | None = None,
     each_release: bool = True,
+    variants: bool = True,
     seed: int | None = 0,
     journal: PathLike | None = None,
     workers: Workers = 1,
@@ -105,6 +108,9 @@ def analyse(
         simulations if they could change the verdict.
     each_release : bool
         In an array of several releases, also give each one's own limits and map, as ``releases``.
+    variants : bool
+        Also find a candidate's ln B and region beside a clock error, an ephemeris error, and
+        backgrounds of free slope and of free spectrum.
     seed : int or None
         The random seed. None takes a fresh one, which the result's ``settings`` record.
     journal : str or path, optional
@@ -136,10 +142,8 @@ def analyse(
     Window.of(array).check_frequency(highest)
 
     running = {"workers": workers, "progress": progress}
-    trials = simulations, scrambles
-    plan = _Plan(
-        band, galaxies, completeness, sources, draws, trials, each_release, folder, seed, running
-    )
+    extras = (simulations, scrambles), each_release, variants
+    plan = _Plan(band, galaxies, completeness, sources, draws, *extras, folder, seed, running)
     done: dict[str, Any] = {}
     stage = "reading the data"
     with warnings.catch_warnings():
@@ -202,6 +206,7 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     )
 
     yield "comparing the noise models"
+    model["model"] = replace(model["model"], clock_error=False, ephemeris_error=False)  # as found
     array, draws = search.skymap._array, min(plan.draws, _EVIDENCE_DRAWS)
     done["comparison"] = localise(array, search.frequency, draws=draws, each_release=False, **model)
     if search.summary.has_evidence:
@@ -209,6 +214,10 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
         array, posterior = done["comparison"]._array, done["comparison"].posterior
         done["validation"] = validate(array, search.frequency, posterior=posterior, **model)
     is_candidate = stands(search, done.get("validation"))
+    if is_candidate and plan.variants:
+        yield "trying wider models of the noise"
+        with open_stages(None, {}, 1, plan.running["progress"]) as stages:
+            done["variants"] = under_variants(posterior, search.skymap.peak, plan.seed, stages)
     counts = [count if is_candidate else count or 0 for count in plan.trials]
     if counts != [0, 0]:
         yield "repeating the search with no binary"

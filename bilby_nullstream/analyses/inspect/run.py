@@ -48,7 +48,7 @@ def inspect(array: PulsarArray, frequency: float = DEFAULT_FREQUENCY) -> Inspect
     frequency = check_frequency(frequency)
     agreement = compare_data_sets(check_array(array))
     array = side_by_side(_one_noise_model(array))
-    weighting = InnerProduct(array)
+    weighting = InnerProduct(array).apart
     powers = np.trace(weighting.products(frequency).y, axis1=1, axis2=2)
     checks = NoiseJobs(array).checks(array.pulsars)
     whitened, outliers, noisy = [], {}, []
@@ -106,8 +106,6 @@ def _one_noise_model(array: PulsarArray) -> PulsarArray:
     if isinstance(background, FreeBackground):
         notes.append("a free background is left out of an inspection; give it an amplitude")
         background = None
-    elif background:
-        background = replace(background, correlations="none")
     return replace(array, background=background, noise_draws=(), red_noise=None, notes=tuple(notes))
 
 

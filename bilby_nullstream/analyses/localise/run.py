@@ -150,7 +150,13 @@ def localise(
             asked = _Asked(binary, source, {"chirp_mass_range": masses}, amplitude)
     rng = job_rng(seed := check_seed(seed))
     chosen = model_for(
-        array, choice, asked.signal, temperature=temperature, workers=workers, progress=progress
+        array,
+        choice,
+        asked.signal,
+        prior=asked.prior,
+        temperature=temperature,
+        workers=workers,
+        progress=progress,
     )
     solved = partial(
         solve,

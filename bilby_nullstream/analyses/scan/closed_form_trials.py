@@ -15,11 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.noise_model import Background
 from bilby_nullstream.inference.significance import noise_simulation
 from bilby_nullstream.inference.significance.false_alarm import shuffled
 from bilby_nullstream.jobs.executors import progress_bar
-from bilby_nullstream.noise.common.process import correlation_of, is_correlated, spectrum_of
 from bilby_nullstream.noise.components import term_variances
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.noise.products import SinusoidInnerProducts
@@ -154,9 +152,7 @@ def simulated_spectrum(
         return weighting.spectrum(frequencies, draw_noise(array, rng, count))
     data = weighting.reduced(terms)
     shifts = noise_simulation.refreshing_shifts(data, count, rng)
-    if isinstance(background := array.background, Background) and is_correlated(background):
-        variances = term_variances(spectrum_of(background, array.span))
-        correlation = correlation_of(background, array.positions)
-        noise_simulation.add_process(shifts, variances, correlation, rng)
+    for law, mixing in weighting.processes:
+        noise_simulation.add_process(shifts, term_variances(law), mixing, rng)
     columns = noise_simulation.shifted_columns(data.grams, shifts)
     return [one for part in shares(frequencies) for one in weighting.batch(part, data, columns)]

@@ -15,7 +15,6 @@ from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
-from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.search import Search
 from bilby_nullstream.model.window import MAX_CYCLES
 
@@ -75,11 +74,8 @@ def _edge_to_pass(found: Searched) -> float | None:
 def _search(model: Model, request: Request, edges: list[float], stages: Stages) -> Searched:
     """Near the ``edges`` that are to be passed, no frequency counts as blind."""
     frequencies, span = request.frequencies, model.window.span
-    low, high = frequencies[[0, -1]].tolist()
-    model = model.reaching(high)
-    prior = SourcePrior.isotropic(
-        (low, high) if high > low else low, request.prior, request.chirp_masses
-    )
+    model = model.reaching(float(frequencies[-1]))
+    prior = request.prior_over(frequencies, request.prior, request.chirp_masses)
     if model.follows_up:
         with threadpool_limits(1):
             model.marginalised_for(prior)  # first, so that the TOAs are visited only once

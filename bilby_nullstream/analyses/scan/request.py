@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bilby_nullstream._typing import Array
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
 
 
@@ -27,3 +28,11 @@ class Request:
     seed: int
     sources: int
     steps_per_bin: int = 1
+
+    @staticmethod
+    def prior_over(
+        frequencies: Array, prior: AmplitudePrior, masses: float | tuple[float, float] | None
+    ) -> SourcePrior:
+        """That of a binary anywhere, from the first of the frequencies to the last."""
+        low, high = frequencies[[0, -1]].tolist()
+        return SourcePrior.isotropic((low, high) if high > low else low, prior, masses)

@@ -166,7 +166,8 @@ def scan(
     check_draws(draws)
     check_sources(sources)
 
-    chosen = model_for(array, choice, binary, workers=workers, progress=progress)
+    whole = Request.prior_over(even, prior, masses)
+    chosen = model_for(array, choice, binary, prior=whole, workers=workers, progress=progress)
     if chosen.follows_up or sources == 2:
         bands = len(even) if frequencies is not None else np.ptp(even) * array.span * steps_per_bin
         check_range("the number of sampled frequencies", int(bands), 0, _MOST_SAMPLED_FREQUENCIES)

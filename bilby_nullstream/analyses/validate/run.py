@@ -36,7 +36,6 @@ from bilby_nullstream.model.choice import ModelChoice
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
 from bilby_nullstream.model.prior import SourcePrior, chirp_mass_prior
-from bilby_nullstream.noise.common.process import is_correlated
 from bilby_nullstream.physics.antenna import antenna_patterns
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.false_alarms import FalseAlarms
@@ -138,7 +137,9 @@ def validate(
     counts = TrialCounts.checked(simulations, scrambles)
     rng, source = job_rng(seed), SourcePrior.isotropic(frequency, prior, masses)
     choice, binary = chosen_binary(model, pulsar_term)
-    chosen = model_for(array, choice, WITH_PULSAR_TERMS, workers=workers, progress=progress)
+    chosen = model_for(
+        array, choice, WITH_PULSAR_TERMS, prior=source, workers=workers, progress=progress
+    )
     if not (posterior is None or _is_of(posterior, chosen, source)):
         raise InputError(
             "the posterior must come from localise with pulsar terms, for this same array, "
@@ -271,10 +272,9 @@ def _reason(comparison: BayesFactors, objections: Sequence[str]) -> str:
 
 
 def _assumptions(posterior: SampledPosterior) -> Iterator[str]:
-    array = posterior.model.array
     yield "the frequency was known beforehand; `scan` says whether it stands out in a search"
     yield from posterior.assumptions[1:]
     if not posterior.model.has_fixed_noise:
         yield "the null test and the Earth term's share in each pulsar use the most probable noise"
-    if is_correlated(array.background):
-        yield "extra noise in one pulsar is weighed with the background taken as uncorrelated"
+    if posterior.marginalised.noise.is_correlated:
+        yield "extra noise in one pulsar is weighed as if the pulsars were independent"

@@ -31,6 +31,12 @@ def configure(parser: ArgumentParser) -> None:
     data_options.add_red_noise_modes(parser)
     options.add_draws(parser)
     options.add_each_release(parser)
+    parser.add_argument(
+        "--no-variants",
+        dest="variants",
+        action="store_false",
+        help="do not try a candidate in wider models of the noise",
+    )
     options.add_trials(parser, "20 to 100 simulations and 20 scrambles, for a candidate")
     options.add_seed(parser)
     data_options.add_data_options(parser)
@@ -59,6 +65,7 @@ def run(args: Namespace) -> None:
         simulations=args.simulations,
         scrambles=args.scrambles,
         each_release=args.each_release,
+        variants=args.variants,
         seed=args.seed,
         journal=outdir / "journal",
         progress=True,

@@ -19,7 +19,6 @@ from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import solve, with_signals
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
 from bilby_nullstream.model.prior import SourcePrior
-from bilby_nullstream.noise.common.process import is_correlated
 from bilby_nullstream.noise.products import SinusoidInnerProducts
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.signals.circular.signal import EARTH_TERM
@@ -171,7 +170,7 @@ def _imitations(
     array, frequency = posterior.model.array, posterior.prior.bounds("frequency")[0]
     models = noise_models(posterior, frequency, prior, _NOISE_MODELS, rng)
     log_b, single, errors = _averaged(models.products, models.log_weights, array, prior)
-    if is_correlated(array.background):
+    if posterior.marginalised.noise.is_correlated:
         # Only independent pulsars can be summed over every choice of a few.
         plain = _averaged(models.apart, models.log_weights, array, prior)[0]
         log_b["few"] = log_b["unrelated"] + plain["few"] - plain["unrelated"]

@@ -17,8 +17,7 @@ from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.checks.imitators import VARIANCE_PER_AMPLITUDE, amplitude_nodes
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
-from bilby_nullstream.noise.common.correlated import CorrelatedStage
-from bilby_nullstream.noise.common.process import correlation_of
+from bilby_nullstream.noise.common.correlated import CorrelatedStage, summed
 from bilby_nullstream.noise.noise_grid import BackgroundCell
 from bilby_nullstream.noise.products import SinusoidInnerProducts
 from bilby_nullstream.noise.reduced import ReducedData
@@ -112,7 +111,8 @@ class _Sums:
     def __init__(self, posterior: SampledPosterior, frequency: float, prior: AmplitudePrior):
         marginalised, self._frequency = posterior.marginalised, frequency
         self.noise = marginalised.noise
-        self._correlation = correlation_of(marginalised.noise.background, marginalised.positions)
+        matrix = marginalised.correlations
+        self._correlation = np.eye(len(marginalised.positions)) if matrix is None else matrix
         amplitudes, self.log_prior = amplitude_nodes(prior, _AMPLITUDE_STEP, fewest=8)
         self.variances = VARIANCE_PER_AMPLITUDE * (amplitudes / _UNIT) ** 2
         self._seconds = _UNIT / (2 * np.pi * frequency)
@@ -155,18 +155,23 @@ class _Sums:
     ) -> Array:
         """A state for each pulsar, given the variance of its sinusoid."""
         pairs = zip(self._in_states(cell), variances, strict=True)
-        terms = np.array([log_p + _log_bayes_factor(squares, v) for (log_p, squares), v in pairs])
-        return np.argmax(terms + rng.gumbel(size=terms.shape), axis=1)
+        terms = (log_p + _log_bayes_factor(squares, v) for (log_p, squares), v in pairs)
+        return np.array([np.argmax(one + rng.gumbel(size=len(one))) for one in terms])
 
     def fixed(self, cell: BackgroundCell, states: Array) -> _Drawn:
         data, background = self.noise.under(self._data, states), self.noise.variances(cell)
         own = data.with_red_noise(background) if len(background) else data
         log_b = _log_bayes_factor(_squares(own.grams).T[..., None], self.variances)
         apart = self._products(own.grams[:, -1, -3:-1], own.grams[:, -3:-1, -3:-1])
-        if self._correlation is None:
+        if not self.noise.is_correlated:
             return _Drawn(apart, apart, log_b, 0.0)
-        width = len(background)
-        stage = CorrelatedStage(data.grams[:, :width, :width], self._correlation, background)
+        processes = [(self._correlation, background)] * bool(len(background))
+        if errors := self.noise.errors:
+            data = data.less(-errors.in_pulsars(errors.centre))
+            each = zip(errors.patterns.T, errors.sigmas, strict=True)
+            processes += [(np.outer(pattern, pattern), sigmas**2) for pattern, sigmas in each]
+        (correlation, variances), width = summed(processes), len(background)
+        stage = CorrelatedStage(data.grams[:, :width, :width], correlation, variances)
         overlaps = data.grams[:, :width, -3:]
         absorbed = stage.absorbed(
             np.column_stack([linalg.block_diag(*overlaps[..., :2]), overlaps[..., 2].ravel()])

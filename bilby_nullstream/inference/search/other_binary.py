@@ -165,7 +165,8 @@ class _Search:
 
     def _two_fe(self, binary: SampledPosterior) -> tuple[Array, Array]:
         """Over the grid, in the noise that goes with this binary: of the data, and less it."""
-        weighting = binary.likeliest.apart
+        weighting = binary.likeliest
+        weighting = weighting if weighting.array.shared_errors else weighting.apart
         left = array_without(binary.model.array, binary.drawn_signals(self._rng))
         series = [
             np.column_stack([whole, pulsar.residuals - deterministic_delays(pulsar)])

@@ -97,7 +97,7 @@ def posterior_beside(
 ) -> InBins:
     """The search again, in the bins that have ``settings``, in what the ``other`` binary leaves."""
     data = data_without(search.marginalised.data, other.drawn_signals(rng), widening)
-    noise = search.model.noise_grid(data, search.prior.background)
+    noise = search.model.noise_grid(data, search.prior.background, search.marginalised.noise.errors)
     marginalised = replace(search.marginalised, data=data, noise=noise)
     chosen, (*streams, last) = InBins.of(search, [*settings]), rng.spawn(len(settings) + 1)
     asked = zip(chosen.bins, settings.values(), streams, strict=True)

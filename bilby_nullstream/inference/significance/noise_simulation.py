@@ -15,8 +15,13 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
 from bilby_nullstream.noise.components import term_variances
-from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, RED_NOISE_PARAMETERS
+from bilby_nullstream.noise.noise_grid import (
+    BACKGROUND_PARAMETERS,
+    CHROMATIC_POWER,
+    RED_NOISE_PARAMETERS,
+)
 from bilby_nullstream.noise.reduced import NoiseSamples, ReducedData
+from bilby_nullstream.noise.states.chromatic import COLUMNS
 from bilby_nullstream.sampling.draws import Draws
 
 _ROUNDING = 1e-12  # of a Gram matrix's size before any terms cancel
@@ -32,12 +37,13 @@ def refreshing_shifts(data: ReducedData, count: int, rng: np.random.Generator) -
 
 
 def add_process(
-    shifts: Array, variances: Array, correlation: Array | None, rng: np.random.Generator
+    shifts: Array, variances: Array, mixing: Array | None, rng: np.random.Generator
 ) -> None:
     """Add a process on the first modes. It has one row of variances, or one for each pulsar."""
-    normals: Array = rng.standard_normal((len(shifts), variances.shape[-1], shifts.shape[-1]))
-    if correlation is not None:
-        normals = np.tensordot(np.linalg.cholesky(correlation), normals, 1)
+    count = len(shifts) if mixing is None else mixing.shape[1]
+    normals: Array = rng.standard_normal((count, variances.shape[-1], shifts.shape[-1]))
+    if mixing is not None:
+        normals = np.tensordot(mixing, normals, 1)
     shifts[:, : variances.shape[-1]] += np.sqrt(variances)[..., None] * normals
 
 
@@ -46,6 +52,15 @@ def shifted_columns(grams: Array, shifts: Array) -> Array:
     columns = grams[..., -1:] + grams[..., :-1] @ shifts
     columns[..., -1, :] += np.sum(columns[..., :-1, :] * shifts, axis=-2)
     return columns
+
+
+def simulated(
+    marginalised: MarginalisedLikelihood, noise: Draws, rng: np.random.Generator
+) -> MarginalisedLikelihood:
+    """With :func:`simulated_grams`. New shared errors are drawn, as what was taken from those."""
+    grams, errors = simulated_grams(marginalised, noise, rng), marginalised.noise.errors
+    errors = errors and errors._replace(centre=rng.standard_normal(errors.centre.shape))
+    return marginalised.with_data(grams, errors)
 
 
 def simulated_grams(
@@ -62,9 +77,14 @@ def simulated_grams(
         pairs = zip(*(drawn[name] for name in RED_NOISE_PARAMETERS), strict=True)
         laws = [PowerLaw(float(a), float(g), modes, span=span) for a, g in pairs]
         add_process(shifts, np.array(list(map(term_variances, laws))), None, rng)
+    if data.loose:
+        powers = np.zeros((len(shifts), 2 * data.modes))
+        powers[:, -COLUMNS:] = drawn[CHROMATIC_POWER][:, None]
+        add_process(shifts, powers, None, rng)
     cell = grid.cells[drawn["cell"]]
     values = {n.removeprefix("background_"): drawn[n] for n in BACKGROUND_PARAMETERS if n in drawn}
-    add_process(shifts, grid.variances(cell._replace(**values)), marginalised.correlations, rng)
+    mixing = None if (matrix := marginalised.correlations) is None else np.linalg.cholesky(matrix)
+    add_process(shifts, grid.variances(cell._replace(**values)), mixing, rng)
     grams, shifts = data.grams.copy(), shifts[:, None] if data.samples else shifts
     grams[..., -1, :] = grams[..., -1] = shifted_columns(data.grams, shifts)[..., 0]
     return grams

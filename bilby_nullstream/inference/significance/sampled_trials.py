@@ -14,7 +14,7 @@ from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.significance.false_alarm import Kind, shuffled
-from bilby_nullstream.inference.significance.noise_simulation import simulated_grams
+from bilby_nullstream.inference.significance.noise_simulation import simulated
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.bin_jobs import solved_bin
 from bilby_nullstream.inference.solve.reweighting import noise_alone
@@ -87,8 +87,7 @@ class SampledTrials:
         """Those of the parts, in one trial."""
         marginalised, bands, log_noise = self.marginalised, self.bands, self.noise.log_total
         if kind == "simulations":
-            marginalised = marginalised.with_data(simulated_grams(marginalised, self.noise, rng))
-            marginalised = marginalised.leaning.refined_for().upright
+            marginalised = simulated(marginalised, self.noise, rng).refined_for_noise()
             log_noise = noise_alone(marginalised, bands[0].prior, _NOISE_DRAWS, rng).draws.log_total
         elif kind == "scrambles":
             if (order := shuffled(len(marginalised.positions), rng)) is None:

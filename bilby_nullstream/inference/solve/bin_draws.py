@@ -74,16 +74,18 @@ def bin_draws(
     repeated once with twice the live points.
     """
     evaluations, may_repeat, upright, apart = 0, settings.refit_below == math.inf, cube, None
+    leans = cube.likelihood.marginalised.lean_to is not None
+    hasty = settings.refit_below + (cube.likelihood.log_noise_evidence if leans else 0.0)
     while True:
         tilted, pool = _climbed(cube, limit_on, settings.live_points, rng)
-        if pool.weighted.log_evidence > settings.refit_below and apart is None:
+        if pool.weighted.log_evidence > hasty and apart is None:
             settings = settings._replace(refits=0, most_tries=_HASTY_TRIES)
-        attempt = _attempt if apart is None else _leaning_attempt
+        attempt = _leaning_attempt if leans else _attempt
         found, to_fit, is_loud = attempt(tilted, pool, settings, rng)
         evaluations += found.evaluations
         if to_fit is not None:
-            if is_loud and apart is None:
-                upright, apart = cube, found.draws
+            if is_loud and not leans:
+                upright, apart, leans = cube, found.draws, True
             else:
                 settings = settings._replace(refits=settings.refits - 1)
             cube = cube.of_likelihood(refitted(cube.likelihood, to_fit, rng, is_loud))
@@ -141,8 +143,9 @@ def _attempt(
 def _leaning_attempt(
     cube: UnitCubeTransform, pool: Pool, settings: SamplerSettings, rng: np.random.Generator
 ) -> _Attempt:
-    cube, changes = steered(cube, pool.weighted, rng)
-    pool.retarget(cube.log_likelihood, changes)
+    if not cube.likelihood.marginalised.noise.errors:  # whose factor is not of a steering's form
+        cube, changes = steered(cube, pool.weighted, rng)
+        pool.retarget(cube.log_likelihood, changes)
     cube = _fitted_tilt(cube, pool)
     if settings.refits > 0:
         trial = Proposal(cube, pool.weighted).reweighted(_TRIAL_DRAWS, rng)

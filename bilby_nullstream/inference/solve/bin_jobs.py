@@ -36,7 +36,8 @@ def solved_bin(
     """Directly, if it is quiet, and else by climbing."""
     cube = signal.direct_kernel(marginalised.leaning, prior)
     found = cube and direct_draws(cube, rng, settings, limit_on is not None)
-    return found or bin_draws(signal.kernel(marginalised, prior), rng, settings, limit_on)[0]
+    start = marginalised.leaning if marginalised.noise.errors else marginalised
+    return found or bin_draws(signal.kernel(start, prior), rng, settings, limit_on)[0]
 
 
 def packed_bin(marginalised: MarginalisedLikelihood, job: BinJob) -> Arrays:
@@ -45,7 +46,8 @@ def packed_bin(marginalised: MarginalisedLikelihood, job: BinJob) -> Arrays:
     settings = settings._replace(draws=min(settings.draws, _DRAWS_APART))
     worth = _WORTH_UNCORRELATED * min(settings.draws, draws.effective_size)
     # Loud correlations lead too far from the posterior without them.
-    if marginalised.noise.is_correlated and found.uncorrelated.effective_size < worth and not apart:
+    is_compared = marginalised.noise.is_correlated and not marginalised.noise.errors
+    if is_compared and found.uncorrelated.effective_size < worth and not apart:
         apart = solved_bin(marginalised.uncorrelated, signal, prior, settings, None, rng).draws
     return {
         **_packed(draws),

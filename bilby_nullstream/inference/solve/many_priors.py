@@ -23,6 +23,7 @@ _KEPT = {
     "amplitude",
     "frequency",
     "cos_iota",
+    "cell",
     "noise_sample",
     "log_correlation",
     "log_uncorrelated",

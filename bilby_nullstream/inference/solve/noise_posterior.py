@@ -9,7 +9,7 @@ from bilby_nullstream._errors import option
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.model.posterior import BackgroundMarginal
-from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, RED_NOISE_PARAMETERS
+from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS, RED_NOISE_PARAMETERS, SPECTRUM
 from bilby_nullstream.sampling.draws import Draws, Interval
 
 LEVELS = np.array([0.05, 0.5, 0.95])
@@ -39,13 +39,46 @@ def _marginal(name: str, *both: Draws) -> BackgroundMarginal:
 def red_noise_columns(alone: Draws, with_signal: Draws) -> dict[str, Array]:
     """The ``LEVELS`` of each pulsar's free red noise."""
     return {
-        f"{name.removeprefix('red_noise_')}_{case}_binary": np.array(
-            [draws.with_columns(one=own).quantiles("one", LEVELS) for own in draws[name].T]
-        )
+        f"{name.removeprefix('red_noise_')}_{case}_binary": _quantiles(draws, name)
         for case, draws in [("without", alone), ("with", with_signal)]
         for name in RED_NOISE_PARAMETERS
         if name in draws
     }
+
+
+def spectrum_quantiles(alone: Draws, with_signal: Draws) -> dict[str, list[list[float]]]:
+    """The ``LEVELS`` of each mode's log10 A, in a background of free spectrum."""
+    both = {"without_binary": alone, "with_binary": with_signal}
+    return {case: _quantiles(draws, SPECTRUM).tolist() for case, draws in both.items()}
+
+
+def _quantiles(draws: Draws, name: str) -> Array:
+    return np.array([draws.with_columns(one=x).quantiles("one", LEVELS) for x in draws[name].T])
+
+
+def error_of_spectra(alone: Draws, with_signal: Draws) -> float:
+    """The scatter in ln B that comes of having only so many draws of a free spectrum."""
+    count = int(max(alone["cell"].max(), with_signal["cell"].max())) + 1
+    return _Shares.of("cell", count, alone, with_signal).error
+
+
+class _Shares(NamedTuple):
+    """Of some columns' choices among a list, beside a signal: the sums of the shares' squares."""
+
+    squares: Array
+    error: float
+
+    @classmethod
+    def of(cls, name: str, count: int, alone: Draws, with_signal: Draws) -> "_Shares":
+        shares, scatter = [], 0.0
+        for draws in (alone, with_signal):
+            weights, chosen = draws.weights, np.atleast_2d(draws[name].T).astype(int)
+            shares.append(np.array([np.bincount(own, weights, count) for own in chosen]))
+            chance = weights @ weights * np.sum(shares[-1] * (1 - shares[-1]), axis=1)
+            scatter += chance.sum()
+        # A choice moves ln B by the change in its share, of which some is the draws' own scatter.
+        variance = np.sum((shares[1] - shares[0]) ** 2) - scatter
+        return cls(np.sum(shares[1] ** 2, axis=1) - chance, math.sqrt(max(variance, 0.0)))
 
 
 class SampleUse(NamedTuple):
@@ -61,17 +94,9 @@ class SampleUse(NamedTuple):
     @classmethod
     def of(cls, rows: Array, alone: Draws, with_signal: Draws) -> "SampleUse":
         """From the ``rows`` of the chain that the draws could choose among."""
-        shares, scatter = [], 0.0
-        for draws in (alone, with_signal):
-            weights, chosen = draws.weights, draws["noise_sample"].T.astype(int)
-            shares.append(np.array([np.bincount(own, weights, rows[-1] + 1) for own in chosen]))
-            chance = weights @ weights * np.sum(shares[-1] * (1 - shares[-1]), axis=1)
-            scatter += chance.sum()
-        # A sample moves ln B by the change in its share, of which some is the draws' own scatter.
-        variance = np.sum((shares[1] - shares[0]) ** 2) - scatter
+        squares, error = _Shares.of("noise_sample", rows[-1] + 1, alone, with_signal)
         kept = len(np.unique(rows))
-        effective = 1 / np.maximum(np.sum(shares[1] ** 2, axis=1) - chance, 1 / kept)
-        return cls(kept, effective, math.sqrt(max(variance, 0.0)))
+        return cls(kept, 1 / np.maximum(squares, 1 / kept), error)
 
     def doubts(self, array: PulsarArray, wanted: int) -> list[str]:
         """A warning if too few count. Only ``wanted`` draws show them, so a tenth will do."""

@@ -20,7 +20,7 @@ from bilby_nullstream.sampling.weighted_points import WeightedPoints
 
 MOST_TRIES = 15
 """The most draws that are usually reweighted, for each effective one that is wanted."""
-_FITTED_SIGNALS = 30
+_FITTED_SIGNALS, _FEWEST_SPECTRA = 30, 5
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY, _LARGEST_CORRECTION = 0.5, 0.4, 1.0
 
 
@@ -81,6 +81,8 @@ def is_faithful(likelihood: FrequencyBinLikelihood, draws: Draws) -> bool:
     # A first cell is coarse, and was left so because noise alone had no use for it.
     noise = likelihood.marginalised.noise
     masses = np.bincount(draws["cell"], corrections.weights, len(noise.cells))
+    if noise.spectra:
+        return bool(masses @ masses < 1 / _FEWEST_SPECTRA)
     may_split = [cell.is_centred for cell in noise.cells]
     unexpected = (masses > 0.2) & (likelihood.cell_log_weights < -6) & may_split
     return not (isinstance(noise.background, FreeBackground) and unexpected.any())

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.noise_model import FreeBackground
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.bin_jobs import solved_bin
 from bilby_nullstream.inference.solve.direction_limits import limits_over_sky
@@ -18,7 +17,9 @@ from bilby_nullstream.inference.solve.noise_posterior import (
     LEVELS,
     SampleUse,
     background_marginals,
+    error_of_spectra,
     red_noise_columns,
+    spectrum_quantiles,
 )
 from bilby_nullstream.inference.solve.reweighting import noise_alone
 from bilby_nullstream.inference.solve.sampled_peaks import edge_reached, mode_between
@@ -115,6 +116,8 @@ class SampledPosterior(Posterior):
     @property
     def error(self) -> float:
         of_samples = self._sample_use.error if self._sample_use else 0.0
+        if self.marginalised.noise.spectra:
+            of_samples = math.hypot(of_samples, error_of_spectra(self.noise.draws, self.samples))
         return math.hypot(self.error_with_signal, self.noise.error, of_samples)
 
     def in_bin(self, one: SampledBin) -> "SampledPosterior":
@@ -198,7 +201,7 @@ class SampledPosterior(Posterior):
                 "frequency_high": high,
                 "log_bayes_factor_error": own.error,
             }
-            if self.marginalised.noise.is_correlated:
+            if self.marginalised.noise.is_correlated and not self.model.array.shared_errors:
                 columns["log_bayes_factor_uncorrelated"] = own.uncorrelated.log_total
             log_prior = (
                 math.log(one.mass * own.allowed_share / self.allowed_share)
@@ -269,10 +272,7 @@ class SampledPosterior(Posterior):
     @cached_property
     def likeliest(self) -> InnerProduct:
         noise, draw = self.marginalised.noise, self._typical
-        cell = noise.cells[0]
-        if isinstance(noise.background, FreeBackground):
-            gamma = draw.columns.get(BACKGROUND_PARAMETERS[1], np.array([cell.gamma]))
-            cell = noise.cells[int(noise.cell_at(draw[BACKGROUND_PARAMETERS[0]], gamma)[0])]
+        cell = noise.cell_of(draw.columns)
         log_posteriors = self.marginalised.state_log_posteriors(cell, self.series(draw))
         return self.model.weighting_at(cell, noise.values(np.argmax(log_posteriors, axis=1)))
 
@@ -344,6 +344,8 @@ class SampledPosterior(Posterior):
             details["effective_noise_draws"] = float(self._sample_use.effective.min())
         if marginals := background_marginals(self.noise.draws, samples):
             details["background_posterior"] = marginals
+        if noise.spectra:
+            details["background_spectrum"] = spectrum_quantiles(self.noise.draws, samples)
         return details
 
     def red_noise(self) -> dict[str, Array]:

@@ -98,7 +98,7 @@ def solve(
     seed, span = int(rng.integers(2**63)), model.window.span
     # The matrices are small, and our own threads share the work.
     with threadpool_limits(1), progress_bar("noise" if stages.progress else None, 2) as bar:
-        marginalised = (marginalised or model.marginalised_for(prior)).leaning.refined_for().upright
+        marginalised = (marginalised or model.marginalised_for(prior)).refined_for_noise()
         bar.update()
         noise = noise_alone(marginalised, prior, settings.draws, job_rng(seed, 0))
         bar.update()

@@ -1,11 +1,15 @@
 """A correlated process, as a low-rank correction to the pulsars' own inner products."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import MAX_CORRELATED_COLUMNS
+
+_LEAST_EIGENVALUE = 1e-10  # without which a shared error's matrix has no inverse
 
 
 def check_correlated_size(pulsars: int, modes: int) -> None:
@@ -17,24 +21,38 @@ def check_correlated_size(pulsars: int, modes: int) -> None:
         )
 
 
+def summed(processes: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The correlation on each mode and the variances, from each process's own two."""
+    if len(processes) == 1:
+        return processes[0]
+    width = max(len(variances) for _, variances in processes)
+    shares = np.array([np.pad(one, (0, width - len(one))) for _, one in processes])
+    total = shares.sum(axis=0)
+    return np.tensordot(shares / total, [matrix for matrix, _ in processes], (0, 0)), total
+
+
 class CorrelatedStage:
     """Gives (a|b) = Σ (a|b)_pulsar − absorbed(a) · absorbed(b), by the Woodbury identity.
 
     ``grams`` holds each pulsar's Gram matrix of the background's modes, which have ``variances``.
+    There is one ``correlation``, or one for each of those.
     The stage's one matrix has a row for each pulsar and mode, whatever the number of TOAs.
     """
 
     def __init__(self, grams: Array, correlation: Array, variances: Array) -> None:
         width = len(variances)
         self._sigmas = np.sqrt(variances)[:, None]
-        precision = np.kron(np.linalg.inv(correlation), np.eye(width))
+        precision, modes = np.zeros((len(grams), width) * 2), np.arange(width)
+        values, vectors = np.linalg.eigh(correlation)
+        values = values.clip(_LEAST_EIGENVALUE).reshape(-1, 1, len(grams))
+        precision[:, modes, :, modes] = vectors / values @ vectors.swapaxes(-1, -2)
+        precision = precision.reshape(len(grams) * width, -1)
         for index, gram in enumerate(grams):
             block = slice(index * width, (index + 1) * width)
             precision[block, block] += self._sigmas * gram * self._sigmas.T
         self._cholesky = linalg.cholesky(precision.T, lower=True, overwrite_a=True)
-        self.log_determinant = float(
-            2 * np.log(self._cholesky.diagonal()).sum() + width * np.linalg.slogdet(correlation)[1]
-        )
+        of_prior = width * np.log(values).sum() / len(values)
+        self.log_determinant = float(2 * np.log(self._cholesky.diagonal()).sum() + of_prior)
 
     def absorbed(self, overlaps: Array) -> Array:
         """What the background absorbs of k series, from their inner products with its modes.

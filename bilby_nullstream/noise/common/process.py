@@ -1,25 +1,36 @@
 """A process that all the pulsars share."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
-from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw
-from bilby_nullstream.physics.correlations import CORRELATIONS, LEAST_EIGENVALUE
+from bilby_nullstream.data.noise_model import Background, FreeBackground, PowerLaw, SharedError
+from bilby_nullstream.physics.correlations import CORRELATIONS, LEAST_EIGENVALUE, PATTERNS
 
 
 class CommonProcess(NamedTuple):
-    """Its ``spectrum`` in each pulsar, and its ``correlation`` as pulsars × pulsars."""
+    """Its ``spectrum`` in each pulsar, and the ``mixing`` (pulsars × k) of independent series."""
 
     spectrum: PowerLaw
-    correlation: Array
+    mixing: Array
 
 
-def spectrum_of(background: Background, span: float) -> PowerLaw:
+def spectrum_of(process: Background | SharedError, span: float) -> PowerLaw:
     """On the modes of the array's ``span``, in seconds."""
-    return PowerLaw(background.log10_amplitude, background.gamma, background.modes, span=span)
+    return PowerLaw(process.log10_amplitude, process.gamma, process.modes, span=span)
+
+
+def error_processes(
+    errors: Sequence[SharedError], positions: Array, span: float
+) -> list[CommonProcess]:
+    """In pulsars with these unit vectors."""
+    return [
+        CommonProcess(spectrum_of(one, span), PATTERNS[one.kind].columns(positions))
+        for one in errors
+    ]
 
 
 def is_correlated(background: Background | FreeBackground | None) -> bool:

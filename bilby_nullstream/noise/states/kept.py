@@ -24,9 +24,16 @@ class KeptStates:
     """The least likely cells leave memory first, and are made again if they are needed.
 
     If that ``is_dear``, those that will be needed wait in a nameless file of this process's own.
+    ``on_use`` is called once for each cell that will be needed, with its states.
     """
 
-    def __init__(self, make: Callable[[Any], list[NoiseStates]], is_dear: bool = True) -> None:
+    def __init__(
+        self,
+        make: Callable[[Any], list[NoiseStates]],
+        is_dear: bool = True,
+        on_use: Callable[[Any, list[NoiseStates]], None] | None = None,
+    ) -> None:
+        self._on_use = on_use
         self._make, self._is_dear, self._lock = make, is_dear, threading.Lock()
         self._kept: OrderedDict[Hashable, list[NoiseStates]] = OrderedDict()
         self._making: dict[Hashable, threading.Lock] = {}
@@ -37,6 +44,8 @@ class KeptStates:
         key = cell.key
         with self._making.setdefault(key, threading.Lock()):
             states = self._kept.get(key) or self._read(key) or self._make(cell)
+            if self._on_use and will_return and key not in self._wanted:
+                self._on_use(cell, states)
             size = sum(one.size for one in states) + 1
             with self._lock:
                 self._kept[key] = states
@@ -69,4 +78,4 @@ class KeptStates:
             return list(pickle.loads(whole))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return KeptStates, (self._make, self._is_dear)
+        return KeptStates, (self._make, self._is_dear, self._on_use)

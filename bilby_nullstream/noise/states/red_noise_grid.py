@@ -6,7 +6,8 @@ the modes are t, loses Σ (Vᵀ D t)² A² / (1 + A² λ) of its χ², and ln de
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -17,12 +18,23 @@ from bilby_nullstream.data.noise_model import PowerLaw
 from bilby_nullstream.data.red_noise import FreeRedNoise
 from bilby_nullstream.noise.components import term_variances
 from bilby_nullstream.noise.reduced import ReducedData
-from bilby_nullstream.noise.states.states import NoiseStates
+from bilby_nullstream.noise.states.states import NoiseStates, root_of
 
 _AMPLITUDE_STEP, _SLOPE_STEP = 0.1, 0.5
 _FEWEST_CELLS = 4
 _INAUDIBLE = 0.02  # in ln L
 _UNFELT = 1e-5  # in the background's Gram matrix, whose entries are at most 1
+
+
+class Cells(Protocol):
+    """Rows of states, each with its modes' ``sigmas`` at A = 1, by the amplitudes' ``squares``."""
+
+    @property
+    def sigmas(self) -> Array: ...
+    @property
+    def squares(self) -> Array: ...
+    @property
+    def log_prior(self) -> Array: ...
 
 
 class RedNoiseCells(NamedTuple):
@@ -89,24 +101,33 @@ def _middles(edges: Array) -> Array:
 class RedNoiseGrid(NoiseStates):
     """One pulsar, from the Gram matrix of its modes and data, under a background's ``variances``.
 
-    The states run through the amplitudes at each slope in turn.
+    The states run through the amplitudes at each slope in turn. They may have been
+    ``decomposed`` before.
     """
 
-    def __init__(self, gram: Array, variances: Array, cells: RedNoiseCells) -> None:
+    def __init__(
+        self,
+        gram: Array,
+        variances: Array,
+        cells: Cells,
+        has_errors: bool = False,
+        decomposed: Sequence[Array] = (),
+    ) -> None:
+        self._unfelt = 0.0 if has_errors else _UNFELT  # which feel modes that no background does
         modes, self._squares, self._log_prior = gram[:-1, :-1], cells.squares, cells.log_prior
-        self._sigmas = np.sqrt(variances)
+        self._root = root_of(variances)
         width, red_width = len(variances), cells.sigmas.shape[1]
-        scaled = self._sigmas[:, None] * np.eye(width, len(modes))
+        scaled = self._root @ np.eye(width, len(modes))
         root = np.linalg.cholesky(scaled @ modes @ scaled.T + np.eye(width))
         self._background = np.linalg.solve(root, scaled)
         self._absorbed = self._background @ modes
         left = modes - self._absorbed.T @ self._absorbed
         self._own_gram = scaled @ left @ scaled.T
 
-        red = cells.sigmas[:, :, None] * left[:red_width, :red_width] * cells.sigmas[:, None]
-        values, vectors = np.linalg.eigh(red)
-        self._values = np.maximum(values, 0)
-        self._directions = np.multiply(vectors.transpose(0, 2, 1), cells.sigmas[:, None], order="C")
+        red = left[:red_width, :red_width]
+        self.decomposed = self._values, self._directions = decomposed or _decomposed(
+            red, cells.sigmas
+        )
         # Each direction's products with the background's modes, scaled so that single precision
         # holds them. What it takes of their Gram matrix is at most 1.
         projected = self._directions @ (left[:red_width] @ scaled.T)
@@ -222,16 +243,16 @@ class RedNoiseGrid(NoiseStates):
     def _own_products(self, overlaps: Array) -> tuple[Array, Array]:
         """The background's products with no red noise, and the overlaps that it leaves."""
         left = self._passed(overlaps)[1]
-        return self._sigmas * left[:, : len(self._sigmas)], left
+        return left[:, : len(self._root)] @ self._root.T, left
 
     def background_products(self, overlaps: Array, states: Array) -> tuple[Array, Array]:
         noise = self._directions, self._values, self._squares, self._units, self._sizes
-        own = self._own_gram, *self._own_products(overlaps)
+        own = self._own_gram, *self._own_products(overlaps), self._unfelt
         return _under_red_noise(*noise, *own, states, np.argsort(states))
 
     def background_means(self, overlaps: Array) -> tuple[Array, Array]:
         (products, left), gains = self._own_products(overlaps), self._mean_gains()
-        units = self._units.reshape(gains.size, len(self._sigmas))
+        units = self._units.reshape(gains.size, len(self._root))
         taken = (gains * np.sqrt(self._sizes) * self._along(left)[..., 0]).ravel() @ units
         gram = _weighted_grams(units, (gains * self._sizes)[None].astype(np.float32))[0]
         return self._own_gram - gram, products[0] - taken
@@ -242,6 +263,19 @@ class RedNoiseGrid(NoiseStates):
         taken = self._gains().transpose(0, 2, 1) @ np.concatenate(both, axis=-1)
         diagonals, lost = np.hsplit(taken.reshape(self._log_prior.size, -1), 2)
         return self._own_gram.diagonal() - diagonals, products - lost
+
+
+def _decomposed(gram: Array, sigmas: Array) -> tuple[Array, Array]:
+    """λ and the rows of Vᵀ D, for each row of ``sigmas``. Columns that a row lacks cost nothing."""
+    if sigmas.all():
+        values, vectors = np.linalg.eigh(sigmas[:, :, None] * gram * sigmas[:, None])
+        return values.clip(0), np.multiply(vectors.swapaxes(1, 2), sigmas[:, None], order="C")
+    values, directions = np.zeros(sigmas.shape), np.zeros((len(sigmas), *gram.shape))
+    for used in np.unique(sigmas > 0, axis=0):
+        rows, used = np.flatnonzero(np.all(used == (sigmas > 0), axis=1)), np.flatnonzero(used)
+        first, own = np.ix_(rows, np.arange(len(used))), np.ix_(rows, np.arange(len(used)), used)
+        values[first], directions[own] = _decomposed(gram[used][:, used], sigmas[rows][:, used])
+    return values, directions
 
 
 def _weighted_grams(rows: Array, weights: Array) -> Array:
@@ -291,6 +325,7 @@ def _under_red_noise(
     gram: Array,
     products: Array,
     left: Array,
+    unfelt: float,
     cells: Array,
     order: Array,
 ) -> tuple[Array, Array]:
@@ -305,7 +340,7 @@ def _under_red_noise(
             taken = gain * math.sqrt(size) * dot(directions[slope, j], left[k])
             for a in range(width):
                 products[k, a] -= taken * units[slope, j, a]
-            if gain * size > _UNFELT:
+            if gain * size > unfelt:
                 root = np.float32(math.sqrt(gain * size))
                 for a in range(width):
                     rows[felt, a] = root * units[slope, j, a]

@@ -19,7 +19,7 @@ from bilby_nullstream.noise.common.process import spectrum_of
 from bilby_nullstream.noise.components import term_variances
 from bilby_nullstream.noise.reduced import NoiseSamples, ReducedData, weighted
 from bilby_nullstream.noise.states.red_noise_grid import RedNoiseCells, RedNoiseGrid
-from bilby_nullstream.noise.states.states import NoiseStates
+from bilby_nullstream.noise.states.states import NoiseStates, root_of
 
 # High frequencies make each sample's matrices large, so fewer are then used.
 _MOST_ENTRIES, _FEWEST_SAMPLES = 60_000_000, 25
@@ -34,8 +34,8 @@ class SampledStates(NoiseStates):
     """
 
     def __init__(self, grams: Array, variances: Array, log_weights: Array) -> None:
-        self._sigmas, self._width, size = np.sqrt(variances), grams.shape[-1] - 1, len(variances)
-        inner = self._sigmas[:, None] * grams[:, :size, :size] * self._sigmas
+        self._root, self._width, size = root_of(variances), grams.shape[-1] - 1, len(variances)
+        inner = self._root @ grams[:, :size, :size] @ self._root.T
         roots = np.linalg.cholesky(inner + np.eye(size))
         self._inverse_roots = np.linalg.inv(roots)
         log_base = log_weights - grams[:, -1, -1] / 2
@@ -48,7 +48,7 @@ class SampledStates(NoiseStates):
 
     def _absorbed(self, overlaps: Array) -> Array:
         """Samples × n × the background's modes: the squares sum to the χ² that it takes."""
-        scaled = overlaps[..., : len(self._sigmas)] * self._sigmas
+        scaled = overlaps[..., : len(self._root)] @ self._root.T
         return scaled @ self._inverse_roots.swapaxes(1, 2)
 
     def _absorbed_powers(self, overlaps: Array) -> Array:
@@ -82,9 +82,9 @@ class SampledStates(NoiseStates):
         return root @ root.T
 
     def background_products(self, overlaps: Array, states: Array) -> tuple[Array, Array]:
-        roots, size = self._inverse_roots[states], len(self._sigmas)
+        roots, size = self._inverse_roots[states], len(self._root)
         covariances = roots.swapaxes(1, 2) @ roots
-        own = overlaps[states, np.arange(len(states)), :size] * self._sigmas
+        own = overlaps[states, np.arange(len(states)), :size] @ self._root.T
         return np.eye(size) - covariances, np.einsum("nij,nj->ni", covariances, own)
 
     def _in_every_state(self, overlaps: Array) -> tuple[Array, Array]:

@@ -125,6 +125,11 @@ class NoiseStates(ABC):
         return np.arange(len(self.log_posterior)), self.log_posterior
 
 
+def root_of(variances: Array) -> Array:
+    """R, such that RᵀR is a background's covariance. That is given whole, or by its diagonal."""
+    return np.linalg.cholesky(variances).T if variances.ndim > 1 else np.diag(np.sqrt(variances))
+
+
 def subtracted(
     gram: Array, modes: int, signals: Array, mean: Array | None = None
 ) -> tuple[Array, Array]:

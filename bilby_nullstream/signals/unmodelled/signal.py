@@ -1,10 +1,11 @@
 """A source of unknown waveform, as a signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from threadpoolctl import threadpool_limits
 
+from bilby_nullstream._errors import InputError
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.jobs.executors import progress_bar
 from bilby_nullstream.model.model import Model
@@ -65,6 +66,12 @@ class UnmodelledSource(Signal):
         self, model: Model, prior: SourcePrior, search: Search | None, progress: bool
     ) -> UnmodelledPosterior:
         harmonics = band_harmonics(model.array.span, self.frequency_range)
+        array = model.array
+        if array.shared_errors or getattr(array.background, "free_spectrum", False):
+            raise InputError(f"a map of {self.name} takes no shared error and no free spectrum")
+        if array.red_noise and array.red_noise.chromatic:
+            free = replace(array.red_noise, chromatic=False)
+            model = replace(model, array=replace(array, red_noise=free))
         model = model.reaching(self.highest_frequency(model.window, prior))
         shape = self.spectrum, not self.burst, self.may_have_lines
         with threadpool_limits(1), progress_bar("integrals" if progress else None, 0) as bar:
