@@ -101,9 +101,13 @@ def arrays(args: Namespace) -> dict[str, PulsarArray]:
 def _table(path: str, args: Namespace) -> PulsarArray:
     from dataclasses import replace
 
+    from bilby_nullstream.io.choose_distances import FILES_ONLY
     from bilby_nullstream.io.tables.array_table import read_array_table
 
-    array = read_array_table(path, timing_model=args.timing_model, average=args.average)
+    distances = None if args.distances == FILES_ONLY else args.distances
+    array = read_array_table(
+        path, timing_model=args.timing_model, average=args.average, distances=distances
+    )
     asked = data_options.reference_time(args)
     return replace(
         array,

@@ -11,7 +11,7 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
 from bilby_nullstream.data.limits import MAX_TOAS, check_range
 from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw
-from bilby_nullstream.data.pulsar import Pulsar, quadratic_design
+from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
 from bilby_nullstream.physics.constants import DAY, YEAR
 
 TIMING_MODELS = {
@@ -33,6 +33,7 @@ class PlannedPulsar:
     span: float
     toas: int
     red_noise: PowerLaw | None = None
+    distance: Distance | None = None
 
     def __post_init__(self) -> None:
         check_range(f"{self.name}: the rms in microseconds", self.rms * 1e6, 1e-4, 1e5)
@@ -51,6 +52,7 @@ class PlannedPulsar:
             np.full(self.toas, self.rms),
             design_matrix=_design_matrix(times, timing_model),
             noise=NoiseModel(power_laws=(self.red_noise,) if self.red_noise else ()),
+            distance=self.distance,
         )
 
 

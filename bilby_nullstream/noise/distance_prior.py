@@ -2,6 +2,9 @@
 
 As in NANOGrav's searches, a parallax is Gaussian in 1 / L, and a dispersion measure's distance is
 flat within σ, with Gaussian edges. Any other is Gaussian, and an unknown one is log-uniform.
+
+A precise distance also sets its pulsar term's phase, which a few σ would turn right round. So for
+that phase the prior has a heavy tail, which is far too narrow to change the term's frequency.
 """
 
 import math
@@ -17,6 +20,8 @@ UNKNOWN_KPC = (0.15, 7.0)
 EDGE = 0.25
 #: A parallax's prior ends at this multiple of L. A poor one would otherwise reach to infinity.
 PARALLAX_REACH = 5.0
+#: The chance that a quoted distance is wrong. Its error is then Cauchy, with a scale of so many σ.
+WRONG_CHANCE, WRONG_SCALE = 0.1, 5.0
 
 
 def distance_quantiles(distance: Distance | None, levels: Numbers) -> Array:
@@ -35,6 +40,15 @@ def distance_quantiles(distance: Distance | None, levels: Numbers) -> Array:
         return mean + sigma * _flat_quantiles(-mean / sigma, levels)
     negative = special.ndtr(-mean / sigma)
     return mean + sigma * special.ndtri(negative + levels * (1 - negative))
+
+
+def coherences(spread: Array) -> tuple[Array, Array]:
+    """The mean cosine of a phase's error, if one σ of the distance turns it by ``spread`` radians.
+
+    It is in two parts, which add up: for a distance that is right, and for one that is wrong.
+    """
+    right, wrong = np.exp(-(spread**2) / 2), np.exp(-WRONG_SCALE * spread)
+    return (1 - WRONG_CHANCE) * right, WRONG_CHANCE * wrong
 
 
 def _flat_quantiles(least: float, levels: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy import special
 
 from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.physics.binary import chirp_fraction
+from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
 
 ESTIMATED_SCATTER = 0.4
 """The error in dex of a black hole's mass from its galaxy's K magnitude or stellar mass."""
@@ -16,6 +17,8 @@ MASS_RATIOS = (0.01, 1.0)
 """The bounds of the log-uniform prior on a binary's mass ratio."""
 EQUAL_MASS_FRACTION = 0.25**0.6
 """The largest chirp mass that a binary can have, as a fraction of its total mass."""
+# Per Mpc³, above 1e11 solar masses of stars: from the mass function of Baldry et al. 2012.
+_MASSIVE_GALAXIES = 3.2e-4
 
 
 def black_hole_mass(k_magnitude: Numbers) -> Numbers:
@@ -70,3 +73,9 @@ def redshift(distance: Array) -> Array:
 def comoving_volume(distance: Array) -> Array:
     """Mpc³ within a luminosity distance."""
     return 4 / 3 * np.pi * (distance / (1 + redshift(distance))) ** 3
+
+
+def massive_galaxies(distance: float) -> float:
+    """Those of over 1e11 solar masses in a deg², out to so many Mpc, at today's density."""
+    sky = 4 * np.pi * SQUARE_DEGREES_PER_STERADIAN
+    return float(_MASSIVE_GALAXIES * comoving_volume(np.asarray(distance)) / sky)

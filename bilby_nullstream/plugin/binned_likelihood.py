@@ -26,6 +26,7 @@ from bilby_nullstream.model.prior import (
 )
 from bilby_nullstream.noise.noise_grid import BACKGROUND_PARAMETERS
 from bilby_nullstream.sampling.draws import Draws
+from bilby_nullstream.signals.circular.fringes.lag_likelihood import log_gains
 from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood
 from bilby_nullstream.signals.circular.signal import CircularBinary
 
@@ -210,6 +211,20 @@ class BinnedLikelihood:
             if (cells := self._given_cells(part, own)) is None:
                 cells = self._at_every_cell(part, sources).argmax(axis=0)
             values[rows] = part.of_rows(sources, part.representative_of[cells])
+        return values
+
+    def connected_log_ratios(self, columns: Columns) -> Array:
+        """:meth:`log_ratios`, with the pulsar terms' phases tied to precise distances."""
+        values = np.full(len(columns["ra"]), -math.inf)
+        for rows, part, sources, own in self._by_bin(columns):
+            representatives = range(part.representative_of.max() + 1)
+            gains = np.array([log_gains(part, own, one) for one in representatives])
+            terms = self._at_every_cell(part, sources) + gains[part.representative_of]
+            if (cells := self._given_cells(part, own)) is None:
+                values[rows] = np.logaddexp.reduce(terms, axis=0)
+            else:
+                offsets = part.log_ratio_offsets - part.log_offsets
+                values[rows] = terms[cells, np.arange(len(rows))] + offsets[cells]
         return values
 
     def completed(self, columns: Columns, repeats: int, rng: np.random.Generator) -> Draws:

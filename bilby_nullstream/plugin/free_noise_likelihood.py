@@ -280,6 +280,24 @@ class PulsarTermLikelihood(FreeNoiseLikelihood):
 
     _SIGNAL = WITH_PULSAR_TERMS
 
+    def connected_log_likelihood_ratios(self, columns: Parameters) -> Array:
+        """ln L − ln L(noise), with each pulsar term's phase tied to a distance that is precise.
+
+        It has thousands of narrow fringes, of which a general sampler would find a few and be
+        sure of them. So samplers see free phases, and :func:`localise` sums the fringes.
+
+        Parameters
+        ----------
+        columns : dict or pandas.DataFrame
+            An array for each parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+            It is −∞ where the frequency would double before the last TOA.
+        """
+        return self._binned.connected_log_ratios(_table(columns))
+
 
 def _make_exact(likelihoods: list[FreeNoiseLikelihood], result: Any) -> None:
     """Reweight a sampler's result in place, for each of our parts of its likelihood."""

@@ -20,6 +20,7 @@ _TITLES = {
     "noise_parameters": "The fitted parameters of the noise",
     "outliers": "The outliers that were left out",
     "polarisations": "The wave at the Earth",
+    "pulsar_distances": "What measuring each pulsar's distance would gain",
     "pulsars": "The pulsars, and how their noise models fit",
     "real_releases": "The paper's Table 1 for these releases: means over the sky",
     "red_noise": "Each pulsar's red noise, without the binary and with it",
@@ -53,6 +54,7 @@ _HEADINGS = {
     "release_sky_limits.distance": "excluded within",
     "sky_limits.distance": "excluded within",
     "all_sky_limits.distance": "excluded within",
+    "pulsar_distances.distance": "distance",
     "pulsars.share": "share of SNR²",
 }
 _WORDS = {
@@ -69,7 +71,14 @@ _WORDS = {
     "ra": "RA",
     "dec": "Dec",
 }
-_UNITS = {"solMass": "M☉", "deg2": "deg²", "1 / Mpc3": "per Mpc³", "us": "µs", "d": "days"}
+_UNITS = {
+    "solMass": "M☉",
+    "deg2": "deg²",
+    "1 / Mpc3": "per Mpc³",
+    "us": "µs",
+    "uas": "µas",
+    "d": "days",
+}
 _FRACTIONS = ("probability", "share", "credible_level", "heavy_enough", "chance", "prior_left_out")
 
 

@@ -22,6 +22,11 @@ from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.physics.constants import DAY
 from bilby_nullstream.report.layout import Row
 from bilby_nullstream.results import caveats
+from bilby_nullstream.results.connection import (
+    connection_assumed,
+    connection_doubts,
+    connection_row,
+)
 from bilby_nullstream.results.objections import Rivals, check_detection
 from bilby_nullstream.results.result import data_identity, data_mark, emit
 from bilby_nullstream.results.truth import injected_rows, true_values, truth_beside
@@ -35,7 +40,7 @@ from bilby_nullstream.sky.skymap import SkyMap
 _FINEST_SEARCH_ORDER = 8
 # A flat map whose probability is spread this thinly needs no adaptive one to check it.
 _MOST_IN_A_FINE_PIXEL = 0.005
-_FROM_THE_MAP = ("distance_from_prior", "area_90_error")
+_FROM_THE_MAP = ("distance_from_prior", "area_90_error", "phase_connection")
 _OF_THE_DATA = ("data", "data_name", "simulated", "injected", "checksums")
 _NO_STRAIN = ("Amplitude", 1, ".3g", "")  # of a signal that is no binary
 INTERVALS = {
@@ -229,6 +234,9 @@ def summarise(
     doubts = [*objections, *unconvinced, *blind, *misfits, *of_fit, *outliers]
     doubts += [UNRESOLVED] if meta.get("unresolved") else []
     assumed += [DISTANCE_FROM_PRIOR] if meta.get("distance_from_prior") else []
+    if tied := meta.get("phase_connection"):
+        doubts += connection_doubts(tied)
+        assumed.insert(1, connection_assumed(tied))
     details |= {name: meta[name] for name in _FROM_THE_MAP if name in meta}
     details |= truth_beside(array, frequency, skymap)
     summary = Summary(
@@ -388,6 +396,8 @@ def _result_rows(summary: Summary) -> Iterator[Row]:
         error = summary.details.get("area_90_error")
         level = f"90%, Monte Carlo error {number_text(float(f'{error:.2g}'))}" if error else "90%"
         yield "Area", f"{area_text(summary.area_90)} ({level}), {area_text(summary.area_50)} (50%)"
+    if tied := summary.details.get("phase_connection"):
+        yield connection_row(tied)
     if "searched_area" in (truth := summary.details.get("truth", {})):
         searched = f"{area_text(truth['searched_area'])}, {truth['searched_probability']:.0%}"
         yield "Found within", f"{searched} of the map"

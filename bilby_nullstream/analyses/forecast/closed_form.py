@@ -1,5 +1,6 @@
 """Forecasts under the paper's model: the Earth term alone, in the noise as given."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -57,8 +58,8 @@ class ClosedFormForecaster(Forecaster):
         maps = (array.skymap(data, self.temperature, self.prior) for data in observed)
         return float(np.mean([skymap.credible_area(0.9) for skymap in maps]))
 
-    def areas(self, found: Array) -> tuple[Array, dict[str, Array]]:
-        return found[..., None], {}
+    def areas(self, found: Sequence[Sequence[Any]]) -> tuple[Array, dict[str, Array]]:
+        return np.array(found)[..., None], {}
 
     def statistics(self, sky: Table, snrs: Array, areas: Array) -> dict[str, Any]:
         return {}

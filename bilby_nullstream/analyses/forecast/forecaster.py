@@ -1,7 +1,7 @@
 """What a forecast asks of a model of the search."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -87,8 +87,15 @@ class Forecaster(ABC):
         """What is found in one direction, as numbers that a journal can keep."""
 
     @abstractmethod
-    def areas(self, found: Array) -> tuple[Array, dict[str, Array]]:
+    def areas(self, found: Sequence[Sequence[Any]]) -> tuple[Array, dict[str, Array]]:
         """Each data set's Ω90, and any more columns, from arrays × directions of searches."""
+
+    def distance_gains(self, found: Sequence[Any]) -> Array:
+        """From one array's searches: what measuring each pulsar's distance divides Ω90 by.
+
+        It is empty if there are no pulsar terms.
+        """
+        return np.empty(0)
 
     @abstractmethod
     def statistics(self, sky: Table, snrs: Array, areas: Array) -> dict[str, Any]:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
 
+from bilby_nullstream._text import number_text
+from bilby_nullstream.analyses.forecast.distances import distance_row
 from bilby_nullstream.analyses.forecast.forecaster import Forecaster
 from bilby_nullstream.data.source import Source
 from bilby_nullstream.noise.inner_product import InnerProduct
@@ -26,11 +28,17 @@ class Forecast(Result):
     table : astropy.table.Table
         A row for each array and direction, with the median ``snr`` and ``area_90`` there.
         ``gain`` is an array's area over the first array's, and ``normalised_gain`` is that at equal
-        SNR. The full model adds the median's ``area_90_error`` and the ``detection_chance``.
+        SNR. The full model adds the median's ``area_90_error`` and the ``detection_chance``,
+        and the ``area_90_with_free_phases``, which makes no use of precise distances. ``galaxies``
+        is the number of over 1e11 solar masses that ``area_90`` holds, out to the ``host_distance``
+        in the table's ``meta``.
     summary : astropy.table.Table
         A row for each array. Its medians are of all the binaries, and its means of the directions.
     backgrounds : dict of str to str
         For each array, whether a background was included and what difference it makes.
+    distances : astropy.table.Table or None
+        With pulsar terms, a row for each pulsar: the ``gain`` is what measuring its distance to a
+        tenth of the wavelength would divide its array's typical area by. The best come first.
     outlook, weightings : object
         The source's directions and each array's noise weighting, which :func:`place_pulsar` reuses.
     """
@@ -44,6 +52,7 @@ class Forecast(Result):
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]
     settings: dict[str, Any]
+    distances: Table | None = None
 
     @property
     def source(self) -> Source:
@@ -65,6 +74,8 @@ class Forecast(Result):
                 ("Array", f"{name}: {self.weightings[name].array.describe()}"),
                 ("  Background", self.backgrounds[name]),
                 *self.outlook.rows(row),
+                ("  Galaxies", _galaxies_text(row["median_galaxies"], self.settings)),
+                *([] if self.distances is None else [distance_row(self.distances, name)]),
             ]
             if place:
                 times = f"{row['mean_gain']:.3g} times that of {self.summary['array'][0]}"
@@ -73,7 +84,8 @@ class Forecast(Result):
         return rows
 
     def tables(self) -> dict[str, Table]:
-        return {"forecast": self.table, "forecast_summary": self.summary}
+        distances = {} if self.distances is None else {"pulsar_distances": self.distances}
+        return {"forecast": self.table, "forecast_summary": self.summary, **distances}
 
     def figures(self) -> dict[str, Figure]:
         from bilby_nullstream.analyses.forecast.plot import plot_comparison, plot_forecast
@@ -86,3 +98,10 @@ class Forecast(Result):
             **({"comparison": plot_comparison} if len(arrays) > 1 else {}),
         }
         return {name: plot(self.table, arrays, self._figure_title) for name, plot in plots.items()}
+
+
+def _galaxies_text(count: float, settings: dict[str, Any]) -> str:
+    return (
+        f"the median area holds about {number_text(float(f'{count:.2g}'))} with over 1e11 solar "
+        f"masses of stars, out to {number_text(settings['host_distance'])} Mpc"
+    )

@@ -12,6 +12,7 @@ from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import radians_of, takes_quantities
 from bilby_nullstream._typing import Array
 from bilby_nullstream.analyses.forecast.closed_form import ClosedFormForecaster
+from bilby_nullstream.analyses.forecast.distances import distance_table
 from bilby_nullstream.analyses.forecast.forecaster import (
     OBSERVED_BACKGROUND,
     Forecaster,
@@ -28,6 +29,8 @@ from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.choice import ModelChoice, as_model_choice
 from bilby_nullstream.model.model import noise_assumptions
 from bilby_nullstream.noise.inner_product import InnerProduct
+from bilby_nullstream.physics.binary import binary_distance
+from bilby_nullstream.physics.galaxies import massive_galaxies
 from bilby_nullstream.results import caveats
 from bilby_nullstream.results.result import emit
 from bilby_nullstream.simulation.sensitivity import Sensitivity, fixed_weighting, gains
@@ -38,9 +41,10 @@ DEFAULT_SNR = 10.0
 MAX_NSIDE = 64
 MAX_SNR = 1e4
 _FAINT_SNR = 7
+_HEAVY_BINARY = 5e9  # solar masses: a chirp mass that few binaries can exceed
 
 
-@takes_quantities(frequency="Hz", psi="rad", phase="rad")
+@takes_quantities(frequency="Hz", psi="rad", phase="rad", host_distance="Mpc")
 def forecast(
     arrays: PulsarArray | Mapping[str, PulsarArray],
     frequency: float,
@@ -51,6 +55,7 @@ def forecast(
     cos_iota: float | None = None,
     psi: float | None = None,
     phase: float | None = None,
+    host_distance: float | None = None,
     position: Any = None,
     nside: int | None = None,
     draws: int = 0,
@@ -78,6 +83,9 @@ def forecast(
     cos_iota, psi, phase : float or Quantity, optional
         Fix the cosine of its inclination, its polarisation angle, or its phase at the reference
         time, in radians. By default they are drawn, or are 1, 0 and 0 under the paper's model.
+    host_distance : float or Quantity, optional
+        Count the galaxies in a region out to this luminosity distance, in Mpc. By default it is
+        where a chirp mass of 5e9 solar masses would give the source's amplitude.
     position : (float, float) or SkyCoord, optional
         Forecast only for a source at this ICRS (ra, dec), in radians.
     nside : int, optional
@@ -101,7 +109,8 @@ def forecast(
     Returns
     -------
     Forecast
-        The SNR, and the area in deg², for each array and direction.
+        The SNR, the area in deg² and the galaxies in it, for each array and direction, and what
+        measuring each pulsar's distance would gain.
     """
     named = dict(arrays) if isinstance(arrays, Mapping) else {"array": arrays}
     position, seed = radians_of(position), check_seed(seed)
@@ -118,6 +127,8 @@ def forecast(
     check_range("a forecast's nside", nside, 1, MAX_NSIDE)
     check_range("the number of noise draws", draws, 0, 1000)
     check_temperature(temperature)
+    if host_distance is not None:
+        check_range("the hosts' distance in Mpc", host_distance, 1, 1e5)
     given = {"cos_iota": cos_iota, "psi": psi, "phase": phase}
     fixed: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     fixed = kind.default_angles | fixed
@@ -146,7 +157,7 @@ def forecast(
         "temperature": temperature,
         "data_fingerprint": fingerprint(list(named.items()), amplitude, snr),
         # Released journals, which are of the closed form, name no model.
-        **({} if kind is ClosedFormForecaster else {"model": asdict(choice)}),
+        **({} if kind is ClosedFormForecaster else {"model": asdict(choice), "tied": True}),
     }
     found = run_campaign(
         _search,
@@ -158,8 +169,14 @@ def forecast(
         workers=workers,
         progress="source positions" if progress else None,
     )
-    areas, more = outlook.areas(np.reshape(found, (len(named), len(ra), *np.shape(found[0]))))
+    by_array = [found[start : start + len(ra)] for start in range(0, len(found), len(ra))]
+    areas, more = outlook.areas(by_array)
+    if host_distance is None:
+        host_distance = float(binary_distance(_HEAVY_BINARY, outlook.source.amplitude, frequency))
+    more["galaxies"] = np.median(areas, axis=-1) * massive_galaxies(host_distance)
     table = _table(outlook, list(named), snrs, areas, more)
+    table.meta["host_distance"] = host_distance
+    distances = distance_table(named, list(map(outlook.distance_gains, by_array)), frequency)
     backgrounds = {name: _background_line(one, outlook) for name, one in weightings.items()}
     doubts = tuple(_doubts(table, weightings, outlook))
     table.meta.update(settings, amplitude=outlook.source.amplitude, seed=seed)
@@ -168,9 +185,8 @@ def forecast(
     summary = _summary(outlook, table, named, snrs, areas)
     assumptions = outlook.assumptions(table, max(array.span for array in named.values()))
     notes = tuple(f"{name}: {note}" for name, array in named.items() for note in array.notes)
-    return Forecast(
-        table, summary, backgrounds, doubts, outlook, weightings, assumptions, notes, {**table.meta}
-    )
+    said = assumptions, notes, {**table.meta}
+    return Forecast(table, summary, backgrounds, doubts, outlook, weightings, *said, distances)
 
 
 def _forecaster(model: ModelChoice, temperature: float) -> type[Forecaster]:
@@ -233,7 +249,7 @@ def _table(
 def _summary(
     outlook: Forecaster, table: Table, arrays: dict[str, PulsarArray], snrs: Array, areas: Array
 ) -> Table:
-    rows = []
+    rows, per_area = [], massive_galaxies(table.meta["host_distance"])
     for (name, array), own_snrs, own_areas in zip(arrays.items(), snrs, areas, strict=True):
         sky = table[table["array"] == name].as_array()
         rows.append(
@@ -246,6 +262,7 @@ def _summary(
                 "median_area_90": np.median(own_areas),
                 "least_area_90": sky["area_90"].min(),
                 "greatest_area_90": sky["area_90"].max(),
+                "median_galaxies": np.median(own_areas) * per_area,
                 "mean_gain": sky["gain"].mean(),
                 "mean_normalised_gain": sky["normalised_gain"].mean(),
                 **outlook.statistics(sky, own_snrs, own_areas),

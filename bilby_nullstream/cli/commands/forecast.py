@@ -4,8 +4,8 @@ The areas are those that `localise` would find. The binary has pulsar terms and 
 and there is a background of log10 A = -14.6 unless --background gives another, or none.
 
 DATA is timing data with its noise model, or a table with one pulsar a row: position, rms, span,
-and number of TOAs or cadence. Each table is an array of its own, and each array is compared with
-the first. With no DATA the array is random.
+number of TOAs or cadence, and perhaps a distance and its error. Each table is an array of its own,
+and each array is compared with the first. With no DATA the array is random.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -42,6 +42,13 @@ def configure(parser: ArgumentParser) -> None:
         help="data sets in each direction (default: 32, or 256 with --position; with "
         "--paper-model, the signal alone)",
     )
+    parser.add_argument(
+        "--host-distance",
+        type=values.positive,
+        metavar="MPC",
+        help="count a region's galaxies out to here (default: where a chirp mass of 5e9 solar "
+        "masses would give the amplitude)",
+    )
     options.add_seed(parser)
     options.add_temperature(parser)
     data_options.add_model_options(parser)
@@ -63,6 +70,7 @@ def run(args: Namespace) -> None:
         arrays,
         args.frequency,
         model=data_options.model(args),
+        host_distance=args.host_distance,
         position=position,
         **asked,
         seed=args.seed,

@@ -12,6 +12,7 @@ from scipy import special
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.bin_jobs import solved_bin
+from bilby_nullstream.inference.solve.connection import Connection, connected
 from bilby_nullstream.inference.solve.direction_limits import limits_over_sky
 from bilby_nullstream.inference.solve.noise_posterior import (
     LEVELS,
@@ -134,13 +135,34 @@ class SampledPosterior(Posterior):
         draws = self.loudest_bin.found.draws
         return float(draws.quantiles("frequency", 0.5)) if "frequency" in draws else math.nan
 
+    @property
+    def _map_draws(self) -> Draws:
+        return self.samples.resampled(_MAP_DRAWS, np.random.default_rng(0))
+
+    @cached_property
+    def free_map(self) -> SkyMap:
+        """With every pulsar term's phase free."""
+        draws = self._map_draws
+        return SkyMap.from_samples(draws["ra"], draws["dec"])
+
+    @cached_property
+    def connection(self) -> Connection | None:
+        """What precise distances add to the map of a signal that has evidence without them."""
+        if self.log_bayes_factor < EVIDENCE_THRESHOLD or not {"ra", "dec"} <= {*self.prior.free}:
+            return None
+        given = self.model, self.prior, self.marginalised, [one.prior for one in self.bins]
+        return connected(*given, self.samples, lambda: self.free_map)
+
     def skymap(self, nside: int | None = None) -> SkyMap:
-        draws = self.samples.resampled(_MAP_DRAWS, np.random.default_rng(0))
-        skymap = SkyMap.from_samples(draws["ra"], draws["dec"])
-        area_error = _area_error(skymap, self.samples, 0.9)
+        if tied := self.connection:
+            skymap, draws = SkyMap(tied.uniq, tied.density), tied.draws
+            meta: dict[str, Any] = {"phase_connection": tied.details}
+        else:
+            skymap, draws = SkyMap(self.free_map.uniq, self.free_map.density), self._map_draws
+            meta = {"area_90_error": _area_error(skymap, self.samples, 0.9)}
         if nside is not None:
             skymap = SkyMap.from_flat(skymap.to_flat(nside))
-        skymap.meta["area_90_error"] = area_error
+        skymap.meta.update(meta)
         skymap.log_bayes_factor = self.log_bayes_factor
         if "pulsar_distance" in draws:  # only pulsar terms measure the source's own distance
             priors = {name: np.array(self.prior.bounds(name)) for name in self.prior.parameters}
@@ -149,7 +171,7 @@ class SampledPosterior(Posterior):
         return skymap
 
     def draws(self, count: int, rng: np.random.Generator, skymap: SkyMap | None = None) -> Draws:
-        draws = self.samples.resampled(count, rng)
+        draws = (self.connection.draws if self.connection else self.samples).resampled(count, rng)
         names = (*self.model.signal.parameters(self.prior), *BACKGROUND_PARAMETERS)
         columns = {name: draws[name] for name in names if name in draws}
         return Draws({**columns, "prior": self.prior.density_in_log_sizes(draws.columns)})

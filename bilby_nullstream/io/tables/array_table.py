@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS
 from bilby_nullstream.data.names import canonical_name
 from bilby_nullstream.data.noise_model import Background, PowerLaw
 from bilby_nullstream.data.planned import PlannedPulsar, averaged, planned_array
+from bilby_nullstream.data.pulsar import Distance
+from bilby_nullstream.io.notes import Notes
+from bilby_nullstream.io.tables.distances import read_distances
 from bilby_nullstream.io.tables.table_positions import (
     NAME_COLUMN,
     POSITION_COLUMNS,
@@ -22,7 +25,7 @@ from bilby_nullstream.io.tables.table_positions import (
     positions,
 )
 from bilby_nullstream.io.tables.text_table import TextTable, read_text_table
-from bilby_nullstream.io.tables.units import SECONDS
+from bilby_nullstream.io.tables.units import KILOPARSECS, SECONDS
 from bilby_nullstream.physics.constants import YEAR
 
 _COLUMNS = {
@@ -43,6 +46,8 @@ _COLUMNS = {
     "red_amplitude": ("log10a", "log10ared", "redlog10a", "rnlog10a", "rednoiselog10a"),
     "red_gamma": ("gamma", "γ", "gammared", "rngamma", "rednoisegamma"),
     "red_strain": ("arn",),
+    "distance": ("dist", "pdist"),
+    "distance_error": ("disterr", "disterror", "distanceerr", "edist", "sigmad", "sigmadist"),
     "residual": ("residuals", "res", "resid"),
 }
 _AUTHORS_LAYOUT = ("ra=h", "ra=m", "dec=deg", "dec=arcmin", "rms=us", "span=yr", "toas")
@@ -62,6 +67,7 @@ def read_array_table(
     timing_model: str = "full",
     average: bool = False,
     background: float | Background | None = None,
+    distances: Any = None,
 ) -> PulsarArray:
     """The array that a table of pulsars describes, with even TOAs and residuals of zero.
 
@@ -69,13 +75,15 @@ def read_array_table(
     ----------
     path : str or path
         A table with a row for each pulsar: its position, rms, span, and TOAs or cadence. The
-        units are in the header, as in ``rms (ns)``.
+        units are in the header, as in ``rms (ns)``. It may give a distance and its error.
     timing_model : {"full", "spin", "none"}
         What is fitted: spin and astrometry, spin alone, or nothing.
     average : bool
         Give every pulsar the mean span and number of TOAs, as the paper does.
     background : float or Background, optional
         Common red noise: log10 of its amplitude, or a record.
+    distances : str, path or dict, optional
+        Some pulsars' distances and errors, as for :func:`read_array`, in place of the table's.
 
     Returns
     -------
@@ -83,6 +91,11 @@ def read_array_table(
         Its ``notes`` say what was assumed or left unused.
     """
     pulsars, notes = read_pulsar_table(path)
+    if distances is not None:
+        remarks = Notes()
+        given = read_distances(distances, [one.name for one in pulsars], remarks)
+        pulsars = [replace(one, distance=given.get(one.name, one.distance)) for one in pulsars]
+        notes += remarks.lines()
     if average:
         pulsars = averaged(pulsars)
         span, toas = pulsars[0].span / YEAR, pulsars[0].toas
@@ -123,13 +136,15 @@ def read_pulsar_table(path: PathLike) -> PulsarTable:
     ra, dec = positions(table, names)
     rms, span = _rms(table, notes), _span(table, notes)
     toas = _toas(table, span, notes)
+    distances = _distances(table, names, notes)
     rows = zip(names, ra, dec, rms, span, toas, _red_noise(table), strict=True)
     pulsars = []
     for line, (name, *numbers, count, red) in zip(table.lines, rows, strict=True):
         east, north, sigma, seconds = map(float, numbers)
         try:
             law = None if red is None else PowerLaw(*red)
-            pulsars.append(PlannedPulsar(name, east, north, sigma, seconds, int(count), law))
+            timing = sigma, seconds, int(count)
+            pulsars.append(PlannedPulsar(name, east, north, *timing, law, distances.get(name)))
         except InputError as error:
             raise InputError(f"{path}: line {line}: {error}") from error
     return PulsarTable(pulsars, notes)
@@ -211,6 +226,33 @@ def _toas(table: TextTable, span: Array, notes: list[str]) -> Array:
         column, count = "cadence", np.round(span / _seconds(table, "cadence", "d", notes))
     table.require(column, (count >= 2) & (count <= MAX_TOAS), f"must give 2 to {MAX_TOAS:,} TOAs")
     return count
+
+
+def _distances(table: TextTable, names: list[str], notes: list[str]) -> dict[str, Distance]:
+    """Those of the pulsars that have one. An error with no unit is in the distance's."""
+    if "distance" not in table:
+        if "distance_error" in table:
+            raise table.lacks("a column of distances, to go with their errors")
+        return {}
+    table = table.with_errors_apart(table.place("distance"), "distance_error")
+    if not table.unit("distance"):
+        notes.append(f"{table.label('distance')} was not used, since it has no unit, such as (pc)")
+        return {}
+    means = table.quantity("distance", KILOPARSECS, allow_missing=True)
+    errors = np.full(len(table), np.nan)
+    if "distance_error" in table:
+        unit = table.unit("distance")
+        errors = table.quantity("distance_error", KILOPARSECS, unit, allow_missing=True)
+    table.require("distance", ~np.isnan(means) | np.isnan(errors), "is missing, but has an error")
+    if np.isnan(means).all():
+        return {}
+    remarks, pairs = Notes(), zip(means.tolist(), errors.tolist(), strict=True)
+    try:
+        found = read_distances(dict(zip(names, pairs, strict=True)), names, remarks)
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from error
+    notes += remarks.lines()
+    return found
 
 
 def _red_noise(table: TextTable) -> list[tuple[float, float] | None]:

@@ -1,8 +1,9 @@
 """Forecasts of binaries with pulsar terms, or in noise that the search is not told."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -10,6 +11,7 @@ from scipy import stats
 
 from bilby_nullstream._text import area_text
 from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.forecast.distances import measured_anchors
 from bilby_nullstream.analyses.forecast.forecaster import (
     OBSERVED_BACKGROUND,
     Forecaster,
@@ -17,6 +19,7 @@ from bilby_nullstream.analyses.forecast.forecaster import (
     Places,
     TimedAt,
 )
+from bilby_nullstream.analyses.forecast.one_bin.connection import TiedAreas
 from bilby_nullstream.analyses.forecast.one_bin.noise import BinNoise, bin_noise
 from bilby_nullstream.analyses.forecast.one_bin.trials import Trial, optimal_snrs, orientations
 from bilby_nullstream.data.array import PulsarArray
@@ -30,7 +33,21 @@ from bilby_nullstream.physics.antenna import unit_vector
 from bilby_nullstream.physics.binary import time_to_merger
 from bilby_nullstream.physics.constants import KILOPARSEC
 from bilby_nullstream.report.layout import Row
+from bilby_nullstream.signals.circular.fringes.anchors import Anchors
 from bilby_nullstream.simulation.sensitivity import Sensitivity
+
+_DRAWS_PER_TRY = 8  # of better distances, which all share the same data sets
+_NOTABLE_GAIN = 1.05
+
+
+class _Prepared(NamedTuple):
+    """An array, with its distances as they are ``known``, and as they might be ``measured``."""
+
+    noise: BinNoise
+    positions: Array
+    span: float
+    known: Anchors
+    measured: Anchors
 
 
 class OneBinForecaster(Forecaster):
@@ -71,21 +88,41 @@ class OneBinForecaster(Forecaster):
     def typical(self, snrs: Array) -> float:
         return float(np.median(snrs))
 
-    def prepare(self, array: PulsarArray, sensitivity: Sensitivity) -> tuple[BinNoise, Array]:
-        return self._noise(array), array.positions
+    def prepare(self, array: PulsarArray, sensitivity: Sensitivity) -> "_Prepared":
+        distances = [one.distance if self.source.pulsar_term else None for one in array]
+        known = Anchors.among(array.positions, distances)
+        measured = measured_anchors(array, self.source.frequency)
+        measured = measured.at(np.arange(len(array) * self.source.pulsar_term))
+        return _Prepared(self._noise(array), array.positions, array.span, known, measured)
 
-    def search(self, prepared: Any, index: int, rng: np.random.Generator) -> list[Any]:
-        """Each data set's area and ln B."""
-        posteriors = (trial.posterior(*prepared) for trial in self._trials(index, self.draws))
-        return [(one.area_90(), one.log_bayes_factor) for one in posteriors]
+    def search(self, prepared: Any, index: int, rng: np.random.Generator) -> dict[str, Any]:
+        """Each data set's area, ln B and area with free phases; and ln of each distance's gain."""
+        (noise, positions, span, known, measured), frequency = prepared, self.source.frequency
+        heaviest, count = _heaviest_steady(frequency, span), len(positions)
+        rows, gains = [], []
+        for number, trial in enumerate(self._trials(index, self.draws)):
+            posterior = trial.posterior(noise, positions)
+            tried = measured if number < self.draws / _DRAWS_PER_TRY else measured.at(np.arange(0))
+            truth = 2 * np.pi * trial.turns(count), trial.distance_luck(count), noise.own
+            area, *others = TiedAreas(posterior, frequency, heaviest, *truth).areas_90(
+                *(one._replace(positions=trial.turned(one.positions)) for one in (known, tried))
+            )
+            rows.append((area, posterior.log_bayes_factor, posterior.area_90()))
+            gains += [np.log(area / np.array(others))] if others else []
+        return {"data_sets": rows, "log_gains": np.mean(gains, axis=0) if gains else []}
 
-    def areas(self, found: Array) -> tuple[Array, dict[str, Array]]:
-        areas, log_bayes_factors = np.moveaxis(found, -1, 0)
+    def distance_gains(self, found: Sequence[Any]) -> Array:
+        return np.exp(np.mean([one["log_gains"] for one in found], axis=0))
+
+    def areas(self, found: Sequence[Sequence[Any]]) -> tuple[Array, dict[str, Array]]:
+        data_sets = np.array([[one["data_sets"] for one in row] for row in found])
+        areas, log_bayes_factors, free = np.moveaxis(data_sets, -1, 0)
         # The standard error of the median of a log-normal. One data set tells nothing of it.
         scatter = np.log(areas).std(axis=-1, ddof=1) if self.draws > 1 else 1.0
         return areas, {
             "area_90_error": np.median(areas, axis=-1) * scatter * np.sqrt(np.pi / 2 / self.draws),
             "detection_chance": np.mean(log_bayes_factors > EVIDENCE_THRESHOLD, axis=-1),
+            "area_90_with_free_phases": np.median(free, axis=-1),
         }
 
     def statistics(self, sky: Table, snrs: Array, areas: Array) -> dict[str, Any]:
@@ -94,6 +131,7 @@ class OneBinForecaster(Forecaster):
             "lower_quartile_area_90": np.quantile(areas, 0.25),
             "upper_quartile_area_90": np.quantile(areas, 0.75),
             "detection_chance": sky["detection_chance"].mean(),
+            "gain_from_distances": stats.gmean(sky["area_90_with_free_phases"] / sky["area_90"]),
         }
 
     def rows(self, summary: Any) -> list[Row]:
@@ -107,6 +145,10 @@ class OneBinForecaster(Forecaster):
         ]
         if len(self.ra) > 1:
             rows.append(("", f"the median is {best} at the best position, {worst} at the worst"))
+        if (gain := summary["gain_from_distances"]) > _NOTABLE_GAIN:
+            rows.append(
+                ("", f"precise distances make it {gain:.3g} times smaller than free phases")
+            )
         return rows
 
     def assumptions(self, table: Table, span: float) -> tuple[str, ...]:
@@ -117,9 +159,15 @@ class OneBinForecaster(Forecaster):
             "a circular binary of known frequency, with its pulsar terms, and a chirp mass "
             f"below about {mass} solar masses. A heavier one evolves, and is located better"
         )
+        fringes = (
+            "the area is that of many fringes, which need the frequency to be known exactly. "
+            "Phases are left free in placing a new pulsar"
+        )
+        is_tied = np.any(table["area_90_with_free_phases"] > _NOTABLE_GAIN * table["area_90"])
         return (
             real if self.source.pulsar_term else "the Earth term alone, at a known frequency",
             *([f"the search is not told the {' or the '.join(free)}"] if free else []),
+            *([fringes] if is_tied else []),
             f"a position's area is the median of {self.draws} data sets, good to about {error:.0%}",
         )
 

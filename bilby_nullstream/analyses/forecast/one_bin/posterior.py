@@ -20,6 +20,7 @@ from bilby_nullstream.analyses.forecast.one_bin.likelihood import (
     log_likelihoods,
     move,
 )
+from bilby_nullstream.physics.antenna import antenna_patterns, sky_angles
 from bilby_nullstream.physics.constants import SQUARE_DEGREES_PER_STERADIAN
 from bilby_nullstream.sampling.weighted_points import evenly_chosen
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
@@ -50,6 +51,7 @@ class BinPosterior:
         faintest = _FAINTEST / math.sqrt(2 * (1 + data.pulsar_term) / 3 * np.sum(1 / variances))
         heard = math.sqrt(2 * np.sum(data.sinusoids**2 / variances[:, None]))
         depth = math.log(_HEADROOM * max(heard, 1) / _FAINTEST)
+        self._data = data
         self._loud = _anneal(data, (faintest, depth), _WITH_BINARY, _ROUNDS, rng)
         self._quiet = _anneal(data, (0.0, 0.0), _WITHOUT, 0, rng)
 
@@ -61,12 +63,41 @@ class BinPosterior:
         self._log_odds = math.log(quiet) - loud
 
     @cached_property
-    def _cells(self) -> tuple[Array, sparse.csr_array]:
+    def directions(self) -> Array:
+        """Each draw's unit vector."""
         sin_ra, cos_ra, sin_dec, cos_dec = self._loud.waves[:4]
-        return cells(np.column_stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]))
+        return np.column_stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec])
+
+    @cached_property
+    def _cells(self) -> tuple[Array, sparse.csr_array]:
+        return cells(self.directions)
+
+    @property
+    def sizes(self) -> Array:
+        """The solid angle that each draw stands for."""
+        return self._cells[0]
+
+    def pulls(self, pulsars: Array, rows: Array) -> Array:
+        """Pulsars × draws. With a lag φ and noise v, ln L varies as Re(pull × exp iφ) / v."""
+        data, points, waves = self._data, self._loud.points[:, rows], self._loud.waves[:, rows]
+        patterns = antenna_patterns(*sky_angles(self.directions[rows]), data.positions[pulsars])
+        earth = patterns @ waves[4:].T.reshape(-1, 2, 2) @ [1, 1j]
+        levels = np.minimum(points[LEVEL] * len(data.factors), len(data.factors) - 1).astype(int)
+        common = data.quadrupoles[pulsars] @ points[NORMALS:].T.reshape(-1, 5, 2) @ [1, 1j]
+        left = data.sinusoids[pulsars] @ [1, 1j] - data.factors[levels, None] * common - earth
+        return -2 * (earth * left.conj()).T
+
+    def areas_90_at(self, sizes: Array, densities: Array) -> Array:
+        """In deg², for each row of densities at some points that stand for these solid angles."""
+        ranked = np.argsort(-densities, axis=1)
+        return _areas_90(sizes, densities * sizes, ranked, special.expit(self._log_odds))
 
     def area_90(self) -> float:
         """In deg²."""
+        return self._area_90
+
+    @cached_property
+    def _area_90(self) -> float:
         weights = np.ones((1, _ROUNDS * _POINTS))
         return float(areas_90(*self._cells, weights, special.expit(self._log_odds))[0])
 
@@ -129,6 +160,10 @@ def areas_90(sizes: Array, nearby: sparse.csr_array, weights: Array, even: Array
     A draw is ranked by its neighbours' weights, since its own luck would shrink the region.
     """
     ranked = np.argsort(-(nearby @ weights.T).T / sizes, axis=1)
+    return _areas_90(sizes, weights, ranked, even)
+
+
+def _areas_90(sizes: Array, weights: Array, ranked: Array, even: Array | float) -> Array:
     areas = np.cumsum(sizes[ranked], axis=1)
     masses = np.cumsum(np.take_along_axis(weights, ranked, 1), axis=1)
     masses = (1 - even) * masses / masses[:, -1:] + even * areas / _SKY

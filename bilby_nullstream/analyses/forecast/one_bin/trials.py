@@ -61,17 +61,30 @@ class Trial(NamedTuple):
     angles: Array
     seed: int
 
+    def turned(self, positions: Array) -> Array:
+        """In the frame of :meth:`seen_by`."""
+        ra, dec = self.source.ra, self.source.dec
+        frame = unit_vector(np.array([ra, ra + np.pi / 2, ra]), np.array([dec, 0, dec + np.pi / 2]))
+        return positions @ frame.T
+
+    def turns(self, count: int) -> Array:
+        """The phases of so many pulsars' terms, as fractions of a cycle."""
+        return np.random.default_rng(self.seed).spawn(2)[1].random(count)
+
+    def distance_luck(self, count: int) -> Array:
+        """The errors of so many pulsars' quoted distances, in σ."""
+        return np.random.default_rng(self.seed).spawn(4)[3].standard_normal(count)
+
     def seen_by(self, noise: BinNoise, positions: Array, first: int = 0) -> BinData:
         """In a frame with the source on its equator, where the sampler's coordinates are smooth.
 
         A pulsar's luck depends only on its place in the list, counted from ``first``, so that
         arrays are compared fairly. Noise of one pulsar serves for it at any number of positions.
         """
-        common, phases, white = np.random.default_rng(self.seed).spawn(3)
-        count, ra, dec = first + len(noise.own), self.source.ra, self.source.dec
-        frame = unit_vector(np.array([ra, ra + np.pi / 2, ra]), np.array([dec, 0, dec + np.pi / 2]))
-        quadrupoles = noise.quadrupoles(turned := positions @ frame.T)
-        data = sinusoids(self.source, self.angles[None], positions, phases.random(count)[first:])[0]
+        common, _, white = np.random.default_rng(self.seed).spawn(3)
+        count = first + len(noise.own)
+        quadrupoles = noise.quadrupoles(turned := self.turned(positions))
+        data = sinusoids(self.source, self.angles[None], positions, self.turns(count)[first:])[0]
         data += quadrupoles @ common.standard_normal((5, 2))
         data += white.standard_normal((count, 2))[first:] * np.sqrt(noise.own / 2)[:, None]
         return BinData(turned, quadrupoles, data, float(self.source.pulsar_term), *noise[2:])
