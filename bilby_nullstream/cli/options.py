@@ -131,6 +131,14 @@ def add_chirp_mass_range(parser: ArgumentParser, help: str | None = None) -> Non
     )
 
 
+def add_eccentric(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--eccentric",
+        action="store_true",
+        help="set the eccentricity free, from 0 to 0.8. A frequency is then twice the orbit's",
+    )
+
+
 def add_draws(parser: ArgumentParser, default: int = 1000) -> None:
     parser.add_argument(
         "--draws",

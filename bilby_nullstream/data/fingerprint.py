@@ -47,7 +47,7 @@ _HASHED_IF_SET: dict[type, set[str]] = {
     PulsarArray: {"red_noise", "shared_errors"},
     FreeRedNoise: {"chromatic"},
     FreeBackground: {"free_spectrum"},
-    Target: {"total_mass", "total_mass_error"},
+    Target: {"total_mass", "total_mass_error", "eccentricity"},
 }
 
 

@@ -14,20 +14,22 @@ from bilby_nullstream._typing import Array
 from bilby_nullstream.data.limits import check_frequency, check_range
 
 PARAMETERS = ("ra", "dec", "frequency", "amplitude", "cos_iota", "psi", "phase", "chirp_mass")
-OF_PULSARS = {"pulsar_distances": "kpc", "pulsar_phases": "rad"}
+OF_ELLIPSE = ("eccentricity", "mean_anomaly", "mass_ratio")
+OF_PULSARS = {"pulsar_distances": "kpc", "pulsar_phases": "rad", "pulsar_anomalies": "rad"}
+MAX_ECCENTRICITY = 0.9
 ByPulsar = Mapping[str, float] | Sequence[float]
 
 
 @dataclass(frozen=True)
 class Source:
-    """A circular binary, with its pulsar terms. It is face-on unless told otherwise.
+    """A binary, with its pulsar terms. It is circular and face-on unless told otherwise.
 
     Parameters
     ----------
     ra, dec : float or Quantity
         ICRS right ascension and declination, in radians.
     frequency : float or Quantity
-        The gravitational wave's frequency, in Hz.
+        The gravitational wave's frequency, in Hz: twice the orbit's, if that is eccentric.
     amplitude : float
         A = 2h, twice the strain that collaborations publish.
     cos_iota : float
@@ -45,6 +47,15 @@ class Source:
     pulsar_phases : dict, list or Quantity, optional
         The wave's phase in each pulsar's term at the reference time, in radians, in place of the
         one that follows from the distance. At no distance it would equal ``phase``.
+    eccentricity : float
+        At the reference time, up to 0.9. The ``amplitude`` is that of a circular orbit with the
+        same masses, distance and frequency, and the ``phase`` is twice the mean longitude.
+    mean_anomaly : float or Quantity
+        An eccentric orbit's, at the reference time, in radians. It is 0 at periastron.
+    mass_ratio : float
+        At most 1. With the chirp mass, it sets how fast an eccentric orbit's periastron advances.
+    pulsar_anomalies : dict, list or Quantity, optional
+        As ``pulsar_phases``, for the mean anomaly in each pulsar's term.
     """
 
     ra: float
@@ -58,10 +69,14 @@ class Source:
     pulsar_term: bool = True
     pulsar_distances: ByPulsar | None = field(default=None, repr=False, hash=False)
     pulsar_phases: ByPulsar | None = field(default=None, repr=False, hash=False)
+    eccentricity: float = 0.0
+    mean_anomaly: float = 0.0
+    mass_ratio: float = 1.0
+    pulsar_anomalies: ByPulsar | None = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
         convert_fields(self, ra="rad", dec="rad", psi="rad", phase="rad")
-        convert_fields(self, frequency="Hz", chirp_mass="solMass")
+        convert_fields(self, frequency="Hz", chirp_mass="solMass", mean_anomaly="rad")
         check_frequency(self.frequency)
         check_range("the source's ra in radians", self.ra, -2 * math.pi, 2 * math.pi)
         check_range("the source's dec in radians", self.dec, -math.pi / 2, math.pi / 2)
@@ -71,6 +86,9 @@ class Source:
             raise InputError("the source's psi and phase must be finite")
         if self.chirp_mass is not None:
             check_range("the chirp mass in solar masses", self.chirp_mass, 1e3, 1e12)
+        check_range("the eccentricity", self.eccentricity, 0, MAX_ECCENTRICITY)
+        check_range("the mean anomaly in radians", self.mean_anomaly, -1e12, 1e12)
+        check_range("the mass ratio", self.mass_ratio, 1e-4, 1)
         for name in OF_PULSARS:
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _by_pulsar(name, given))
@@ -91,13 +109,14 @@ class Source:
         """
         if "pulsar_term" not in getattr(row, "meta", ()) or not hasattr(row, "index"):
             raise InputError("from_draw takes one row of a candidate's table of signals")
-        given: dict[str, Any] = {x: float(row[x]) for x in PARAMETERS if x in row.colnames}
+        names = (*PARAMETERS, *OF_ELLIPSE)
+        given: dict[str, Any] = {x: float(row[x]) for x in names if x in row.colnames}
         for name in OF_PULSARS.keys() & row.colnames:
             given[name] = dict(zip(row.meta["pulsars"], row[name], strict=True))
         return cls(**given, pulsar_term=bool(row.meta["pulsar_term"]))
 
     def _in_order(self, name: str, pulsars: Sequence[str]) -> Array | None:
-        """Its ``pulsar_distances`` or ``pulsar_phases``, for the pulsars of these names."""
+        """One of the fields ``OF_PULSARS``, for the pulsars of these names."""
         given = getattr(self, name)
         if isinstance(given, Mapping):
             if lacking := [pulsar for pulsar in pulsars if pulsar not in given]:

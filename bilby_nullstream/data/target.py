@@ -12,6 +12,7 @@ from bilby_nullstream.data.limits import check_frequency, check_range
 from bilby_nullstream.physics.constants import DAY
 
 MAX_TARGETS = 100_000
+MAX_FITTED_ECCENTRICITY = 0.8
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Target:
         That of both holes in their own frame, in solar masses. It gives a limit on the mass ratio.
     total_mass_error : float, optional
         The standard deviation of log10 of that. By default it is 0.2.
+    eccentricity : float, optional
+        At the epoch, up to 0.8. Without it the orbit is circular, unless that is set free.
     """
 
     name: str
@@ -50,6 +53,7 @@ class Target:
     epoch: float | None = None
     total_mass: float | None = None
     total_mass_error: float | None = None
+    eccentricity: float | None = None
 
     def __post_init__(self) -> None:
         convert_fields(self, ra="rad", dec="rad", distance="Mpc", epoch="s")
@@ -66,6 +70,9 @@ class Target:
             check_range(
                 f"{self.name}: the epoch (MJD × 86400)", self.epoch, -4e3 * DAY, 1.1e5 * DAY
             )
+        if self.eccentricity is not None:
+            what = f"{self.name}: the eccentricity"
+            check_range(what, self.eccentricity, 0, MAX_FITTED_ECCENTRICITY)
         if self.total_mass is not None:
             what = f"{self.name}: the total mass in solar masses"
             check_range(what, self.total_mass, *RANGES["black_hole_mass"])

@@ -1,6 +1,6 @@
 """What a signal must offer, to be looked for in any noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 from bilby_nullstream._typing import Array
@@ -11,6 +11,7 @@ from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.model.transform import ClimbingTransform, DirectTransform
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.noise.chebyshev import terms_for
+from bilby_nullstream.sampling.draws import Draws
 
 
 class Signal(Protocol):
@@ -66,6 +67,10 @@ class SampledSignal(Signal, Protocol):
     def parameters(self, prior: SourcePrior) -> Sequence[str]:
         """The names of those that the data measure, which a result's draws then have."""
         return list(prior.parameters)
+
+    def doubts(self, draws: Draws) -> Iterable[str]:
+        """Warnings of a detection whose draws lie where this signal's model is poor."""
+        return ()
 
     def series(self, marginalised: MarginalisedLikelihood, columns: Columns, terms: int) -> Array:
         """The Chebyshev series of completed draws, as pulsars × draws × terms."""

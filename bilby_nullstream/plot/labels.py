@@ -11,6 +11,7 @@ LABELS = {
     "chirp_mass": (r"$\mathcal{M}$", r"$M_\odot$"),
     "total_mass": ("$M$", r"$M_\odot$"),
     "mass_ratio": ("$q$", None),
+    "eccentricity": ("$e$", None),
     "luminosity_distance": ("$d_L$", "Mpc"),
     "background_log10_amplitude": (r"$\log_{10} A_\mathrm{b}$", None),
     "background_gamma": (r"$\gamma_\mathrm{b}$", None),

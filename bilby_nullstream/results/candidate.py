@@ -10,13 +10,14 @@ from astropy.table import Table
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.source import OF_PULSARS, PARAMETERS
+from bilby_nullstream.data.source import OF_ELLIPSE, OF_PULSARS, PARAMETERS
 from bilby_nullstream.model.posterior import Posterior
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
 from bilby_nullstream.noise.white_stage import Whitener
 from bilby_nullstream.physics.antenna import antenna_patterns, pulsar_delays
 from bilby_nullstream.physics.binary import pulsar_residuals
 from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.physics.eccentric_binary import eccentric_residuals
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.simulation.arrays import residuals_at
 from bilby_nullstream.sky.skymap import SkyMap
@@ -33,8 +34,12 @@ _SIGNALS = {
     "psi": ("rad", "the polarisation angle"),
     "phase": ("rad", "the wave's, at the reference time"),
     "chirp_mass": ("solMass", "redshifted"),
+    "eccentricity": (None, "at the reference time"),
+    "mean_anomaly": ("rad", "at the reference time"),
+    "mass_ratio": (None, ""),
     "pulsar_distances": ("kpc", "one for each of the header's pulsars"),
     "pulsar_phases": ("rad", "that of each one's term, at the reference time"),
+    "pulsar_anomalies": ("rad", "the mean anomaly of each one's term, at the reference time"),
 }
 _WAVEFORM = {
     "name": (None, ""),
@@ -63,6 +68,8 @@ def candidate_tables(
     if signals is None:
         return {}
     cycles = float(np.median(signals["frequency"])) * array.span
+    if "eccentricity" in signals.columns:  # a passage of periastron is brief
+        cycles /= (1 - float(np.median(signals["eccentricity"]))) ** 1.5
     mean, waveform = waveform_band(signals, array, int(np.clip(_TIMES_PER_CYCLE * cycles, *_TIMES)))
     if truth:
         source, then, _ = array.injected[truth["number"]]
@@ -99,19 +106,19 @@ def waveform_band(
     """Each pulsar's mean signal at its TOAs, and the band's columns at ``count`` even times."""
     from scipy.interpolate import CubicSpline  # slow to import
 
-    sources = {
-        name: np.array(signals[name])[:, None] for name in PARAMETERS if name in signals.columns
-    }
+    names = [name for name in (*PARAMETERS, *OF_ELLIPSE) if name in signals.columns]
+    sources = {name: np.array(signals[name])[:, None] for name in names}
+    waveform = eccentric_residuals if "eccentricity" in sources else pulsar_residuals
     place = sources["ra"][:, 0], sources["dec"][:, 0], array.positions
     of_pulsars = [antenna_patterns(*place)]
     if signals.meta["pulsar_term"]:
-        distances, phases = (np.array(signals[name]) for name in OF_PULSARS)
-        of_pulsars += [pulsar_delays(*place, distances), phases]
+        distances, *angles = (np.array(signals[x]) for x in OF_PULSARS if x in signals.columns)
+        of_pulsars += [pulsar_delays(*place, distances), *angles]
     means, times, bands = [], [], []
     for p, pulsar in enumerate(array):
         times.append(np.linspace(pulsar.toas.min(), pulsar.toas.max() + 1, count))
         own = (column[:, p, None] for column in of_pulsars)
-        values = pulsar_residuals(times[-1] - array.reference_time, sources, *own)
+        values = waveform(times[-1] - array.reference_time, sources, *own)
         means.append(CubicSpline(times[-1], values.mean(axis=0))(pulsar.toas))
         bands.append(np.quantile(values, [0.05, 0.5, 0.95], axis=0))
     band = dict(zip(("low", "median", "high"), np.hstack(bands), strict=True))

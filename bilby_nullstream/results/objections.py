@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from bilby_nullstream._text import counted, listing
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.checks.background import explained_by_background
 from bilby_nullstream.inference.checks.model_comparison import BayesFactors, against_imitators
+from bilby_nullstream.inference.search.harmonics import at_loudest_harmonic
 from bilby_nullstream.inference.search.other_binary import OtherBinary
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
 from bilby_nullstream.noise.outliers import OUTLIER_SIGMAS, Outliers, find_outliers
@@ -40,7 +40,9 @@ def rivals_of(
 ) -> Rivals:
     """The imitators have the amplitude's ``prior``, or else the standard one."""
     amplitude = prior or AmplitudePrior.log_uniform()
-    return Rivals(other, partial(against_imitators, posterior, frequency, amplitude))
+    return Rivals(
+        other, lambda: against_imitators(*at_loudest_harmonic(posterior, frequency), amplitude)
+    )
 
 
 class DetectionChecks(NamedTuple):
@@ -138,6 +140,12 @@ def unless_imitated(
 
 
 def _explained_by(other: OtherBinary, log_bayes_factor: float) -> str:
+    if other.is_eccentric:
+        return (
+            f"the signal is one harmonic of an eccentric binary, whose orbit's frequency is half "
+            f"of {other.frequency * 1e9:.4g} nHz (ln B = {other.log_bayes_factor:.1f}). Map that "
+            f"frequency with {option('eccentric', True)}"
+        )
     is_clear = other.log_bayes_factor > log_bayes_factor + EVIDENCE_THRESHOLD
     where = (
         f"{'elsewhere on the sky, ' if other.is_moved else ''}at {other.frequency * 1e9:.4g} nHz"

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CORNER = ("ra", "dec", "frequency", "amplitude", "cos_iota", "chirp_mass", "luminosity_distance")
+_CORNER += ("eccentricity",)
 _RED_NOISE = {
     "name": (None, ""),
     **{

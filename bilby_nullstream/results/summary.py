@@ -49,6 +49,7 @@ INTERVALS = {
     "chirp_mass": ("Chirp mass", 1, ".3g", " solar masses"),
     "total_mass": ("Total mass", 1, ".3g", " solar masses"),
     "mass_ratio": ("Mass ratio", 1, ".3g", ""),
+    "eccentricity": ("Eccentricity", 1, ".3f", ""),
     "luminosity_distance": ("Distance", 1, ".4g", " Mpc"),
 }
 _NOISE_MODELS = {

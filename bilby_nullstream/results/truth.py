@@ -6,8 +6,9 @@ from typing import Any
 
 from bilby_nullstream._text import position_text
 from bilby_nullstream.data.array import PulsarArray
-from bilby_nullstream.data.source import PARAMETERS, Injected
+from bilby_nullstream.data.source import OF_ELLIPSE, PARAMETERS, Injected
 from bilby_nullstream.physics.binary import binary_at, binary_distance
+from bilby_nullstream.physics.eccentric_orbit import orbit_at
 from bilby_nullstream.report.layout import Row, labelled
 from bilby_nullstream.sky.skymap import SkyMap
 
@@ -16,8 +17,13 @@ _MOST_PRINTED = 5
 
 def true_values(injected: Injected, reference_time: float) -> dict[str, Any]:
     """Its parameters at an array's reference time, named and in units as draws have them."""
-    values = {name: getattr(injected.source, name) for name in PARAMETERS}
-    values = binary_at(reference_time - injected.reference_time, values)
+    source, later = injected.source, reference_time - injected.reference_time
+    values = {name: getattr(source, name) for name in PARAMETERS}
+    if source.eccentricity:
+        values = orbit_at(later, values | {name: getattr(source, name) for name in OF_ELLIPSE})
+        values["mean_anomaly"] %= math.tau
+    else:
+        values = binary_at(later, values)
     if values["chirp_mass"] and values["amplitude"]:
         sizes = (values[name] for name in ("chirp_mass", "amplitude", "frequency"))
         values["luminosity_distance"] = binary_distance(*sizes)
@@ -37,6 +43,7 @@ def injected_text(values: Mapping[str, float]) -> str:
     optional = {
         "snr": "SNR {:.4g}",
         "chirp_mass": "chirp mass {:.3g}",
+        "eccentricity": "e = {:.3g}",
         "luminosity_distance": "{:.4g} Mpc",
     }
     return ", ".join([*said, *(optional[x].format(values[x]) for x in optional if x in values)])

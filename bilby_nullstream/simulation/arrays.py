@@ -14,17 +14,19 @@ from bilby_nullstream.data.array import PulsarArray, as_background
 from bilby_nullstream.data.limits import MAX_PULSARS, MAX_TOAS, check_range, check_size
 from bilby_nullstream.data.noise_model import Background, NoiseModel, PowerLaw, SharedError
 from bilby_nullstream.data.pulsar import Distance, Pulsar, quadratic_design
-from bilby_nullstream.data.source import Injected, Source
+from bilby_nullstream.data.source import OF_PULSARS, Injected, Source
 from bilby_nullstream.noise.components import deterministic_delays
 from bilby_nullstream.noise.distance_prior import distance_quantiles
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.physics.antenna import antenna_patterns, pulsar_delays, random_directions
 from bilby_nullstream.physics.binary import pulsar_residuals
 from bilby_nullstream.physics.constants import DAY
+from bilby_nullstream.physics.eccentric_binary import eccentric_residuals
 from bilby_nullstream.simulation.noise_draws import draw_noise
 
 MAX_SOURCES = 1000
 _START = 53000 * DAY
+_ANGLES = ("pulsar_phases", "pulsar_anomalies")
 
 
 @takes_quantities(pulsars="rad", span="s", rms="s")
@@ -185,14 +187,16 @@ def residuals_at(
 ) -> list[Array]:
     """:func:`signal_residuals` at any times for each pulsar, in seconds from the reference time."""
     patterns, parameters = antenna_patterns(source.ra, source.dec, array.positions), vars(source)
-    terms = []
+    terms: list[Any] = []
     if source.pulsar_term:
         distances = _true_distances(array, source, distances)
         terms.append(pulsar_delays(source.ra, source.dec, array.positions, distances))
-        if (phases := source._in_order("pulsar_phases", array.names)) is not None:
-            terms.append(phases)
+        for name in _ANGLES[: 2 if source.eccentricity else 1]:
+            angles = source._in_order(name, array.names)
+            terms.append([None] * len(array) if angles is None else angles)
+    waveform = eccentric_residuals if source.eccentricity else pulsar_residuals
     each = zip(times, patterns, *terms, strict=True)
-    return [pulsar_residuals(own, parameters, *rest) for own, *rest in each]
+    return [waveform(own, parameters, *rest) for own, *rest in each]
 
 
 def _true_distances(array: PulsarArray, source: Source, given: Array | None) -> Array:
@@ -273,15 +277,13 @@ def inject(
 
 def _by_name(array: PulsarArray, source: Source, distances: Array | None) -> Source:
     """With the distances that were used, and any phases, in a form that survives a cut."""
-    if not source.pulsar_term:
-        return replace(source, pulsar_distances=None, pulsar_phases=None)
-    distances = _true_distances(array, source, distances)
-    phases = source._in_order("pulsar_phases", array.names)
-    return replace(
-        source,
-        pulsar_distances=dict(zip(array.names, distances, strict=True)),
-        pulsar_phases=None if phases is None else dict(zip(array.names, phases, strict=True)),
-    )
+    named: dict[str, Any] = dict.fromkeys(OF_PULSARS)
+    if source.pulsar_term:
+        each = {name: source._in_order(name, array.names) for name in _ANGLES}
+        each["pulsar_distances"] = _true_distances(array, source, distances)
+        for name, values in each.items():
+            named[name] = None if values is None else dict(zip(array.names, values, strict=True))
+    return replace(source, **named)
 
 
 def for_each_source(name: str, given: Any, count: int) -> list[Any]:

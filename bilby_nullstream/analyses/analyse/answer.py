@@ -57,9 +57,9 @@ def _of_the_binary(verdict: str, search: Scan, validation: Validation | None) ->
         yield from summary_answer(summary, search._band)
         return
     if verdict == "binary":
-        assert validation is not None
-        yield f"There is a binary {candidate}."
-        yield f"It does not rest on any one pulsar, and {validation.reason}."
+        reason = validation.reason if validation else summary.details["imitators"]["reason"]
+        yield f"There is {summary.settings['signal']} {candidate}."
+        yield f"It does not rest on any one pulsar, and {reason}."
     elif verdict == "no detection":
         reasons = summary.objections or [
             validation.reason if validation else "it failed its checks"

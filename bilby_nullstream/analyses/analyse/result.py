@@ -112,6 +112,7 @@ class Analysis(Result):
         if not stands(self.search, self.validation):
             return "no detection"
         is_confirmed = self.validation and self.validation.verdict == "binary"
+        is_confirmed = is_confirmed or self.search._is_eccentric
         return "binary" if is_confirmed and self.search.detected else "candidate"
 
     @property

@@ -80,7 +80,8 @@ def analyse(
     The noise of any pulsar with no model, or with one that does not fit, is fitted first. The
     search is under the full model: pulsar terms, free red noise in every pulsar, and a free
     Hellings-Downs background. A candidate is validated, and its hosts are ranked. What it leaves
-    is searched for a second binary, and if one shows, both are solved for.
+    is searched for a second binary, and if one shows, both are solved for. After any evidence
+    it asks whether an eccentric orbit fits better, and maps that if so.
 
     Parameters
     ----------
@@ -202,19 +203,22 @@ def _stages(array: PulsarArray, plan: _Plan, done: dict[str, Any]) -> Iterator[s
     journal = plan.journal and plan.journal / f"search-{name}.jsonl"
     asked = {**plan.band, "sources": plan.sources, "draws": plan.draws, "journal": journal}
     search = done["search"] = scan(
-        array, simulations=0, each_release=plan.each_release, **asked, **model
+        array, eccentric="auto", simulations=0, each_release=plan.each_release, **asked, **model
     )
 
-    yield "comparing the noise models"
     model["model"] = replace(model["model"], clock_error=False, ephemeris_error=False)  # as found
-    array, draws = search.skymap._array, min(plan.draws, _EVIDENCE_DRAWS)
-    done["comparison"] = localise(array, search.frequency, draws=draws, each_release=False, **model)
-    if search.summary.has_evidence:
+    if not search._is_eccentric:  # whose checks the search has made, with its own waveform
+        yield "comparing the noise models"
+        array, draws = search.skymap._array, min(plan.draws, _EVIDENCE_DRAWS)
+        done["comparison"] = localise(
+            array, search.frequency, draws=draws, each_release=False, **model
+        )
+    if search.summary.has_evidence and "comparison" in done:
         yield "validating the candidate"
         array, posterior = done["comparison"]._array, done["comparison"].posterior
         done["validation"] = validate(array, search.frequency, posterior=posterior, **model)
     is_candidate = stands(search, done.get("validation"))
-    if is_candidate and plan.variants:
+    if is_candidate and plan.variants and "validation" in done:
         yield "trying wider models of the noise"
         with open_stages(None, {}, 1, plan.running["progress"]) as stages:
             done["variants"] = under_variants(posterior, search.skymap.peak, plan.seed, stages)

@@ -28,6 +28,7 @@ from bilby_nullstream.results.summary import limit_details, mapped, summarise
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
     AmplitudePrior,
 )
+from bilby_nullstream.signals.eccentric.signal import eccentric_if
 from bilby_nullstream.signals.unmodelled.likelihood import SpectrumPrior, check_band
 from bilby_nullstream.signals.unmodelled.signal import UnmodelledSource
 from bilby_nullstream.signals.waveform import WaveformSignal
@@ -44,6 +45,7 @@ def localise(
     model: ModelChoice | str | None = None,
     pulsar_term: bool | None = None,
     chirp_mass_range: tuple[float, float] | None = None,
+    eccentric: bool = False,
     any_waveform: bool = False,
     frequency_range: tuple[float, float] | None = None,
     burst: bool = False,
@@ -81,6 +83,8 @@ def localise(
     chirp_mass_range : (float, float) or Quantity, optional
         With pulsar terms: the bounds of the chirp mass's log-uniform prior, in solar masses.
         The default is 1e7 to 2e10.
+    eccentric : bool
+        Set the binary's eccentricity free, from 0 to 0.8. ``frequency`` is twice the orbit's.
     any_waveform : bool
         Assume no waveform: the two polarisations are unknown Gaussian processes in a band, and
         pulsar terms are noise of the same spectrum. That is a power law, or in the full model also
@@ -122,6 +126,7 @@ def localise(
     of_binary = {
         "frequency": frequency is not None,
         "chirp_mass_range": chirp_mass_range is not None,
+        "eccentric": bool(eccentric),
         "temperature": temperature != 1,
     }
     unmodelled = option("any_waveform", True)
@@ -147,7 +152,9 @@ def localise(
         else:
             amplitude, masses = binary.amplitude_prior(prior), binary.chirp_masses(chirp_mass_range)
             source = SourcePrior.isotropic(check_frequency(frequency), amplitude, masses)
-            asked = _Asked(binary, source, {"chirp_mass_range": masses}, amplitude)
+            asked = _Asked(
+                eccentric_if(eccentric, binary), source, {"chirp_mass_range": masses}, amplitude
+            )
     rng = job_rng(seed := check_seed(seed))
     chosen = model_for(
         array,

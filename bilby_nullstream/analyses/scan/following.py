@@ -63,6 +63,8 @@ def followed(model: Model, request: Request, stages: Stages) -> Searched:
 def _edge_to_pass(found: Searched) -> float | None:
     """The edge that the candidate's posterior reaches, or that its rival is just beyond."""
     posterior, other = with_signals(found.posterior, np.random.default_rng(0)), found.other
+    if other and other.is_eccentric:  # which is followed wherever it lies
+        return None
     if other is None:
         return posterior.reached_edge(posterior.frequency)
     ends = np.ravel([one.prior.bounds("frequency") for one in posterior.bins])
@@ -74,8 +76,8 @@ def _edge_to_pass(found: Searched) -> float | None:
 def _search(model: Model, request: Request, edges: list[float], stages: Stages) -> Searched:
     """Near the ``edges`` that are to be passed, no frequency counts as blind."""
     frequencies, span = request.frequencies, model.window.span
-    model = model.reaching(float(frequencies[-1]))
     prior = request.prior_over(frequencies, request.prior, request.chirp_masses)
+    model = model.reaching(model.signal.highest_frequency(model.window, prior))
     if model.follows_up:
         with threadpool_limits(1):
             model.marginalised_for(prior)  # first, so that the TOAs are visited only once

@@ -20,7 +20,8 @@ from bilby_nullstream.model.tilt import LEVEL
 from bilby_nullstream.physics.binary import binary_distance
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
-from bilby_nullstream.signals.circular.signal import CircularBinary
+from bilby_nullstream.signals.circular.signal import WITH_PULSAR_TERMS, CircularBinary
+from bilby_nullstream.signals.eccentric.signal import ECCENTRIC
 
 _NOTABLE_SHARE = 0.05  # fewer rough limits than this are only flagged
 
@@ -111,7 +112,11 @@ def upper_limits(
     )
     each = _one_a_bin(rows, request.is_range, model.array.span) if request.all_sky_limits else []
     asked = [nearest._replace(posterior=there), *each]
-    ra, dec, found = posterior.limits_over_sky(asked, LEVEL, stages, request.seed)
+    of_sky = model.with_signal(WITH_PULSAR_TERMS) if model.signal == ECCENTRIC else model
+    table, mapped = partial(_table, of_sky, request), replace(posterior, model=of_sky)
+    ra, dec, found = (posterior if of_sky is model else mapped).limits_over_sky(
+        asked, LEVEL, stages, request.seed
+    )
     sky = {"ra": np.degrees(ra), "dec": np.degrees(dec)}
     over_sky, everywhere = table(found[:1], sky, frequency), None
     over_sky.meta["frequency"] = frequency
@@ -134,7 +139,7 @@ def upper_limits(
         pulsar_term,
         everywhere,
         horizon_table(by_frequency, everywhere, masses, is_unmodelled, is_seen),
-        sky_horizon_table(over_sky, masses, is_unmodelled),
+        sky_horizon_table(over_sky, masses, partial(of_sky.signal.is_unmodelled, model.window)),
     )
 
 

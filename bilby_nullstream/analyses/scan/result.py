@@ -16,6 +16,7 @@ from bilby_nullstream.analyses.scan.limits import Limits
 from bilby_nullstream.analyses.scan.second_look import SecondBinary
 from bilby_nullstream.inference.significance.false_alarm import FalseAlarm
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
+from bilby_nullstream.physics.constants import YEAR
 from bilby_nullstream.report.layout import PrintedTable, Row, Section
 from bilby_nullstream.results.answer import summary_answer
 from bilby_nullstream.results.false_alarms import FalseAlarms
@@ -112,6 +113,20 @@ class Scan(SkyResult):
         return self.summary.p_value
 
     @property
+    def orbit(self) -> dict[str, Any] | None:
+        """Whether an eccentric orbit fits better, if that was asked of a circular candidate.
+
+        It has the ``log_bayes_factor`` against a circular one and its ``error``, whether the map
+        ``is_adopted`` from it, its ``frequency`` in Hz, the ``harmonic`` that the spectrum's peak
+        is, and ``eccentricity_5_50_95``.
+        """
+        return self.summary.details.get("eccentric_orbit")
+
+    @property
+    def _is_eccentric(self) -> bool:
+        return bool(self.orbit and self.orbit["is_adopted"])
+
+    @property
     def _false_alarms(self) -> FalseAlarms:
         return FalseAlarms(self._simulations, self.scrambles)
 
@@ -145,7 +160,8 @@ class Scan(SkyResult):
         return f"at {low} nHz" if is_one else f"from {low} to {high} nHz"
 
     def _second_answer(self) -> list[str]:
-        said = [sentence(self.second.text)] if self.second else []
+        said = [sentence(_orbit_text(self.orbit))] if self.orbit else []
+        said += [sentence(self.second.text)] if self.second else []
         both = enumerate(self.sources if self._has_two else (), 1)
         return [*said, *(f"Source {number}: {_source_text(one)}." for number, one in both)]
 
@@ -227,7 +243,24 @@ def _source_text(source: Localisation) -> str:
     return f"{where}, likeliest at {peak}, in a 90% region of {area_text(summary.area_90)}"
 
 
+def _orbit_text(orbit: dict[str, Any]) -> str:
+    gain, (low, median, high) = orbit["log_bayes_factor"], orbit["eccentricity_5_50_95"]
+    evidence = f"ln B = {gain:z.1f} against one circular orbit"
+    size = f"e = {median:.2f} ({low:.2f} to {high:.2f}, 90%)"
+    if orbit["is_adopted"]:
+        return (
+            f"the orbit is eccentric ({evidence}), with {size} and a period of "
+            f"{2 / orbit['frequency'] / YEAR:.3g} years. The spectrum's peak is its harmonic "
+            f"{orbit['harmonic']}"
+        )
+    if gain >= EVIDENCE_THRESHOLD:
+        return f"two binaries fit better than one eccentric orbit, which has {evidence}"
+    return f"there is no evidence that the orbit is eccentric ({evidence}); if it is, {size}"
+
+
 def _source_rows(result: Scan) -> Iterator[Row]:
+    if result.orbit:
+        yield "Orbit", _orbit_text(result.orbit)
     if result.second:
         yield "Second", result.second.text
     for number, source in enumerate(result.sources, 1):

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bilby_nullstream._errors import InputError, ResultWarning, option
+from bilby_nullstream._errors import InputError, ResultWarning, option, refuse_options
 from bilby_nullstream._files import PathLike
 from bilby_nullstream._quantities import takes_quantities
 from bilby_nullstream._typing import Array
@@ -16,6 +16,7 @@ from bilby_nullstream.analyses.each_release import compare_releases
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
 from bilby_nullstream.analyses.scan import grid
 from bilby_nullstream.analyses.scan.following import followed
+from bilby_nullstream.analyses.scan.orbit import with_orbit
 from bilby_nullstream.analyses.scan.release_limits import limits_to_compare
 from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.result import Scan
@@ -25,7 +26,6 @@ from bilby_nullstream.analyses.scan.significance import (
     simulate_afterwards,
     with_false_alarms,
 )
-from bilby_nullstream.analyses.scan.two_sources import with_second
 from bilby_nullstream.data.array import PulsarArray, check_array
 from bilby_nullstream.data.fingerprint import fingerprint
 from bilby_nullstream.data.limits import check_draws, check_range, check_seed
@@ -39,6 +39,7 @@ from bilby_nullstream.signals.circular.earth_term.amplitude_prior import (
     AmplitudePrior,
     as_amplitude_prior,
 )
+from bilby_nullstream.signals.eccentric.signal import eccentric_if
 from bilby_nullstream.sky.refinement import check_nside
 
 _IN_CLOSED_FORM = TrialCounts(simulations=200, scrambles=100)
@@ -65,6 +66,7 @@ def scan(
     model: ModelChoice | str = "full",
     pulsar_term: bool | None = None,
     chirp_mass_range: tuple[float, float] | None = None,
+    eccentric: bool | str = False,
     sources: int = 1,
     draws: int = 1000,
     simulations: int | None = None,
@@ -86,7 +88,7 @@ def scan(
     fixed noise is a closed form, unless there are two sources. Every other model is sampled, in
     bands of about a Fourier bin. There a candidate is followed past the edge of the range, and
     tried against its imitators. What it leaves is searched for a second binary, and if one shows,
-    both are solved for.
+    both are solved for, unless they are harmonics of one eccentric orbit, which is then mapped.
 
     Parameters
     ----------
@@ -111,6 +113,10 @@ def scan(
     chirp_mass_range : (float, float) or Quantity, optional
         With pulsar terms: the bounds of the chirp mass's log-uniform prior, in solar masses.
         The default is 1e7 to 2e10.
+    eccentric : bool or "auto"
+        Set the eccentricity free, from 0 to 0.8, in every band. Frequencies are then twice the
+        orbit's. "auto" is far quicker: it searches for a circular binary, and after any evidence
+        asks whether an eccentric orbit fits better, as :func:`analyse` does.
     sources : {1, 2}
         With 2, solve for two binaries even if no second shows. Each has this search's prior.
     draws : int
@@ -149,6 +155,13 @@ def scan(
     prior, seed = as_amplitude_prior(prior or "log-uniform"), check_seed(seed)
     choice, binary = chosen_binary(model, pulsar_term)
     masses = binary.chirp_masses(chirp_mass_range)
+    if eccentric not in (False, True, "auto"):
+        raise InputError(f"{option('eccentric')} is True, False or 'auto', not {eccentric!r}")
+    eccentric_if(bool(eccentric), binary)
+    signal = eccentric_if(is_eccentric := bool(eccentric) and eccentric != "auto", binary)
+    if is_eccentric:
+        clashes = {"sources": sources == 2, "all_sky_limits": all_sky_limits}
+        refuse_options(f"does not go with {option('eccentric', True)}", **clashes)
     grid.check_steps(steps_per_bin, frequencies is None)
     if frequencies is None:
         even = grid.even_frequencies(array.span, frequency_range, steps_per_bin)
@@ -167,7 +180,7 @@ def scan(
     check_sources(sources)
 
     whole = Request.prior_over(even, prior, masses)
-    chosen = model_for(array, choice, binary, prior=whole, workers=workers, progress=progress)
+    chosen = model_for(array, choice, signal, prior=whole, workers=workers, progress=progress)
     if chosen.follows_up or sources == 2:
         bands = len(even) if frequencies is not None else np.ptp(even) * array.span * steps_per_bin
         check_range("the number of sampled frequencies", int(bands), 0, _MOST_SAMPLED_FREQUENCIES)
@@ -193,9 +206,8 @@ def scan(
         warnings.simplefilter("ignore", ResultWarning)  # a second binary answers some of them
         searched = followed(chosen, request, stages)
         found = search_for_one(searched, stages)
-        if sources == 2 or found.detected or found.summary.is_undecided:
-            with threadpool_limits(1):
-                found = with_second(found, searched, stages)
+        with threadpool_limits(1):
+            found = with_orbit(found, searched, stages, always=eccentric == "auto")
         if each_release and found.skymap.posterior:
             compared = limits_to_compare(searched, found.limits)
             compare_releases(found.skymap, found.skymap.posterior, draws, stages, compared)

@@ -18,8 +18,10 @@ from bilby_nullstream.results.objections import rivals_of
 from bilby_nullstream.results.sky_result import Localisation
 from bilby_nullstream.results.summary import mapped, summarise
 from bilby_nullstream.signals.circular.earth_term.spectrum import TwoFeSpectrum
+from bilby_nullstream.signals.eccentric.signal import ECCENTRIC
 
 _MOST_PROBABLE_NOISE = "2Fe and the null test use the most probable noise model"
+_CIRCULAR_OVER_SKY = "the limits and the horizon in each direction are for a circular orbit"
 
 
 def search_for_one(searched: Searched, stages: Stages) -> Scan:
@@ -40,7 +42,10 @@ def search_for_one(searched: Searched, stages: Stages) -> Scan:
         prior=request.prior,
         rivals=rivals_of(posterior, frequency, request.prior, other) if model.follows_up else None,
         warnings=[*candidates.peak_warnings(spectrum, found, detected)],
-        assumptions=[] if model.has_fixed_noise else [_MOST_PROBABLE_NOISE],
+        assumptions=[
+            *[_MOST_PROBABLE_NOISE] * (not model.has_fixed_noise),
+            *[_CIRCULAR_OVER_SKY] * (model.signal == ECCENTRIC and request.limits),
+        ],
         settings={
             "frequency_range": tuple(request.frequencies[[0, -1]]),
             "frequencies": len(spectrum),

@@ -55,7 +55,8 @@ class SecondBinary(NamedTuple):
 
 def note_second(located: Localisation, second: SecondBinary, doubts: Sequence[str] = ()) -> None:
     """Record it in the search's summary and header, and say if there is evidence."""
-    summary, added = located.summary, (*_warnings(second), *doubts)
+    summary, is_circular = located.summary, not located.meta.get("eccentric")
+    added = (*_warnings(second, is_circular), *doubts)
     place = len(summary.objections)
     warnings = (*summary.warnings[:place], *added, *summary.warnings[place:])
     details = {**summary.details, "second_binary": second.record}
@@ -64,14 +65,15 @@ def note_second(located: Localisation, second: SecondBinary, doubts: Sequence[st
     emit(added)
 
 
-def _warnings(second: SecondBinary) -> Iterator[str]:
+def _warnings(second: SecondBinary, is_circular: bool) -> Iterator[str]:
     if not second.has_evidence:
         return
     if second.error is not None:
         yield f"{second.text}. This map is the louder one's, and each has its own as a source"
         return
     model = f" and {option('pulsar_term', True)}" if second.may_be_pulsar_terms else ""
+    advice = f". Search again with {option('sources', 2)}{model}, or under the full model"
     yield (
-        f"{second.text}. The search's own map leaves it out, so that region may be wrong. Search "
-        f"again with {option('sources', 2)}{model}, or under the full model"
+        f"{second.text}. The search's own map leaves it out, so that region may be wrong"
+        + advice * is_circular
     )

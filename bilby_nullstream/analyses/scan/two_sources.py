@@ -13,8 +13,9 @@ from bilby_nullstream.analyses.scan.following import Searched
 from bilby_nullstream.analyses.scan.request import Request
 from bilby_nullstream.analyses.scan.result import Scan
 from bilby_nullstream.analyses.scan.second_look import SecondBinary, note_second
-from bilby_nullstream.inference.search.source_subtraction import look_again
+from bilby_nullstream.inference.search.source_subtraction import InBins, look_again
 from bilby_nullstream.inference.search.two_sources import TwoSources, solve_two
+from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import solve, with_signals
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages
@@ -48,22 +49,31 @@ def with_second(found: Scan, searched: Searched, stages: Stages) -> Scan:
     """After a second look, and with both binaries solved for if it shows one or that was asked."""
     request, search, posterior, _ = searched
     if not (posterior.model.follows_up or request.sources == 2):
-        return _noted(found, _quick_look(posterior, search, found.frequency))
+        return noted(found, _quick_look(posterior, search, found.frequency))
     one = with_signals(posterior, job_rng(request.seed, 2))
-    look = look_again(one, stages, job_rng(request.seed, 5))
+    return with_both(
+        found, searched, one, look_again(one, stages, job_rng(request.seed, 5)), stages
+    )
+
+
+def with_both(
+    found: Scan, searched: Searched, one: SampledPosterior, look: InBins, stages: Stages
+) -> Scan:
+    """The same, given the posterior of ``one`` binary and the second ``look``."""
+    request = searched.request
     if not ((second := SecondBinary.of_look(look)).has_evidence or request.sources == 2):
-        return _noted(found, second)
+        return noted(found, second)
     two = solve_two(one, look, stages, job_rng(request.seed, 6))
     both, located = _located_sources(two, request, found.summary), found.skymap
     if both.second.has_evidence:
-        located = _in_place_of(located, both.located[0])
+        located = in_place_of(located, both.located[0])
     unsaid = [
         text for text in both.doubts if text.removeprefix("source 1: ") not in located.warnings
     ]
-    return _noted(replace(found, skymap=located, sources=both.located), both.second, unsaid)
+    return noted(replace(found, skymap=located, sources=both.located), both.second, unsaid)
 
 
-def _noted(found: Scan, second: SecondBinary | None, doubts: Sequence[str] = ()) -> Scan:
+def noted(found: Scan, second: SecondBinary | None, doubts: Sequence[str] = ()) -> Scan:
     if second is not None:
         note_second(found.skymap, second, doubts)
     return replace(found, second=second)
@@ -85,14 +95,14 @@ def _quick_look(posterior: Posterior, search: Search, peak: float) -> SecondBina
     return second
 
 
-def _in_place_of(alone: Localisation, louder: Localisation) -> Localisation:
-    """The louder of two binaries, as the search's own map. One binary's would be misled."""
+def in_place_of(alone: Localisation, louder: Localisation) -> Localisation:
+    """A better account of the loudest signal, as the search's own map."""
     searched = {
         name: alone.summary.details[name] for name in ("simulations", "scrambles", "best_limit")
     }
     summary = replace(
         louder.summary,
-        settings=alone.summary.settings,
+        settings={**alone.summary.settings, "signal": louder.summary.settings["signal"]},
         details={**searched, **louder.summary.details, "detected": louder.summary.detected},
         warnings=(*louder.warnings, *alone.summary.details["search_warnings"]),
     )

@@ -45,6 +45,7 @@ def simulate(
     psi: Each = 0.0,
     phase: Each = 0.0,
     chirp_mass: Each | None = None,
+    eccentricity: Each = 0.0,
     distance: Each | None = None,
     host: str | Sequence[str] | None = None,
     catalogue: Catalogue | PathLike | None = None,
@@ -76,6 +77,8 @@ def simulate(
         Its polarisation angle, and its phase at the reference time, in radians.
     chirp_mass : float or Quantity, optional
         Redshifted, in solar masses. The frequency then evolves.
+    eccentricity : float
+        At the reference time, when the binary is at periastron. Its masses are equal.
     distance : float or Quantity, optional
         Its luminosity distance in Mpc, in place of an SNR. With the chirp mass it gives the
         amplitude, and with the amplitude, the chirp mass.
@@ -136,6 +139,7 @@ def simulate(
     sources = [placed_source(*pair, source_rng) for pair in zip(places, frequencies, strict=True)]
     fields = {"cos_iota": cos_iota, "psi": psi, "phase": phase, "chirp_mass": chirp_mass}
     fields |= {
+        "eccentricity": eccentricity,
         "pulsar_term": pulsar_term,
         **({} if amplitude is None else {"amplitude": amplitude}),
     }

@@ -19,6 +19,7 @@ _COLUMNS = {
     "h": (None, "A/2"),
     "frequency": ("Hz", "the wave's, at the candidate's epoch"),
     "cos_iota": (None, ""),
+    "eccentricity": (None, "only if it is modelled"),
     "mass_ratio": (None, "only under the prior on it"),
     "total_mass": ("solMass", "likewise, in the binary's own frame"),
 }
@@ -46,7 +47,7 @@ class TargetDraws:
         each: dict[str, Mapping[str, Array]] = {}
         for prior, draws in weighted.items():
             drawn = draws.resampled(self._count, rng)
-            each[prior] = {name: drawn[name] for name in DRAWN}
+            each[prior] = {name: drawn[name] for name in (*DRAWN, "eccentricity") if name in drawn}
         if given_mass:
             each["mass ratio"] = given_mass.draws(self._count)
         self._kept[row] = posterior.log_bayes_factor, each

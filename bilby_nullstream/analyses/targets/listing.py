@@ -11,7 +11,7 @@ from bilby_nullstream.physics.constants import DAY, YEAR
 from bilby_nullstream.physics.galaxies import MEASURED_SCATTER
 from bilby_nullstream.report.layout import PrintedTable
 
-_OPTIONAL = ("frequency_error", "epoch", "total_mass", "total_mass_error")
+_OPTIONAL = ("frequency_error", "epoch", "total_mass", "total_mass_error", "eccentricity")
 _MOST_ROWS = 10
 _PRINTED = {
     "name": ("", "s"),
@@ -23,6 +23,7 @@ _PRINTED = {
     "nanohertz_error": ("±", ".2g"),
     "years": ("orbit (yr)", ".4g"),
     "epoch": ("MJD", ".0f"),
+    "eccentricity": ("e", ".3g"),
     "total_mass": ("total mass", ".3g"),
     "total_mass_scatter": ("± dex", ".2g"),
 }

@@ -5,17 +5,18 @@ from functools import partial
 
 from scipy import special
 
-from bilby_nullstream._typing import Array
+from bilby_nullstream._typing import Array, Numbers
 from bilby_nullstream.data.limits import MIN_FREQUENCY
 from bilby_nullstream.data.target import Target
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import Distribution, SourcePrior
+from bilby_nullstream.signals.eccentric.signal import ECCENTRIC
 
 _SIGMAS = 4.0
 _LOWEST = 0.1  # of the listed frequency, however large its error
 
 
-def target_prior(target: Target, chirp_masses: tuple[float, float]) -> SourcePrior:
+def target_prior(target: Target, chirp_masses: tuple[float, float], model: Model) -> SourcePrior:
     """Log-uniform in the chirp mass, and normal in a frequency that has an error."""
     frequency: float | Distribution = target.frequency
     if error := target.frequency_error:
@@ -23,6 +24,7 @@ def target_prior(target: Target, chirp_masses: tuple[float, float]) -> SourcePri
         normal = Distribution(partial(_quantile, mean, error), partial(_cdf, mean, error))
         low = max(mean - _SIGMAS * error, _LOWEST * mean, MIN_FREQUENCY)
         frequency = normal.between(low, mean + _SIGMAS * error)[0]
+    is_listed = model.signal == ECCENTRIC and target.eccentricity is not None
     return SourcePrior(
         {
             "ra": target.ra,
@@ -30,8 +32,21 @@ def target_prior(target: Target, chirp_masses: tuple[float, float]) -> SourcePri
             "frequency": frequency,
             "luminosity_distance": target.distance,
             "chirp_mass": Distribution.power_law(*chirp_masses, -1),
+            **({"eccentricity": target.eccentricity} if is_listed else {}),
         }
     )
+
+
+def with_signal_of(model: Model, target: Target, eccentric: bool) -> Model:
+    """A listed eccentricity is used whether or not others are free, if there are pulsar terms."""
+    is_eccentric = eccentric if target.eccentricity is None else target.eccentricity > 0
+    return model.with_signal(ECCENTRIC) if is_eccentric and model.signal.pulsar_term else model
+
+
+def heaviest(model: Model, frequency: Numbers, eccentricity: Numbers | None) -> Numbers:
+    """The chirp mass above which such a binary is left out of the prior."""
+    shape = [eccentricity] if model.signal == ECCENTRIC and eccentricity is not None else []
+    return model.signal.heaviest(model.window, frequency, *shape)
 
 
 def _quantile(mean: float, error: float, levels: Array) -> Array:

@@ -42,7 +42,7 @@ COLUMNS = {
     **OF_TOTAL_MASS,
     "set_by_prior": (None, "the limits would move with the prior's bounds, so are not the data's"),
     "blind": (None, "the timing fit absorbs a signal of this frequency"),
-    "prior_left_out": (None, "the share whose frequency would double before the last TOA"),
+    "prior_left_out": (None, "the share that is too heavy for the waveform's model"),
     "frequency": ("Hz", "the wave's, as listed"),
     "ra": ("deg", ""),
     "dec": ("deg", ""),
@@ -50,6 +50,7 @@ COLUMNS = {
     "redshift": (None, ""),
     "frequency_error": ("Hz", "as listed"),
     "epoch": ("d", "the MJD at which the frequency held"),
+    "eccentricity": (None, "as listed"),
     "total_mass": ("solMass", "as listed, in the binary's own frame"),
     "total_mass_scatter": (None, "the standard deviation of its log10"),
 }

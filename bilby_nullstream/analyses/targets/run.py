@@ -14,7 +14,7 @@ from bilby_nullstream._text import listing
 from bilby_nullstream.analyses.model_for import chosen_binary, model_for
 from bilby_nullstream.analyses.targets.draws import TargetDraws
 from bilby_nullstream.analyses.targets.listing import listed_columns
-from bilby_nullstream.analyses.targets.prior import at_epoch, target_prior
+from bilby_nullstream.analyses.targets.prior import at_epoch, heaviest, target_prior, with_signal_of
 from bilby_nullstream.analyses.targets.result import COLUMNS, OF_TOTAL_MASS, TargetedSearch
 from bilby_nullstream.analyses.targets.significance import ListTrials, rule_out_chance
 from bilby_nullstream.analyses.targets.total_mass import GivenTotalMass
@@ -35,6 +35,7 @@ from bilby_nullstream.model.choice import PAPER, ModelChoice
 from bilby_nullstream.model.model import LEAST_ALLOWED, Model
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
 from bilby_nullstream.model.prior import chirp_mass_prior
+from bilby_nullstream.model.signal import Signal
 from bilby_nullstream.model.tilt import LEVEL
 from bilby_nullstream.model.window import MAX_CYCLES
 from bilby_nullstream.noise.transmission_function import is_blind
@@ -45,6 +46,7 @@ from bilby_nullstream.results.result import emit
 from bilby_nullstream.results.summary import data_settings
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.signals.eccentric.signal import ECCENTRIC, eccentric_if
 
 CHIRP_MASSES = (1e7, 1e11)
 # The prior sets a limit with this much probability in its top tenth, or this near its minimum.
@@ -60,6 +62,7 @@ def targets(
     pulsar_term: bool | None = None,
     full_model: bool = True,
     chirp_mass_range: tuple[float, float] | None = None,
+    eccentric: bool = False,
     draws: int = 300,
     simulations: int = 0,
     scrambles: int = 0,
@@ -89,6 +92,9 @@ def targets(
         False takes the array's noise as it is, and leaves the pulsar terms as they are chosen.
     chirp_mass_range : (float, float) or Quantity, optional
         The bounds of both priors, in solar masses as observed. The default is 1e7 to 1e11.
+    eccentric : bool
+        Set free, from 0 to 0.8, each eccentricity that is not listed. One that is listed is always
+        used, in a model with pulsar terms.
     draws : int
         The effective number of posterior draws for each candidate.
     simulations, scrambles : int
@@ -115,12 +121,14 @@ def targets(
     if not isinstance(masses, tuple):
         raise InputError(f"a limit needs two different bounds in {option('chirp_mass_range')}")
     choice, binary = chosen_binary(model, pulsar_term)
+    eccentric_if(eccentric, binary)
     fitted = model_for(
         array, choice if full_model else PAPER, binary, workers=workers, progress=progress
     )
     array = fitted.array
-    cases, warnings = _cases(fitted, listed, masses)
+    cases, warnings = _cases(fitted, listed, masses, eccentric)
     chosen = {**binary.settings, "chirp_mass_range": masses, "draws": draws, "seed": seed}
+    chosen |= {"eccentric": True} if eccentric else {}
     identity = {"data and noise": fingerprint(array), "list": fingerprint(listed), **chosen}
 
     rows: dict[int, dict[str, Any]] = {}
@@ -154,7 +162,7 @@ def targets(
     warnings += _warnings(table, unconverged, fitted)
     warnings = list(dict.fromkeys([*warnings, *array.warnings]))
     emit(warnings)
-    assumptions = _assumptions(fitted, listed, masses, table)
+    assumptions = (*_assumptions(fitted, listed, masses, table), *_of_ellipses(cases, listed))
     notes = (*array.notes, *getattr(candidates, "notes", ()))
     return TargetedSearch(
         table,
@@ -176,13 +184,14 @@ def _checked(candidates: Iterable[Target]) -> list[Target]:
 
 
 def _cases(
-    model: Model, listed: Sequence[Target], masses: tuple[float, float]
+    model: Model, listed: Sequence[Target], masses: tuple[float, float], eccentric: bool
 ) -> tuple[list[Case], list[str]]:
     """Those that can be tested, and a warning of the others."""
     cases, untested = [], []
     highest = MAX_CYCLES / model.window.span
     for index, target in enumerate(listed):
-        case = Case(index, at_epoch(model, target.epoch), target_prior(target, masses))
+        own = with_signal_of(model, target, eccentric)
+        case = Case(index, at_epoch(own, target.epoch), target_prior(target, masses, own))
         is_too_fast = case.prior.bounds("frequency")[1] > highest
         if is_too_fast or case.model.allowed_share(case.prior) < LEAST_ALLOWED:
             untested.append(target.name)
@@ -194,17 +203,24 @@ def _cases(
     )
     if not cases:
         raise InputError(said)
-    return cases, [said] if untested else []
+    warnings = [said] if untested else []
+    if not model.signal.pulsar_term and (names := [x.name for x in listed if x.eccentricity]):
+        warnings.append(
+            f"without pulsar terms, these orbits are taken as circular: {listing(names)}"
+        )
+    return cases, warnings
 
 
 def _surveyed(
     model: Model, cases: Sequence[Case], draws: int, seed: int, stages: Stages
 ) -> Iterator[tuple[Case, SampledPosterior]]:
     """In groups whose red noise must reach equally far, so that one fast target slows no other."""
-    groups: dict[Model, list[Case]] = {}
+    groups: dict[tuple[Model, Signal], list[Case]] = {}
     for case in cases:
-        groups.setdefault(model.reaching(case.prior.bounds("frequency")[1]), []).append(case)
-    for shared, members in groups.items():
+        highest = case.model.signal.highest_frequency(model.window, case.prior)
+        groups.setdefault((model.reaching(highest), case.model.signal), []).append(case)
+    for (noise, signal), members in groups.items():
+        shared = noise.with_signal(signal)
         dated = [
             case._replace(model=at_epoch(shared, case.model.array.reference_time))
             for case in members
@@ -233,7 +249,7 @@ def _checked_in_full(
 def _row(posterior: SampledPosterior, log_trials: float) -> dict[str, Any]:
     model, (lightest, top) = posterior.model, posterior.prior.bounds("chirp_mass")
     flat = posterior.under_flat_prior("chirp_mass")
-    tops = np.minimum(top, model.signal.heaviest(model.window, flat["frequency"]))
+    tops = np.minimum(top, heaviest(model, flat["frequency"], flat.columns.get("eccentricity")))
     limit = float(flat.quantiles("chirp_mass", LEVEL))
     at_the_top = flat.weights @ (flat["chirp_mass"] > 0.9 * tops) > _AT_THE_TOP
     return {
@@ -294,6 +310,17 @@ def _warnings(table: Table, unconverged: list[str], model: Model) -> Iterator[st
     ]:
         if len(names):
             yield f"{text}: {listing(names)}"
+
+
+def _of_ellipses(cases: Sequence[Case], listed: Sequence[Target]) -> list[str]:
+    if not (own := [case for case in cases if case.model.signal == ECCENTRIC]):
+        return []
+    signal, prior = ECCENTRIC.assumptions(own[0].model.array)[:2]
+    names = listing([listed[case.row].name for case in own])
+    said = [f"but for {names}: {signal}", prior, f"that prior leaves out {ECCENTRIC.left_out}"]
+    if any(listed[case.row].total_mass for case in own):
+        said.append("a listed total mass is used for the chirp mass, and not for the precession")
+    return said
 
 
 def _assumptions(

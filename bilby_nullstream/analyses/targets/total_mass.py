@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bilby_nullstream._typing import Array
+from bilby_nullstream.analyses.targets.prior import heaviest
 from bilby_nullstream.data.target import Target
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.model.posterior import NEAR_THE_EDGE
@@ -41,7 +42,7 @@ class GivenTotalMass:
         self._scatter = max(MEASURED_SCATTER if given is None else given, _LEAST_SCATTER)
         samples, (lightest, top) = posterior.samples, posterior.prior.bounds("chirp_mass")
         model = posterior.model
-        self._top = min(top, float(model.signal.heaviest(model.window, target.frequency)))
+        self._top = min(top, float(heaviest(model, target.frequency, target.eccentricity)))
 
         depth = math.log10(lightest / self._observed) - _LOG_FRACTIONS[0] + 5 * self._scatter
         masses = lightest * 10 ** -np.arange(_STEP / 2, depth, _STEP)

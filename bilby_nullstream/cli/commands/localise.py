@@ -21,7 +21,7 @@ def configure(parser: ArgumentParser) -> None:
     signal.add_argument(
         "--any-waveform",
         action="store_true",
-        help="assume no waveform, as for an eccentric binary or a burst, and reconstruct it",
+        help="assume no waveform, as for a burst, and reconstruct it",
     )
     options.add_frequency_range(
         parser, "the band of --any-waveform (default: the first 30 multiples of 1/span)"
@@ -35,6 +35,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_temperature(parser)
     data_options.add_model_options(parser)
     options.add_chirp_mass_range(parser)
+    options.add_eccentric(parser)
     options.add_draws(parser)
     options.add_each_release(parser)
     options.add_seed(parser)
@@ -58,6 +59,7 @@ def run(args: Namespace) -> None:
         model=model,
         pulsar_term=args.pulsar_term,
         chirp_mass_range=args.chirp_mass_range,
+        eccentric=args.eccentric,
         any_waveform=args.any_waveform,
         frequency_range=args.frequency_range,
         burst=args.burst,

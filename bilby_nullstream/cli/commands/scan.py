@@ -25,6 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     data_options.add_model_options(parser)
     options.add_chirp_mass_range(parser)
     options.add_sources(parser)
+    options.add_eccentric(parser)
     options.add_draws(parser)
     options.add_each_release(parser)
     options.add_trials(parser, "none, but 200 and 100 for the Earth term in fixed noise")
@@ -67,6 +68,7 @@ def run(args: Namespace) -> None:
         prior=prior,
         model=data_options.model(args),
         chirp_mass_range=args.chirp_mass_range,
+        eccentric=args.eccentric,
         sources=args.sources,
         draws=args.draws,
         simulations=args.simulations,

@@ -24,6 +24,7 @@ _OF_EACH_SOURCE = (
     "psi",
     "phase",
     "chirp_mass",
+    "eccentricity",
     "distance",
     "host",
 )
@@ -51,6 +52,13 @@ def configure(parser: ArgumentParser) -> None:
         "each pulsar (default: it has them)",
     )
     simulation_options.add_chirp_mass(parser)
+    parser.add_argument(
+        "--eccentricity",
+        type=values.number,
+        default=0.0,
+        metavar="E",
+        help="up to 0.9. --frequency is then twice the orbit's (default: 0)",
+    )
     parser.add_argument(
         "--distance",
         type=values.positive,

@@ -34,6 +34,7 @@ def configure(parser: ArgumentParser) -> None:
         "--earth-term", dest="model", action="store_const", const="paper", help="as --paper-model"
     )
     options.add_chirp_mass_range(parser, "the priors' bounds in solar masses (default: 1e7 1e11)")
+    options.add_eccentric(parser)
     options.add_draws(parser, 300)
     options.add_trials(parser, scrambled="with the targets at random positions")
     options.add_seed(parser)
@@ -59,6 +60,7 @@ def run(args: Namespace) -> None:
         candidates,
         model=data_options.model(args),
         chirp_mass_range=args.chirp_mass_range,
+        eccentric=args.eccentric,
         draws=args.draws,
         simulations=args.simulations or 0,
         scrambles=args.scrambles or 0,

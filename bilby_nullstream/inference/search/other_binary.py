@@ -15,10 +15,12 @@ import numpy as np
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.array import PulsarArray
+from bilby_nullstream.inference.search.harmonics import eccentric_orbit, may_be_harmonics
 from bilby_nullstream.inference.search.source_subtraction import array_without
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
 from bilby_nullstream.inference.solve.solve import solve, with_signals
+from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.model.model import LEAST_ALLOWED, Model
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
 from bilby_nullstream.model.prior import SourcePrior
@@ -26,6 +28,8 @@ from bilby_nullstream.model.window import MAX_CYCLES
 from bilby_nullstream.noise.components import deterministic_delays
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
 from bilby_nullstream.signals.circular.earth_term.sky_search import SkySearch
+from bilby_nullstream.signals.circular.signal import WITH_PULSAR_TERMS
+from bilby_nullstream.signals.eccentric.signal import ECCENTRIC
 
 _HIGHEST, _ABOVE_CANDIDATE = 1e-7, 1.5  # Hz, or this multiple of the candidate's frequency
 _FEWEST_CYCLES, _STEP, _REACH = 0.5, 0.25, 0.75  # in Fourier bins
@@ -45,13 +49,15 @@ class OtherBinary(NamedTuple):
 
     It ``is_moved`` if it differs from the candidate in having its position free.
     If the candidate keeps its evidence beside it, they are two binaries, and the data less this
-    one are ``left``. Otherwise they are two accounts of one signal.
+    one are ``left``. Otherwise they are two accounts of one signal. One that ``is_eccentric`` has
+    both the candidate and a circular rival as its harmonics.
     """
 
     frequency: float
     log_bayes_factor: float
     is_moved: bool = False
     left: PulsarArray | None = None
+    is_eccentric: bool = False
 
 
 def solved_apart(
@@ -96,8 +102,12 @@ def other_binary(posterior: Posterior, amplitude: AmplitudePrior) -> OtherBinary
     left = array_without(candidate.model.array, best.drawn_signals(rng))
     own_bin = candidate.in_bin(candidate.loudest_bin)
     beside = solve(replace(candidate.model, array=left), own_bin.prior, rng, _SETTINGS)
-    if beside.log_bayes_factor - own_bin.log_bayes_factor + log_b < EVIDENCE_THRESHOLD:
+    if (kept := beside.log_bayes_factor - own_bin.log_bayes_factor + log_b) < EVIDENCE_THRESHOLD:
         return other
+    if (orbit := search.orbit_with(best)) and orbit.log_bayes_factor > max(
+        value + EVIDENCE_THRESHOLD, value + kept - search.log_trials - EVIDENCE_THRESHOLD
+    ):
+        return OtherBinary(orbit.frequency, orbit.log_bayes_factor, is_eccentric=True)
     said = (
         f"there is evidence for another binary, at {other.frequency * 1e9:.4g} nHz "
         f"(ln B = {value:.1f}). Its signal was taken out of the data; `scan` locates it"
@@ -127,6 +137,21 @@ class _Search:
         low, high = rival.prior.bounds("frequency")
         share = math.log(high / low) / math.log(self._range[1] / self._range[0])
         return rival.log_bayes_factor + math.log(share)
+
+    @property
+    def log_trials(self) -> float:
+        """What a candidate's ln B owes to its frequency being known, if it is."""
+        is_known = "frequency" not in self._candidate.prior.free
+        return math.log(len(self._grid) * _STEP) if is_known else 0.0
+
+    def orbit_with(self, rival: SampledPosterior) -> SampledPosterior | None:
+        """An eccentric binary, if the rival and the candidate could be two of its harmonics."""
+        is_near = may_be_harmonics(self._peak, rival.frequency, 1 / self._bin)
+        if not (is_near and rival.model.signal.settings["pulsar_term"]):
+            return None
+        density = 1 / math.log(self._range[1] / self._range[0])
+        asked = density, _SETTINGS.draws, Stages(None, 1, False), self._rng
+        return eccentric_orbit(rival, *asked, to_beat=self.log_bayes_factor(rival))
 
     def rivals(self) -> Iterator[SampledPosterior]:
         """Until no peak is as loud as the best binary's own, or stands out in what that leaves."""
@@ -181,6 +206,7 @@ class _Search:
 
     def _around(self, frequency: float) -> SampledPosterior | None:
         model, reach = self._candidate.model, _REACH * self._bin
+        model = model.with_signal(WITH_PULSAR_TERMS) if model.signal == ECCENTRIC else model
         window = max(frequency - reach, self._range[0]), min(frequency + reach, self._range[1])
         masses: float | tuple[float, float] | None = None
         if "chirp_mass" in self._candidate.prior.parameters:

@@ -108,7 +108,10 @@ def posterior_beside(
     return replace(chosen, marginalised=marginalised, bins=bins, noise=alone)
 
 
-def look_again(search: SampledPosterior, stages: Stages, rng: np.random.Generator) -> InBins:
-    """A survey of every bin, in what the search's loudest binary leaves."""
+def look_again(
+    search: SampledPosterior, stages: Stages, rng: np.random.Generator, first: InBins | None = None
+) -> InBins:
+    """A survey of every bin, in what a ``first`` binary leaves: or else the search's loudest."""
+    first = first or loudest_peak(search)
     settings = dict.fromkeys(range(len(search.bins)), SURVEY)
-    return posterior_beside(search, loudest_peak(search), settings, stages, rng, "a second look")
+    return posterior_beside(search, first, settings, stages, rng, "a second look")

@@ -23,6 +23,8 @@ _KEPT = {
     "amplitude",
     "frequency",
     "cos_iota",
+    "eccentricity",
+    "mass_ratio",
     "cell",
     "noise_sample",
     "log_correlation",

@@ -342,7 +342,8 @@ class SampledPosterior(Posterior):
                 bounds[name] = Bounds(*ends)
         if (name := BACKGROUND_PARAMETERS[0]) in bounds:  # and so are the faintest backgrounds
             bounds[name] = bounds[name]._replace(low=-np.inf)
-        return pinned_at_bounds(samples.columns, bounds, weights=samples.weights)
+        own = self.model.signal.doubts(samples) if has_evidence else ()
+        return [*pinned_at_bounds(samples.columns, bounds, weights=samples.weights), *own]
 
     @property
     def uncorrelated(self) -> Draws:
@@ -352,7 +353,8 @@ class SampledPosterior(Posterior):
     @cached_property
     def details(self) -> dict[str, Any]:
         samples, noise = self.samples, self.marginalised.noise
-        varying = [n for n in ("frequency", *SIZES) if n in samples and np.ptp(samples[n])]
+        quoted = "frequency", *SIZES, "eccentricity"
+        varying = [n for n in quoted if n in samples and np.ptp(samples[n])]
         details: dict[str, Any] = {
             "quantiles_5_50_95": {
                 name: samples.quantiles(name, LEVELS).tolist() for name in varying

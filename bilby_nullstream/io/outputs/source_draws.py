@@ -21,6 +21,7 @@ _UNITS = {
     "luminosity_distance": "Mpc",
     "psi": "rad",
     "phase": "rad",
+    "mean_anomaly": "rad",
 }
 
 

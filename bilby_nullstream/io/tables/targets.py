@@ -79,6 +79,7 @@ _COLUMNS = {
     **galaxy_columns.GALAXY_COLUMNS,
     "total_mass": _TOTAL_MASSES,
     _MASS_ERROR: [x for n, e in product(_TOTAL_MASSES, _ERRORS) for x in (n + e, e + n)],
+    "eccentricity": ("eccentricity", "ecc", "e0", "orbitaleccentricity"),
     "error": _ERRORS[1:],
     "epoch": ("mjd", "epochmjd", "referenceepoch", "refepoch", "referencemjd", "tref"),
 }
@@ -88,9 +89,9 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
     """Read a list of candidate binaries.
 
     Each row gives a position, a redshift or a distance, and a frequency or a period. A name, the
-    frequency's or period's error, the epoch at which it held, and the total mass and its error are
-    optional. Redshifts and distances are converted in the Planck 2018 cosmology. A circular
-    binary's wave has twice its orbit's frequency, so the heading must say which is meant, as
+    frequency's or period's error, the epoch at which it held, the eccentricity, and the total mass
+    and its error are optional. Redshifts and distances are converted in the Planck 2018 cosmology.
+    A binary's wave has twice its orbit's frequency, so the heading must say which is meant, as
     ``GW frequency (nHz)`` and ``orbital period (yr)`` do.
 
     Parameters
@@ -120,7 +121,9 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
     table = _with_mass_errors_named(table)
     masses = _total_masses(table, notes)
     frequency, error = _frequencies(table, frequency_of, redshift, notes)
-    epoch = _epochs(table, notes)
+    epoch, eccentricity = _epochs(table, notes), np.full(len(table), np.nan)
+    if "eccentricity" in table:
+        eccentricity = table.numbers("eccentricity", allow_missing=True)
 
     for what, values in (("distance or redshift", distance), ("frequency or period", frequency)):
         if np.isnan(values).any():
@@ -131,7 +134,7 @@ def read_targets(path: PathLike, *, frequency_of: str | None = None) -> Targets:
         known = [float(column[row]) for column in (ra, dec, distance, redshift, frequency)]
         optional = [
             None if np.isnan(column[row]) else float(column[row])
-            for column in (error, epoch, *masses)
+            for column in (error, epoch, *masses, eccentricity)
         ]
         try:
             targets.append(Target(str(names[row]), *known, *optional))

@@ -1,0 +1,1 @@
+"""An eccentric binary, with its pulsar terms."""
