@@ -76,11 +76,11 @@ def all_together(array, frequency):
     return [states_of(models, frequency, log_weights)]
 
 
-def log_bayes_factor(array, frequency, prior, blocks):
+def log_bayes_factor(array, frequency, prior, blocks, evenly=False):
     """For a log-uniform ``prior``. ``blocks`` are independent, and hold the pulsars in order.
 
     Even grids of directions and of sources are paired. Some pairs are chosen, with a bias to those
-    that fit in the mean noise, which their weights undo.
+    that fit in the mean noise, which their weights undo. That mean may take the states ``evenly``.
     """
     steps = np.arange(_DIRECTIONS) + 0.5
     ra, dec = np.pi * (1 + 5**0.5) * steps % (2 * np.pi), np.arcsin(2 * steps / _DIRECTIONS - 1)
@@ -95,8 +95,9 @@ def log_bayes_factor(array, frequency, prior, blocks):
 
     v, gram = 0, 0
     for (x, y, log_weights), own in zip(blocks, spreads, strict=True):
-        v += np.exp(log_weights) @ x @ own
-        gram += own.swapaxes(1, 2) @ np.tensordot(np.exp(log_weights), y, 1) @ own
+        weights = np.full(len(x), 1 / len(x)) if evenly else np.exp(log_weights)
+        v += weights @ x @ own
+        gram += own.swapaxes(1, 2) @ np.tensordot(weights, y, 1) @ own
     squares = (sources[:, :, None] * sources[:, None]).reshape(-1, 16)
     fits = (v @ sources.T - gram.reshape(-1, 16) @ squares.T / 2).ravel()
     wide = special.softmax(0.3 * fits)

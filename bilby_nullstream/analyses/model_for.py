@@ -9,7 +9,7 @@ from bilby_nullstream.jobs.executors import Workers
 from bilby_nullstream.model.choice import ModelChoice, as_model_choice
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
-from bilby_nullstream.model.signal import SampledSignal, Signal
+from bilby_nullstream.model.signal import Signal
 from bilby_nullstream.signals.circular.signal import CircularBinary
 
 _Signal = TypeVar("_Signal", bound=Signal)
@@ -36,7 +36,7 @@ def model_for(
     else:
         array = with_disagreements(array)
     model, errors = Model(choice.applied_to(array), signal, temperature), choice._errors_to_fit
-    if not isinstance(signal, SampledSignal):  # which cannot allow for any, and says so
+    if not signal.allows_shared_errors:  # which says so if one is asked for
         errors = {kind: True for kind in errors if errors[kind]}
     return with_shared_errors(model, errors, prior)
 

@@ -415,7 +415,7 @@ class FreeBackground:
     gamma: float | tuple[float, float] = 13 / 3
     modes: int = _BACKGROUND_MODES
     correlations: str = _UNCORRELATED
-    free_spectrum: bool = False
+    free_spectrum: bool = field(default=False, repr=False)  # journals hold the repr
 
     def __post_init__(self) -> None:
         if self.free_spectrum and np.ndim(self.gamma):

@@ -1,6 +1,6 @@
 """Red noise whose values are not known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class FreeRedNoise:
     log10_amplitude: tuple[float, float] = (-20.0, -11.0)
     gamma: tuple[float, float] = (0.0, 7.0)
     modes: int = UnaskedCount(30)
-    chromatic: bool | None = None
+    chromatic: bool | None = field(default=None, repr=False)  # journals hold the repr
 
     def __post_init__(self) -> None:
         for name, low, high in [("log10_amplitude", -30, -9), ("gamma", -2, 10)]:

@@ -257,17 +257,13 @@ class MarginalisedLikelihood:
         self, cell: BackgroundCell, signals: Array, levels: Array, normals: Array, leaning: Leaning
     ) -> tuple[Array, Array, Array, Array]:
         """The same where the pulsars lean under another background, which only draws the states."""
-        rows, found = np.arange(levels.shape[1]), []
+        found = []
         both = self._by_pulsar(cell, signals), self.upright._by_pulsar(cell, signals)
         for (states, *leant), (plain, *given), own in zip(*both, levels, strict=True):
-            masses, true = states.log_masses(*leant), plain.log_masses(*given)
-            (total, below), upright = _cumulative(masses), _cumulative(true)[0]
-            drawn = np.sum(below[:, :-1] < own[:, None], axis=1)
-            gain, products = (
-                (true - masses)[rows, drawn],
-                plain.background_products(given[1], drawn),
-            )
-            found.append((total, drawn, upright - total, gain, *products))
+            total, drawn, masses = states.sum_and_masses(leant[0], leant[1], own)
+            upright, _, true = plain.sum_and_masses(given[0], given[1], own, drawn)
+            products = plain.background_products(given[1], drawn)
+            found.append((total, drawn, upright - total, true - masses, *products))
         totals, drawn, upright, gains, grams, overlaps = map(np.array, zip(*found, strict=True))
         factors = gains.sum(axis=0) + leaning.coupling.log_factors(grams, overlaps, normals)
         return totals.T, drawn.T, factors - leaning.log_offset, upright.sum(axis=0) - factors
@@ -375,10 +371,3 @@ class MarginalisedLikelihood:
         if self.noise.spectra:
             columns[SPECTRUM] = self.noise.spectra.drawn[cells]
         return columns | self.noise.values(exact.states, rng)
-
-
-def _cumulative(log_masses: Array) -> tuple[Array, Array]:
-    """ln of each row's sum, and the share of that up to each of its entries."""
-    tops = log_masses.max(axis=1)
-    sums = np.exp(np.maximum(log_masses - tops[:, None], -50)).cumsum(axis=1)
-    return tops + np.log(sums[:, -1]), sums / sums[:, -1:]

@@ -51,6 +51,11 @@ class Signal(Protocol):
         return False
 
     @property
+    def allows_shared_errors(self) -> bool:
+        """Whether it can be solved for beside an error of the clock or the ephemeris."""
+        return True
+
+    @property
     def has_null_streams(self) -> bool:
         """Whether it is one steady sinusoid at the Earth, which leaves only noise in those."""
         return False

@@ -98,8 +98,8 @@ class SharedErrorFitter:
         weights = loudness / (1 + loudness) + 1e-6
         slope, level = np.polyfit(gains, np.log(powers / shapes[0, ::2]), 1, w=weights)
         modes = max(np.flatnonzero(loudness > _INAUDIBLE).max(initial=0) + 1, _FEWEST_MODES)
-        values = round(level / math.log(100) - 14, 2), round(_GAMMAS[0] + slope, 2)
-        error = SharedError(kind, *map(float, values), int(min(modes, self._modes)))
+        level, gamma = np.round([level / math.log(100) - 14, _GAMMAS[0] + slope], 2).tolist()
+        error = SharedError(kind, level, gamma, int(min(modes, self._modes)))
         return error, float(special.logsumexp(log_b) - math.log(log_b.size))
 
     def log_bayes_factors(
@@ -117,7 +117,7 @@ class SharedErrorFitter:
         wanted: Collection[str] = (),
     ) -> ErrorFit:
         """The ``stated`` errors keep their spectra. Others join if they are ``wanted``, or show."""
-        errors, log_b = {one.kind: one for one in stated}, {}
+        errors, log_b = {one.kind: one for one in stated}, dict[str, float]()
         free = [str(kind) for kind in dict.fromkeys(self._kinds) if kind not in errors]
         best, left, settled = np.zeros(self._variances(()).shape), data, noise
         rng, drawn = np.random.default_rng(0), 0

@@ -204,7 +204,8 @@ def without_outliers(array: PulsarArray, outliers: Mapping[str, Outliers]) -> Pu
 def fixed_background(array: PulsarArray) -> list[PowerLaw]:
     """Any background that has an amplitude, and shared errors, as terms of each pulsar's noise."""
     fixed = [array.background] if isinstance(array.background, Background) else []
-    return [spectrum_of(one, array.span) for one in (*fixed, *array.shared_errors)]
+    laws = [spectrum_of(one, array.span) for one in fixed]
+    return laws + [spectrum_of(one, array.span) for one in array.shared_errors]
 
 
 def _noisy_backends(backends: Array, sizes: Array) -> dict[str, float]:

@@ -47,7 +47,7 @@ def shapes(phase: Numbers, mean_anomaly: Array, e: Numbers, advance: Numbers) ->
 def shapes_along(times: Array, source: Mapping[str, Any], precision: type = float) -> Shapes:
     """The :func:`shapes` in seconds, at times as for ``track``."""
     now = track(times, source)
-    size = np.asarray(now["amplitude"] / (2 * np.pi * now["frequency"]), precision)
+    size: Array = np.asarray(now["amplitude"] / (2 * np.pi * now["frequency"]), precision)
     names = "phase", "mean_anomaly", "eccentricity", "advance"
     sine, cosine, breathing = shapes(*(np.asarray(now[name], precision) for name in names))
     return size * sine, size * cosine, size * breathing

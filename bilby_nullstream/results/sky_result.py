@@ -27,8 +27,16 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
-_CORNER = ("ra", "dec", "frequency", "amplitude", "cos_iota", "chirp_mass", "luminosity_distance")
-_CORNER += ("eccentricity",)
+_CORNER = (
+    "ra",
+    "dec",
+    "frequency",
+    "amplitude",
+    "cos_iota",
+    "chirp_mass",
+    "luminosity_distance",
+    "eccentricity",
+)
 _RED_NOISE = {
     "name": (None, ""),
     **{

@@ -57,9 +57,13 @@ def test_the_lanes_follow_the_kernel_over_the_prior_and_its_corners(band, signal
 def test_the_sum_is_that_of_a_climb(band):
     direct, climbing = cubes(band)
     summed = direct_draws(direct, np.random.default_rng(0), SETTINGS, for_limit=True)
-    climbed = bin_draws(climbing, np.random.default_rng(1), SETTINGS, "amplitude")[0]
-    error = np.hypot(summed.error, climbed.error)
-    assert abs(summed.draws.log_total - climbed.draws.log_total) < 3.3 * error < 0.3
+    # In the top band a limit's tail has spikes, and a climb that seeks them states a wide error.
+    plain, climbed = (
+        bin_draws(climbing, np.random.default_rng(1), SETTINGS, limit_on)[0]
+        for limit_on in (None, "amplitude")
+    )
+    error = np.hypot(summed.error, plain.error)
+    assert abs(summed.draws.log_total - plain.draws.log_total) < 3.3 * error < 0.3
     flat = Tilt.of(direct.prior, "amplitude").under_flat_prior
     limits = [flat(one.draws).quantiles("amplitude", 0.95) for one in (summed, climbed)]
     assert abs(np.log(limits[0] / limits[1])) < 3.3 * 0.05 * 2**0.5

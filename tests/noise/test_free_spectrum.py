@@ -47,7 +47,7 @@ def plain_states(array):
 @pytest.mark.parametrize("snr", [0, 8])
 def test_its_bayes_factor_is_that_of_a_plain_grid(snr):
     array = data(snr)
-    expected = plain.log_bayes_factor(array, F, AMPLITUDES, [plain_states(array)])
+    expected = plain.log_bayes_factor(array, F, AMPLITUDES, [plain_states(array)], evenly=snr > 0)
     model, prior = (
         Model(replace(array, background=FREE), EARTH_TERM),
         SourcePrior.isotropic(F, AMPLITUDES),

@@ -114,7 +114,7 @@ def test_in_free_red_noise_a_draws_weight_is_dense_algebra_on_average():
 def test_a_limit_is_that_of_the_closed_form():
     array, rng = array_with([CLOCK, EPHEMERIS], seed=1), np.random.default_rng(0)
     model, prior = Model(array, EARTH_TERM), SourcePrior.isotropic(F, bn.AmplitudePrior.flat())
-    exact = solve(model, prior, rng).upper_limit().amplitude
+    exact = solve(model, prior, rng).upper_limit().amplitude.item()
     found = solve(model, prior, rng, SETTINGS, with_signals=True, limit_on="amplitude")
     limit = found.upper_limit()
     assert limit.amplitude == pytest.approx(exact, abs=4 * limit.error) and limit.error < exact / 15

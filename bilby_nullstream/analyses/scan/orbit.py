@@ -15,6 +15,7 @@ from bilby_nullstream.inference.search.source_subtraction import (
 )
 from bilby_nullstream.inference.solve.noise_posterior import LEVELS
 from bilby_nullstream.inference.solve.sampled_posterior import SampledPosterior
+from bilby_nullstream.inference.solve.solve import with_signals
 from bilby_nullstream.jobs.campaign import job_rng
 from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD
@@ -36,8 +37,9 @@ def with_orbit(found: Scan, searched: Searched, stages: Stages, always: bool) ->
     """
     request, _, one, other = searched
     looks = request.sources == 2 or found.detected or found.summary.is_undecided
-    if not (isinstance(one, SampledPosterior) and one.model.signal.settings["pulsar_term"]):
+    if not one.model.signal.settings["pulsar_term"]:
         return with_second(found, searched, stages) if looks else found
+    one = with_signals(one, job_rng(request.seed, 2))
     if one.model.signal == ECCENTRIC:
         return noted(found, _look_beyond(one, one, searched, stages)) if looks else found
 

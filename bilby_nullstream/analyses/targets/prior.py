@@ -10,6 +10,7 @@ from bilby_nullstream.data.limits import MIN_FREQUENCY
 from bilby_nullstream.data.target import Target
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import Distribution, SourcePrior
+from bilby_nullstream.signals.circular.signal import EARTH_TERM
 from bilby_nullstream.signals.eccentric.signal import ECCENTRIC
 
 _SIGMAS = 4.0
@@ -24,7 +25,7 @@ def target_prior(target: Target, chirp_masses: tuple[float, float], model: Model
         normal = Distribution(partial(_quantile, mean, error), partial(_cdf, mean, error))
         low = max(mean - _SIGMAS * error, _LOWEST * mean, MIN_FREQUENCY)
         frequency = normal.between(low, mean + _SIGMAS * error)[0]
-    is_listed = model.signal == ECCENTRIC and target.eccentricity is not None
+    listed = target.eccentricity if model.signal == ECCENTRIC else None
     return SourcePrior(
         {
             "ra": target.ra,
@@ -32,7 +33,7 @@ def target_prior(target: Target, chirp_masses: tuple[float, float], model: Model
             "frequency": frequency,
             "luminosity_distance": target.distance,
             "chirp_mass": Distribution.power_law(*chirp_masses, -1),
-            **({"eccentricity": target.eccentricity} if is_listed else {}),
+            **({} if listed is None else {"eccentricity": listed}),
         }
     )
 
@@ -40,7 +41,7 @@ def target_prior(target: Target, chirp_masses: tuple[float, float], model: Model
 def with_signal_of(model: Model, target: Target, eccentric: bool) -> Model:
     """A listed eccentricity is used whether or not others are free, if there are pulsar terms."""
     is_eccentric = eccentric if target.eccentricity is None else target.eccentricity > 0
-    return model.with_signal(ECCENTRIC) if is_eccentric and model.signal.pulsar_term else model
+    return model.with_signal(ECCENTRIC) if is_eccentric and model.signal != EARTH_TERM else model
 
 
 def heaviest(model: Model, frequency: Numbers, eccentricity: Numbers | None) -> Numbers:

@@ -46,6 +46,7 @@ from bilby_nullstream.results.result import emit
 from bilby_nullstream.results.summary import data_settings
 from bilby_nullstream.results.tables import described_table
 from bilby_nullstream.signals.circular.earth_term.amplitude_prior import AmplitudePrior
+from bilby_nullstream.signals.circular.signal import EARTH_TERM
 from bilby_nullstream.signals.eccentric.signal import ECCENTRIC, eccentric_if
 
 CHIRP_MASSES = (1e7, 1e11)
@@ -204,7 +205,7 @@ def _cases(
     if not cases:
         raise InputError(said)
     warnings = [said] if untested else []
-    if not model.signal.pulsar_term and (names := [x.name for x in listed if x.eccentricity]):
+    if model.signal == EARTH_TERM and (names := [x.name for x in listed if x.eccentricity]):
         warnings.append(
             f"without pulsar terms, these orbits are taken as circular: {listing(names)}"
         )

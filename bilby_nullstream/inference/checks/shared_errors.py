@@ -48,7 +48,9 @@ def with_shared_errors(
         probe = probe.reaching(model.signal.highest_frequency(model.window, prior))
     with threadpool_limits(1):
         data, noise = probe.before_errors(probe.terms_for(prior) if prior else terms)
-        modes = max([min(probe.modes, USUAL_MODES), *(one.modes for one in stated)])
+        # On modes that a pulsar's own red noise lacks, a fault in one would pass for an error.
+        usual = min((probe.array.red_noise or probe).modes, USUAL_MODES)
+        modes = max([usual, *(one.modes for one in stated)])
         fitter = SharedErrorFitter(
             array.positions, span, [*(x.kind for x in stated), *asked], modes
         )
@@ -58,11 +60,11 @@ def with_shared_errors(
             wanted += [max(log_b, key=log_b.__getitem__)] * (max(log_b.values()) >= SHOWN)
         if not wanted:
             return model
-        errors, log_b, best = fitter.fit(data, noise, stated, wanted)
+        errors, fitted, best = fitter.fit(data, noise, stated, wanted)
     notes = [
         f"the data {'show' if value >= SHOWN else 'do not show'} {PATTERNS[kind].name} "
         f"(ln B = {value:.1f}). The model allows for one, with the spectrum that they suggest"
-        for kind, value in log_b.items()
+        for kind, value in fitted.items()
     ]
     array = replace(array, shared_errors=errors, notes=(*array.notes, *notes))
     return replace(model, array=array).with_best_errors(best)
@@ -76,7 +78,7 @@ def _less_earth_term(data: ReducedData, noise: NoiseGrid, positions: Array) -> R
     seen = (grams[..., :-1] @ series).reshape(*grams.shape[:2], -1, 2)
     series = series.reshape(data.terms, -1, 2)
     y = np.einsum("kfi,pkfj->fpij", series, seen[:, :-1])
-    spectrum = list(map(SinusoidInnerProducts, cycles, seen[:, -1].swapaxes(0, 1), y))
+    spectrum = list(map(SinusoidInnerProducts, cycles.tolist(), seen[:, -1].swapaxes(0, 1), y))
     two_fe, ra, dec = SkySearch.flat(positions, _NSIDE).over_frequencies(spectrum)
     best = two_fe.argmax()
     response = antenna_patterns(ra[best], dec[best], positions)

@@ -18,6 +18,7 @@ from bilby_nullstream.inference.solve.bin_jobs import run_bins
 from bilby_nullstream.inference.solve.reweighting import noise_alone
 from bilby_nullstream.inference.solve.sampled_peaks import edge_reached
 from bilby_nullstream.inference.solve.sampled_posterior import SampledBin, SampledPosterior
+from bilby_nullstream.inference.solve.solve import with_signals
 from bilby_nullstream.jobs.stages import Stages
 from bilby_nullstream.model.model import LEAST_ALLOWED
 from bilby_nullstream.model.posterior import EVIDENCE_THRESHOLD, Posterior
@@ -93,7 +94,7 @@ def eccentric_orbit(
         signal, prior = _centred(guided_by(marginalised, found, rng), found, model.window.span)
         settings = _FULL._replace(draws=wanted) if is_hopeful else _MODEST
         (run,) = run_bins(
-            stages, marginalised, [(signal, prior, settings, None, *rng.spawn(1))], "orbit"
+            stages, marginalised, [(signal, prior, settings, None, rng.spawn(1)[0])], "orbit"
         )
         bins = [SampledBin(prior, mass_of(prior), run._replace(converged=run.converged and agree))]
         own = model.with_signal(signal), whole, marginalised, bins, noise
@@ -150,8 +151,9 @@ def _centred(
 
 def at_loudest_harmonic(posterior: Posterior, frequency: float) -> tuple[Posterior, float]:
     """Where a sinusoid would best imitate a binary, and the posterior that it must beat there."""
-    if not (isinstance(posterior, SampledPosterior) and posterior.model.signal == ECCENTRIC):
+    if posterior.model.signal != ECCENTRIC:
         return posterior, frequency
+    posterior = with_signals(posterior, np.random.default_rng(0))
     tried = frequency * np.arange(1, _HIGHEST + 1) / 2
     tried = tried[tried <= MAX_CYCLES / posterior.model.window.span]
     powers = [np.sum(one.whitened()[0] ** 2) for one in posterior.likeliest.apart.spectrum(tried)]

@@ -296,7 +296,9 @@ class SampledPosterior(Posterior):
         noise, draw = self.marginalised.noise, self._typical
         cell = noise.cell_of(draw.columns)
         log_posteriors = self.marginalised.state_log_posteriors(cell, self.series(draw))
-        return self.model.weighting_at(cell, noise.values(np.argmax(log_posteriors, axis=1)))
+        return self.model.weighting_at(
+            cell, noise.values(np.array(list(map(np.argmax, log_posteriors))))
+        )
 
     @property
     def explained(self) -> Array:

@@ -42,11 +42,11 @@ class CorrelatedStage:
     def __init__(self, grams: Array, correlation: Array, variances: Array) -> None:
         width = len(variances)
         self._sigmas = np.sqrt(variances)[:, None]
-        precision, modes = np.zeros((len(grams), width) * 2), np.arange(width)
+        blocks, modes = np.zeros((len(grams), width) * 2), np.arange(width)
         values, vectors = np.linalg.eigh(correlation)
         values = values.clip(_LEAST_EIGENVALUE).reshape(-1, 1, len(grams))
-        precision[:, modes, :, modes] = vectors / values @ vectors.swapaxes(-1, -2)
-        precision = precision.reshape(len(grams) * width, -1)
+        blocks[:, modes, :, modes] = vectors / values @ vectors.swapaxes(-1, -2)
+        precision = blocks.reshape(len(grams) * width, -1)
         for index, gram in enumerate(grams):
             block = slice(index * width, (index + 1) * width)
             precision[block, block] += self._sigmas * gram * self._sigmas.T

@@ -185,6 +185,16 @@ class RedNoiseGrid(NoiseStates):
     def sum_and_draw(self, gains: Array, overlaps: Array, levels: Array) -> tuple[Array, Array]:
         return self._summed(gains, *self._absorbed_powers(overlaps), levels)
 
+    def sum_and_masses(
+        self, gains: Array, overlaps: Array, levels: Array, states: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        background, red = self._absorbed_powers(overlaps)
+        totals, drawn = self._summed(gains, background, red, levels)
+        slopes, amplitudes = np.divmod(chosen := drawn if states is None else states, red.shape[-1])
+        absorbed = background + red[slopes, np.arange(len(gains)), amplitudes]
+        masses = gains + absorbed / 2 + self.weights.log_base[chosen] - self.log_evidence
+        return totals, drawn, masses
+
     def _summed(
         self, gains: Array, background: Array, red: Array, levels: Array
     ) -> tuple[Array, Array]:

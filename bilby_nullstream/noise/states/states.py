@@ -66,6 +66,14 @@ class NoiseStates(ABC):
     def sum_and_draw(self, gains: Array, overlaps: Array, levels: Array) -> tuple[Array, Array]:
         """For each signal: ln of the sum of its ``log_masses``, and a state drawn at its level."""
 
+    def sum_and_masses(
+        self, gains: Array, overlaps: Array, levels: Array, states: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """:meth:`sum_and_draw`, and the ``log_masses`` of these states or else of those drawn."""
+        totals, drawn = self.sum_and_draw(gains, overlaps, levels)
+        chosen = np.arange(len(gains)), drawn if states is None else states
+        return totals, drawn, self.log_masses(gains, overlaps)[chosen]
+
     def sums_and_draw(
         self,
         gains: Array,

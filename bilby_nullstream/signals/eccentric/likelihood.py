@@ -87,7 +87,7 @@ class EccentricLikelihood(FrequencyBinLikelihood):
         random = rng.random((len(representatives), len(self._distances), kernel.UNIFORMS))
         drawn = np.moveaxis(self._summed(columns, representatives, False, random), -1, 0)
         known, pulsars = self.marginalised.distances, self.marginalised.noise.pulsars
-        pairs = zip(pulsars, drawn[kernel.LEVEL].T.clip(1e-12, 1 - 1e-12), strict=True)
+        pairs = zip(pulsars.tolist(), drawn[kernel.LEVEL].T.clip(1e-12, 1 - 1e-12), strict=True)
         # The kernel's term is a cosine of its longitude. A source's is minus the Earth's response.
         sine, cosine, _ = responses(sources_of(columns), self._patterns(columns))
         phase = drawn[kernel.LONGITUDE] + 2 * drawn[kernel.ANOMALY] + np.arctan2(-sine, -cosine)

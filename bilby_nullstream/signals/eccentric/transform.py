@@ -82,9 +82,12 @@ class EccentricTransform(ClimbingTransform[EccentricLikelihood]):
         # Nested sampling cannot climb a plateau, so what is left out slopes towards the rest.
         excess = known["chirp_mass"] / heaviest
         log_jacobian = np.where(excess > 1 + 1e-9, LEFT_OUT * excess, log_jacobian)
-        other, follows, law = "amplitude", "luminosity_distance", binary_distance
-        if follows in self.prior.parameters:
-            other, follows, law = follows, other, binary_amplitude
-        known[follows] = np.asarray(law(known["chirp_mass"], known[other], known["frequency"]))
+        masses, frequencies = known["chirp_mass"], known["frequency"]
+        if "luminosity_distance" in self.prior.parameters:
+            strains = binary_amplitude(masses, known["luminosity_distance"], frequencies)
+            known["amplitude"] = np.asarray(strains)
+        else:
+            distances = binary_distance(masses, known["amplitude"], frequencies)
+            known["luminosity_distance"] = np.asarray(distances)
         known["mass_ratio"] = validity.mass_ratios(levels["mass_ratio"], known)
         return known, log_jacobian + log_focus

@@ -33,6 +33,7 @@ class UnmodelledSource(Signal):
     burst: bool
     may_have_lines: bool
     name: ClassVar[str] = "a source"
+    allows_shared_errors: ClassVar[bool] = False
 
     @property
     def settings(self) -> dict[str, Any]:

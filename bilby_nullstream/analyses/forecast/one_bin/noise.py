@@ -71,8 +71,10 @@ def bin_noise(
         raise InputError(
             f"this forecast takes correlations 'hd' or 'none', not {stated.correlations!r}"
         )
-    apart, process = components.background_terms(truth)
-    correlated = process.spectrum if process else None
+    if truth.shared_errors:
+        raise InputError("this forecast takes no shared error; the paper's model does")
+    apart, processes = components.common_terms(truth)
+    correlated = processes[0].spectrum if processes else None
     common = [correlated] if correlated else apart
     log_weights, scales = _backgrounds(stated, background)
     harmonics = _harmonics(frequency * span)
