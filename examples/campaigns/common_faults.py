@@ -22,13 +22,12 @@ from bilby_nullstream.jobs.campaign import run_campaign
 from bilby_nullstream.simulation.arrays import draw_distances, with_new_noise
 
 FAULTS = ("clock", "ephemeris", "slope", "chromatic")
-PULSARS, TOAS, SPAN, MODES, SNR = 14, 60, 6e7, 8, 30
+PULSARS = {"quiet": 10, "loud": 14, "unmodelled": 14}
+TOAS, SPAN, MODES, SNR = 60, 6e7, 8, 30
 
 
-def faulty_array(fault, rng):
-    array = bn.simulate_array(
-        PULSARS, toas=TOAS, span=SPAN, uneven=True, timing_model=True, seed=rng
-    )
+def faulty_array(fault, count, rng):
+    array = bn.simulate_array(count, toas=TOAS, span=SPAN, uneven=True, timing_model=True, seed=rng)
     level = rng.uniform(-13.4, -12.4)
     background, errors, laws = bn.Background(-13.9, modes=MODES, correlations="hd"), [], ()
     if fault == "slope":
@@ -62,7 +61,7 @@ def with_binary(array, rng):
 
 def trial(part, fault, rng):
     warnings.simplefilter("ignore", bn.ResultWarning)
-    array, start = faulty_array(fault, rng), time.process_time()
+    array, start = faulty_array(fault, PULSARS[part], rng), time.process_time()
     if part == "quiet":
         result = bn.analyse(untold(array))
     else:

@@ -122,5 +122,5 @@ def test_pulsars_with_and_without_it_make_one_result():
     array = observed([(1400.0, 1420.0), (700.0, 2800.0)] * 3)
     array = bn.inject(array, bn.Source(1.0, 0.4, F, chirp_mass=1e8), snr=20)
     array = replace(array, red_noise=FREE, background=bn.FreeBackground(modes=4))
-    found = bn.validate(array, F, draws=100, simulations=2)
+    found = bn.validate(array, F, simulations=2)
     assert found.simulations.log_bayes_factor > 3 > max(found.simulations.trials)
