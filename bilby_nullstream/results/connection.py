@@ -41,5 +41,5 @@ def connection_doubts(found: Mapping[str, Any]) -> Iterator[str]:
     if tolerance := found.get("frequency_tolerance"):
         yield (
             f"the map's fringes hold only if the given frequency is right to {tolerance * 1e9:.1g} "
-            "nHz. If it is not known so well, or came from these data, use `scan`"
+            "nHz. If it is not known so well, or came from these data, it is not exact"
         )

@@ -35,12 +35,16 @@ class Case(NamedTuple):
     tries_wrong_distance: bool = False
     is_frequency_free: bool = False
     is_noise_free: bool = False
+    is_exact: bool = True
+    precise_rms: float = 1e-7
 
 
 CASES = {
     "2nHz": Case(2e-9, 60, least_gain=10, tries_wrong_distance=True),
     "4nHz": Case(4e-9, 30),
     "free-frequency": Case(2e-9, 30, is_frequency_free=True),
+    "given": Case(2e-9, 30, is_exact=False),
+    "best-timed": Case(3e-9, 30, is_frequency_free=True, precise_rms=3e-8),
     "free-noise": Case(3e-9, 20, is_noise_free=True),
 }
 
@@ -51,7 +55,8 @@ def array_of(case):
     if case.is_noise_free:
         background = bn.Background(-15.3, modes=10, correlations="hd")
         noise = {"red_noise": bn.PowerLaw(-15, 3.5, 10), "background": background}
-    array = bn.simulate_array(25, toas=60, span=6e8, timing_model=True, seed=100, **noise)
+    rms = np.where(np.arange(25) < len(PRECISE), case.precise_rms, 1e-7)
+    array = bn.simulate_array(25, toas=60, span=6e8, rms=rms, timing_model=True, seed=100, **noise)
     known = [
         replace(p, distance=Distance(kpc, ERROR)) for p, kpc in zip(array, PRECISE, strict=False)
     ]
@@ -74,8 +79,11 @@ def recover(shared, _, rng):
     if case.is_noise_free:
         background = bn.FreeBackground(modes=10, correlations="hd")
         data = replace(data, red_noise=bn.FreeRedNoise(modes=10), background=background)
+    if not case.is_exact:  # as if it came from these data
+        frequency += rng.normal() * 0.55 / (SNR * array.span)
+    signal = replace(WITH_PULSAR_TERMS, is_frequency_exact=case.is_exact)
     prior = SourcePrior.isotropic(band or frequency, bn.AmplitudePrior.log_uniform(), CHIRP_MASSES)
-    posterior = solve(Model(data, WITH_PULSAR_TERMS), prior, rng, SETTINGS, in_one_bin=True)
+    posterior = solve(Model(data, signal), prior, rng, SETTINGS, in_one_bin=True)
     maps, start = [posterior.free_map], time.process_time()
     maps.append(posterior.skymap())
     seconds = time.process_time() - start
@@ -104,7 +112,7 @@ for name in sys.argv[2:] or CASES:
         print(f"| {name} | {phases} | {case.count} | {hits[0]} | {hits[1]} | {median:.3g} |")
     failed |= medians[0] < case.least_gain * medians[1]
     print(f"{medians[0] / medians[1]:.1f} times smaller, in {np.median(seconds):.1f} s", flush=True)
-    if not (case.is_frequency_free or case.is_noise_free):
+    if case.is_exact and not (case.is_frequency_free or case.is_noise_free):
         model = bn.ModelChoice(free_red_noise=False, background=False, mend_noise=False)
         told = bn.forecast(shared[1], case.frequency, snr=SNR, nside=1, draws=8, model=model)
         print(f"forecast: {told.summary['median_area_90'][0]:.3g} deg²")

@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning"
 SOURCE = bn.Source(1.0, 0.3, 3e-9, 1e-14, 0.6, 0.4, 2.0, 5e8)
 NOISE = bn.simulate_array(12, toas=40, span=6e8, timing_model=True, seed=4)
 NEAREST = np.argsort(-NOISE.positions @ unit_vector(SOURCE.ra, SOURCE.dec))
+EXACT = replace(WITH_PULSAR_TERMS, is_frequency_exact=True)
 KPC = np.linspace(0.1, 0.2, len(NOISE))
 
 
@@ -106,7 +107,7 @@ def free_posterior(snr=25, frequency=SOURCE.frequency):
     array = bn.inject(replace(NOISE, pulsars=pulsars), SOURCE, snr=snr)
     prior = SourcePrior.isotropic(frequency, bn.AmplitudePrior.log_uniform(), (1e7, 3e9))
     rng, settings = np.random.default_rng(0), SamplerSettings(1000 if snr == 25 else 300, 400)
-    return solve(Model(array, WITH_PULSAR_TERMS), prior, rng, settings, in_one_bin=True)
+    return solve(Model(array, EXACT), prior, rng, settings, in_one_bin=True)
 
 
 def told(posterior, ranks, error, kpc=KPC):
@@ -177,3 +178,11 @@ def test_a_summary_says_so_and_the_file_keeps_it(tmp_path):
     read = bn.SkyMap.read(tmp_path / "map.fits")
     assert read.meta["phase_connection"] == summary.details["phase_connection"]
     assert read.credible_area(0.9) == summary.area_90
+
+
+def test_a_given_frequency_that_is_slightly_wrong_misleads_only_if_it_is_called_exact(less_work):
+    exact = told(free_posterior(25, 1.005 * SOURCE.frequency), slice(6), 5e-5)
+    usual = replace(exact, model=exact.model.with_signal(WITH_PULSAR_TERMS))
+    misled, safe = (one.skymap().crossmatch(SOURCE.ra, SOURCE.dec)[1] for one in (exact, usual))
+    assert safe < 0.95 < misled
+    assert not np.ptp(usual.draws(100, np.random.default_rng(0))["frequency"])

@@ -46,6 +46,7 @@ def localise(
     pulsar_term: bool | None = None,
     chirp_mass_range: tuple[float, float] | None = None,
     eccentric: bool = False,
+    exact_frequency: bool = False,
     any_waveform: bool = False,
     frequency_range: tuple[float, float] | None = None,
     burst: bool = False,
@@ -85,6 +86,9 @@ def localise(
         The default is 1e7 to 2e10.
     eccentric : bool
         Set the binary's eccentricity free, from 0 to 0.8. ``frequency`` is twice the orbit's.
+    exact_frequency : bool
+        The frequency is right to about 0.1% or better, as a simulation's is. Precise distances
+        then shrink the map far more.
     any_waveform : bool
         Assume no waveform: the two polarisations are unknown Gaussian processes in a band, and
         pulsar terms are noise of the same spectrum. That is a power law, or in the full model also
@@ -127,6 +131,7 @@ def localise(
         "frequency": frequency is not None,
         "chirp_mass_range": chirp_mass_range is not None,
         "eccentric": bool(eccentric),
+        "exact_frequency": bool(exact_frequency),
         "temperature": temperature != 1,
     }
     unmodelled = option("any_waveform", True)
@@ -152,6 +157,7 @@ def localise(
         else:
             amplitude, masses = binary.amplitude_prior(prior), binary.chirp_masses(chirp_mass_range)
             source = SourcePrior.isotropic(check_frequency(frequency), amplitude, masses)
+            binary = replace(binary, is_frequency_exact=bool(exact_frequency))
             asked = _Asked(
                 eccentric_if(eccentric, binary), source, {"chirp_mass_range": masses}, amplitude
             )

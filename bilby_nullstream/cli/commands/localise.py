@@ -36,6 +36,11 @@ def configure(parser: ArgumentParser) -> None:
     data_options.add_model_options(parser)
     options.add_chirp_mass_range(parser)
     options.add_eccentric(parser)
+    parser.add_argument(
+        "--exact-frequency",
+        action="store_true",
+        help="it is right to 0.1%% or better, so precise distances can shrink the map far more",
+    )
     options.add_draws(parser)
     options.add_each_release(parser)
     options.add_seed(parser)
@@ -60,6 +65,7 @@ def run(args: Namespace) -> None:
         pulsar_term=args.pulsar_term,
         chirp_mass_range=args.chirp_mass_range,
         eccentric=args.eccentric,
+        exact_frequency=args.exact_frequency,
         any_waveform=args.any_waveform,
         frequency_range=args.frequency_range,
         burst=args.burst,

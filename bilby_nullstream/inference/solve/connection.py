@@ -50,6 +50,7 @@ from bilby_nullstream.sky.source_draws import DRAWS
 
 _MOST_USED, _FITTED, _FEWEST_IN_A_BIN = 1024, 30, 10
 _TOLERATED = 0.5  # radians
+_GIVEN_TO, _LOOSEST, _SIGMAS = 1.5, 0.2, 4.0  # in Fourier bins over the SNR, and in ln f
 
 
 class Connection(NamedTuple):
@@ -68,10 +69,13 @@ def connected(
     bins: Sequence[SourcePrior],
     samples: Draws,
     free_map: Callable[[], SkyDensity],
+    snr: float,
 ) -> Connection | None:
     """From the ``samples`` and the map that have free phases, or None if little would change.
 
-    ``bins`` are the parts of the prior that were sampled apart.
+    ``bins`` are the parts of the prior that were sampled apart. An error in the frequency that the
+    data cannot feel would move every fringe. So unless a given one is said to be exact, it is taken
+    to be no better than they would measure at this ``snr``.
     """
     pulsars, window = marginalised.noise.pulsars, marginalised.window
     anchors = anchors_of(marginalised)
@@ -90,10 +94,16 @@ def connected(
     if not len(kept := strongest(right + wrong, MOST_ANCHORS)):
         return None
 
-    frequencies = prior.bounds("frequency")
+    frequencies, spread = prior.bounds("frequency"), draws
+    is_given = not np.ptp(draws["frequency"])
+    if is_given and not model.signal.is_frequency_exact:
+        error = min(_GIVEN_TO / (snr * window.span * frequencies[0]), _LOOSEST)
+        factors = np.exp(error * rng.standard_normal(len(draws)))
+        spread = draws.with_columns(frequency=frequencies[0] * factors)
+        frequencies = tuple(frequencies * np.exp(error * _SIGMAS * np.array([-1, 1])))
     heaviest = min(prior.heaviest, float(window.heaviest(draws["frequency"].max())))
     masses = prior.bounds("chirp_mass")[0] if "chirp_mass" in prior.parameters else 1.0, heaviest
-    regions = Regions.of(draws, dict(zip(SPREAD_OVER, (frequencies, masses), strict=True)), rng)
+    regions = Regions.of(spread, dict(zip(SPREAD_OVER, (frequencies, masses), strict=True)), rng)
     whole, wrong = (part[kept][:, regions.lanes] for part in (right + wrong, wrong))
     whole, wrong = np.array([whole, wrong]) * lane_kernel(whole)
     fringes = FringeSum(anchors.at(kept), regions, FactorTable(whole), window.offset)
@@ -115,7 +125,7 @@ def connected(
         "log_bayes_factor_gain": math.log(gain),
         "area_90_with_free_phases": float(smooth.credible_area(0.9)),
     }
-    if not np.ptp(draws["frequency"]):
+    if is_given and model.signal.is_frequency_exact:
         fastest = np.median(np.abs(lags.by_frequency[kept]), axis=1).max()
         details["frequency_tolerance"] = float(draws["frequency"][0] * _TOLERATED / fastest)
     uniq = np.concatenate([cells.nodes[:, 0], smooth.uniq])
@@ -171,6 +181,6 @@ def _moved(draws: Draws, cells: Cells, regions: Regions, rng: np.random.Generato
     for axis, name in enumerate(SPREAD_OVER):
         lows, widths = ranges(cells.nodes[:, axis + 1])
         values = np.exp(regions.values(axis, cells.regions, lows + widths * rng.random(len(lows))))
-        columns[name] = values if np.ptp(regions.quantiles[axis]) else draws[name]
+        columns[name] = values if np.ptp(draws[name]) else draws[name]
     distance = binary_distance(columns["chirp_mass"], draws["amplitude"], columns["frequency"])
     return draws.with_columns(**columns, luminosity_distance=np.asarray(distance))

@@ -151,7 +151,8 @@ class SampledPosterior(Posterior):
         if self.log_bayes_factor < EVIDENCE_THRESHOLD or not {"ra", "dec"} <= {*self.prior.free}:
             return None
         given = self.model, self.prior, self.marginalised, [one.prior for one in self.bins]
-        return connected(*given, self.samples, lambda: self.free_map)
+        snr = math.sqrt(2 * self.log_bayes_factor)
+        return connected(*given, self.samples, lambda: self.free_map, snr)
 
     def skymap(self, nside: int | None = None) -> SkyMap:
         if tied := self.connection:

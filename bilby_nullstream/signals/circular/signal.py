@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any, ClassVar
 
@@ -38,9 +38,13 @@ _all_but_mass = itemgetter(*waveform.PARAMETERS[:-1])
 
 @dataclass(frozen=True)
 class CircularBinary(SampledSignal):
-    """It evolves, and each pulsar has a term of its own; or else it is a steady Earth term."""
+    """It evolves, and each pulsar has a term of its own; or else it is a steady Earth term.
+
+    A given frequency that ``is_frequency_exact`` can predict the phases of the pulsar terms.
+    """
 
     pulsar_term: bool
+    is_frequency_exact: bool = field(default=False, compare=False, repr=False)
     name: ClassVar[str] = "a binary"
     is_periodic: ClassVar[bool] = True
     left_out: ClassVar[str] = (
