@@ -256,3 +256,7 @@ class FrequencyBinLikelihood(ABC):
         """With its cells and groups chosen for these signals. The pulsars may ``lean`` to them."""
         marginalised = self.marginalised.leaning_to(signals) if lean else self.marginalised
         return replace(self, marginalised=marginalised.refined_for(signals), fitted=signals)
+
+    def refitted_to(self, columns: Columns, lean: bool) -> Self:
+        """:meth:`refitted`, for some completed draws."""
+        return self.refitted(self.series(columns), lean)

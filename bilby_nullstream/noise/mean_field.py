@@ -29,6 +29,8 @@ _LEAST_LEFT = 0.005  # of the background's variance
 _NO_STATE = -1e30
 _EASY_ROUNDS, _MOST_ROUNDS, _SETTLED = 3, 60, 0.05
 _ROUNDS_BESIDE_ERRORS = 3
+# Of the errors' covariance that neighbours leave. With all of it, the pulsars' terms stray at once.
+_LEFT_BESIDE_A_SIGNAL = 0.3
 
 
 class Leaning(NamedTuple):
@@ -170,7 +172,7 @@ def _beside_errors(
     own, diagonals = coupling.error_covariances(), w.diagonal(axis1=1, axis2=2)
     responses = _responses(diagonals, coupling.apart)
     shares = np.maximum(1 + responses / (1 - responses * diagonals), _LEAST_LEFT)
-    own = np.linalg.solve(identity - own @ w, own)
+    own = np.linalg.solve(identity - own @ w, own) * (_LEFT_BESIDE_A_SIGNAL if signals.size else 1)
     change = (own + own.swapaxes(1, 2)) / 2 + (shares[..., None] - 1) * identity
     resized, field = under(sigmas[:, None] * (identity + change) * sigmas), np.zeros_like(v)
     for _ in range(_ROUNDS_BESIDE_ERRORS):

@@ -120,6 +120,24 @@ def test_a_limit_is_that_of_the_closed_form():
     assert limit.amplitude == pytest.approx(exact, abs=4 * limit.error) and limit.error < exact / 15
 
 
+def test_a_loud_binary_is_found_beside_an_error_that_takes_much_of_it():
+    loud = bn.SharedError("ephemeris", -12.5, 3, 6)
+    array = bn.inject(array_with([loud], None), SOURCE, snr=25)
+    model, prior = (
+        Model(array, EARTH_TERM),
+        SourcePrior.isotropic(F, bn.AmplitudePrior.log_uniform()),
+    )
+    rng = np.random.default_rng(0)
+    exact = solve(model, prior, rng).log_bayes_factor
+    first, found = (
+        solve(model, prior, rng, SETTINGS._replace(refits=refits), with_signals=True)
+        for refits in (0, 2)
+    )
+    assert first.log_bayes_factor > 0.9 * exact  # as a survey must be, for its band to be followed
+    assert found.log_bayes_factor == pytest.approx(exact, abs=0.3)
+    assert found.samples.effective_size > 100
+
+
 def test_simulated_data_have_errors_of_their_own(posterior):
     other = simulated(posterior.marginalised, posterior.noise.draws, np.random.default_rng(0))
     centre = other.noise.errors.centre

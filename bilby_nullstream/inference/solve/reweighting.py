@@ -95,7 +95,7 @@ def refitted(
     chosen = Draws(draws.columns, np.log(draws.weights + 1e-300) / 2).resampled(
         _FITTED_SIGNALS, rng
     )
-    return likelihood.refitted(likelihood.series(chosen.columns), lean)
+    return likelihood.refitted_to(chosen.columns, lean)
 
 
 def noise_alone(

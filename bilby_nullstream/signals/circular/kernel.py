@@ -68,6 +68,7 @@ _COS, _SIN, _COS_2, _SIN_2, _LEVEL, _ERROR, _WEIGHT, _PEAK, _FACTOR = range(9)
 
 UNIFORMS = 4  # the random numbers that one pulsar's draw takes
 _FOR_SHIFT, _FOR_TERM, _FOR_OFFSET, _FOR_PHASE = range(UNIFORMS)
+_ADDED = CHIRP_MASS + 1  # the first of a source's columns beyond its parameters
 _LOG_RATIO = PULSAR_PHASE + 1  # a draw's last column
 
 
@@ -445,8 +446,9 @@ def log_ratios(
 ) -> tuple[Array, Array]:
     """Each pulsar's ln L − ln L(noise), for sources that the tables cover.
 
-    ``sources`` has a row of ``waveform.PARAMETERS`` for each. ``priors``, ``rules`` and
-    ``legendre`` are for the distances, and with no ``priors`` there are no pulsar terms.
+    ``sources`` has a row of ``waveform.PARAMETERS`` for each, and then perhaps a sine and a cosine
+    to add to each pulsar's Earth term. ``priors``, ``rules`` and ``legendre`` are
+    for the distances, and with no ``priors`` there are no pulsar terms.
 
     If ``rough``, each pulsar is good to about 0.05, or worse where it is hopeless. With
     ``give_up``, once a source is hopeless its other pulsars get zero.
@@ -483,6 +485,12 @@ def log_ratios(
             sine, cosine, delay = _response(positions, p, shared, k)
             first, square = sets[representatives[k], p, _FIRST], sine * sine + cosine * cosine
             white_power = square * white_bounds[first]
+            if sources.shape[1] > _ADDED:
+                sine, cosine = (
+                    sine + sources[k, _ADDED + 2 * p],
+                    cosine + sources[k, _ADDED + 2 * p + 1],
+                )
+                white_power = (sine * sine + cosine * cosine) * white_bounds[first]
             count = fill_earth_term(
                 envelopes, tails, k, sine, cosine, white_power, tolerance, earth
             )

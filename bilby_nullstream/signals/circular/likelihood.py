@@ -2,9 +2,9 @@
 
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,6 +19,7 @@ from bilby_nullstream.noise.frequency_table import FrequencyTable
 from bilby_nullstream.physics.binary import time_to_merger
 from bilby_nullstream.physics.constants import KILOPARSEC
 from bilby_nullstream.signals.circular import distances, kernel, waveform
+from bilby_nullstream.signals.circular.beside_errors import absorption, earth_sinusoids
 from bilby_nullstream.signals.circular.earth_term.tabulated import TabulatedStatistics
 from bilby_nullstream.signals.circular.phase_marginalisation import quarter_circle
 from bilby_nullstream.signals.circular.tables import likeliest_sets, tabulate, with_earth_term
@@ -40,7 +41,7 @@ class BinaryLikelihood(FrequencyBinLikelihood):
     """For sources from ``low`` to ``high`` Hz, with chirp masses up to ``heaviest``.
 
     One that ``is_quiet`` is only for faint signals. Its groups are few, and a fast bin takes them,
-    and most of its tables, from a block of bins.
+    and most of its tables, from a block of bins. The pulsars lean to the Earth terms ``leant``.
     """
 
     low: float
@@ -48,6 +49,7 @@ class BinaryLikelihood(FrequencyBinLikelihood):
     heaviest: float
     pulsar_term: bool
     is_quiet: bool = False
+    leant: Array | float = 0.0
 
     @cached_property
     def _block(self) -> tuple[float, float]:
@@ -128,7 +130,31 @@ class BinaryLikelihood(FrequencyBinLikelihood):
         return binary_series(self.marginalised, columns, self.terms, self.pulsar_term)
 
     def by_pulsar(self, columns: Columns, representatives: Array, rough: bool = False) -> Array:
-        return self.of_rows(source_rows(columns, self.pulsar_term), representatives, rough)
+        return self.of_rows(self._rows(columns), representatives, rough)
+
+    def _rows(self, columns: Columns) -> Array:
+        rows = source_rows(columns, self.pulsar_term)
+        if self._absorption is None:
+            return rows
+        added = self._absorption @ (self.leant - earth_sinusoids(columns, self.tables.positions))
+        return np.hstack([rows, added.reshape(len(rows), 2 * len(self._absorption))])
+
+    @cached_property
+    def _absorption(self) -> Array | None:
+        marginalised, noise = self.marginalised, self.marginalised.noise
+        if self.is_quiet or noise.errors is None or marginalised.lean_to is None:
+            return None
+        cycles = (self.low + self.high) / 2 * marginalised.window.span
+        return absorption(noise.errors, noise.pulsars, self.tables.grams[self._likeliest], cycles)
+
+    @property
+    def _likeliest(self) -> Array:
+        return likeliest_sets(self.tables)[self.representative_of[self.cell_log_weights.argmax()]]
+
+    def refitted_to(self, columns: Columns, lean: bool) -> Self:
+        found = super().refitted_to(columns, lean)
+        leant = earth_sinusoids(columns, self.tables.positions).mean(axis=0)
+        return replace(found, leant=leant) if lean else found
 
     def of_rows(self, sources: Array, representatives: Array, rough: bool = False) -> Array:
         """:meth:`by_pulsar`, for a table of sources.
@@ -183,8 +209,7 @@ class BinaryLikelihood(FrequencyBinLikelihood):
     @cached_property
     def earth_term(self) -> TabulatedStatistics:
         """v and G of a steady Earth term, under each pulsar's likeliest group."""
-        tables, window = self.tables, self.marginalised.window
-        sets = likeliest_sets(tables)[self.representative_of[self.cell_log_weights.argmax()]]
+        tables, window, sets = self.tables, self.marginalised.window, self._likeliest
         nodes, to_terms = chebyshev.transform(1 if self.low == self.high else _FREQUENCY_TERMS)
         cycles = (self.low + (self.high - self.low) * (nodes + 1) / 2) * window.span
         series = chebyshev.sinusoid_series(cycles, 0.0, self.extent.terms)
@@ -202,7 +227,7 @@ class BinaryLikelihood(FrequencyBinLikelihood):
     ) -> CompletedDraws | None:
         if not self.pulsar_term:
             return None
-        sources, arguments = source_rows(columns, True), self._arguments
+        sources, arguments = self._rows(columns), self._arguments
         random = rng.random((len(sources), len(self.tables.positions), kernel.UNIFORMS))
 
         def of_part(part: Array) -> tuple[Array, Array]:
