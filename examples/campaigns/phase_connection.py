@@ -36,7 +36,6 @@ class Case(NamedTuple):
     is_frequency_free: bool = False
     is_noise_free: bool = False
     is_exact: bool = True
-    precise_rms: float = 1e-7
 
 
 CASES = {
@@ -44,7 +43,6 @@ CASES = {
     "4nHz": Case(4e-9, 30),
     "free-frequency": Case(2e-9, 30, is_frequency_free=True),
     "given": Case(2e-9, 30, is_exact=False),
-    "best-timed": Case(3e-9, 30, is_frequency_free=True, precise_rms=3e-8),
     "free-noise": Case(3e-9, 20, is_noise_free=True),
 }
 
@@ -55,8 +53,7 @@ def array_of(case):
     if case.is_noise_free:
         background = bn.Background(-15.3, modes=10, correlations="hd")
         noise = {"red_noise": bn.PowerLaw(-15, 3.5, 10), "background": background}
-    rms = np.where(np.arange(25) < len(PRECISE), case.precise_rms, 1e-7)
-    array = bn.simulate_array(25, toas=60, span=6e8, rms=rms, timing_model=True, seed=100, **noise)
+    array = bn.simulate_array(25, toas=60, span=6e8, timing_model=True, seed=100, **noise)
     known = [
         replace(p, distance=Distance(kpc, ERROR)) for p, kpc in zip(array, PRECISE, strict=False)
     ]
