@@ -72,6 +72,9 @@ def test_a_binary_in_bare_residuals_is_found_and_given_its_host(monkeypatch):
     ]
     assert "the likeliest is host" in " ".join(result.answer)
     assert result.p_value == 0.5 and "Noise alone was never as loud (0 of 1" in str(result.answer)
+    assert not result.search.orbit["is_adopted"] and "holds in 4 wider" in str(result.answer)
+    assert len(set(result.variants["log_bayes_factor"])) == 5
+    assert max(result.variants["peak_credible_level"]) < 0.9
     rows = dict(result.rows())
     assert rows["Noise"] == "fitted for every pulsar, which came with no model"
     assert rows["Outliers"].endswith(f"left out: 1 of {array.names[2]}")

@@ -71,7 +71,7 @@ class NoiseStates(ABC):
     ) -> tuple[Array, Array, Array]:
         """:meth:`sum_and_draw`, and the ``log_masses`` of these states or else of those drawn."""
         totals, drawn = self.sum_and_draw(gains, overlaps, levels)
-        chosen = np.arange(len(gains)), drawn if states is None else states
+        chosen = np.arange(len(levels)), drawn if states is None else states
         return totals, drawn, self.log_masses(gains, overlaps)[chosen]
 
     def sums_and_draw(
