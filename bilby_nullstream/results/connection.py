@@ -13,7 +13,7 @@ def connection_row(found: Mapping[str, Any]) -> Row:
     """``found`` is a summary's ``details["phase_connection"]``."""
     pulsars = counted(len(found["chance_of_wrong_distance"]), "precise distance")
     return "Phases", (
-        f"tied to {pulsars}, which would add {found['log_bayes_factor_gain']:.1f} to ln B. "
+        f"tied to {pulsars}, which would add {found['log_bayes_factor_gain']:z.1f} to ln B. "
         f"With them free, the 90% area is {area_text(found['area_90_with_free_phases'])}"
     )
 
