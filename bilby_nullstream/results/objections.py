@@ -10,7 +10,8 @@ from astropy.table import Table
 from bilby_nullstream._errors import option
 from bilby_nullstream._text import counted, listing
 from bilby_nullstream._typing import Array
-from bilby_nullstream.inference.checks.background import explained_by_background
+from bilby_nullstream.data.noise_model import FREE_SLOPES
+from bilby_nullstream.inference.checks.background import explained_by_background, explained_by_slope
 from bilby_nullstream.inference.checks.model_comparison import BayesFactors, against_imitators
 from bilby_nullstream.inference.search.harmonics import at_loudest_harmonic
 from bilby_nullstream.inference.search.other_binary import OtherBinary
@@ -119,6 +120,12 @@ def check_detection(
     if needed:
         objections.append(_rests_on({names[p]: without[p] for p in needed}, outliers))
     objections += best.objections
+    if not objections and (left := explained_by_slope(best, log_bayes_factor)) is not None:
+        other, advice = None, option("gamma", FREE_SLOPES, flag="--background-gamma free")
+        objections.append(
+            f"a background of another slope explains the evidence: with that free, ln B is "
+            f"{left:.1f}. Model it with {advice}"
+        )
     comparison = imitators() if imitators and (other or not objections) else None
     if other := unless_imitated(other, comparison):
         objections.insert(0, _explained_by(other, log_bayes_factor))

@@ -107,7 +107,7 @@ def report(part, found):
 
 
 if __name__ == "__main__":
-    counts = {"quiet": 200, "loud": 40, "unmodelled": 40}
+    counts = {"quiet": 200, "loud": 40, "unmodelled": 22}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=counts, default=list(counts))
     parser.add_argument("--workers", type=int, default=1)

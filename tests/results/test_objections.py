@@ -7,12 +7,13 @@ import pytest
 
 import bilby_nullstream as bn
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
-from bilby_nullstream.inference.solve.solve import solve
+from bilby_nullstream.inference.solve.solve import QUICK, solve
 from bilby_nullstream.model.model import Model
 from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.noise.pulsar_weighting import PulsarWeighting
-from bilby_nullstream.signals.circular.signal import EARTH_TERM
+from bilby_nullstream.results.objections import check_detection
+from bilby_nullstream.signals.circular.signal import EARTH_TERM, WITH_PULSAR_TERMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
 
@@ -137,3 +138,22 @@ def test_a_free_background_visits_the_toas_once_even_at_a_high_frequency(monkeyp
     monkeypatch.setattr(PulsarWeighting, "grams", lambda *given: visits.append(1) or grams(*given))
     assert len(solved(array, 9e-8).marginalised.noise.cells) > 5
     assert len(visits) == len(array)
+
+
+@pytest.mark.parametrize("snr", [0, 25])
+def test_a_shallow_background_is_no_binary_and_hides_no_loud_one(snr):
+    shallow = bn.Background(-13.6, gamma=2, modes=8)
+    array = bn.simulate_array(8, toas=40, timing_model=True, background=shallow)
+    frequency = 8 / array.span
+    if snr:
+        array = bn.inject(array, bn.Source(1.0, 0.4, frequency), snr=snr)
+    array = replace(array, background=bn.FreeBackground(modes=8))
+    posterior = solve(
+        Model(array, WITH_PULSAR_TERMS),
+        SourcePrior.isotropic(frequency, bn.AmplitudePrior.log_uniform(), 1e7),
+        np.random.default_rng(0),
+        QUICK,
+    )
+    objections = check_detection([posterior], posterior.log_bayes_factor).objections
+    assert posterior.log_bayes_factor > 3
+    assert ("another slope" in str(objections)) == (not snr)
