@@ -192,6 +192,7 @@ def test_its_own_result_and_the_releases_open(extension, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bilby_nullstream.ResultWarning")
+@pytest.mark.long
 def test_a_detection_is_claimed_only_after_its_rivals_are_tried(tmp_path):
     def summary(array, frequency, **given):
         priors = bn.BinaryPriorDict(frequency=frequency, **(given or {"amplitude": "log-uniform"}))

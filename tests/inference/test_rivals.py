@@ -57,6 +57,7 @@ def test_a_frequency_that_is_a_third_of_a_bin_off_is_no_detection(binary):
     assert nanohertz_of_the_other(summary) == pytest.approx(12, abs=0.3)
 
 
+@pytest.mark.long
 def test_a_real_binary_beside_a_louder_one_is_detected_and_located(noise):
     louder = bn.Source(4.0, -0.5, 7e-9, chirp_mass=1e8)
     fainter = bn.Source(1.0, 0.3, 22e-9, chirp_mass=1e9)
@@ -66,6 +67,7 @@ def test_a_real_binary_beside_a_louder_one_is_detected_and_located(noise):
     assert any("another binary, at " in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_validate_and_analyse_say_where_the_signal_is():
     array = bn.inject(bn.simulate_array(7, toas=50, seed=1), BINARY, snr=20)
     result = bn.analyse(array, frequency=13.1e-9, draws=100)
@@ -95,7 +97,9 @@ def test_only_the_right_target_is_detected(binary):
     assert any(text.startswith("beside: the signal is elsewhere") for text in result.warnings)
 
 
-@pytest.mark.parametrize("kind", ["clock", "ephemeris", "background"])
+@pytest.mark.parametrize(
+    "kind", ["clock", pytest.param("ephemeris", marks=pytest.mark.long), "background"]
+)
 def test_an_imitator_is_no_detection(noise, kind):
     rng, count = np.random.default_rng(0), len(noise)
     mixing = {
