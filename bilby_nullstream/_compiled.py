@@ -18,6 +18,7 @@ from bilby_nullstream._typing import Array
 
 # Reordering lets loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
+    "_nrt": True,
     "nogil": True,
     "no_cfunc_wrapper": True,
     "error_model": "numpy",
@@ -65,9 +66,26 @@ class _Inlined(CPUDispatcher):
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile into each caller, so that its loop can vectorise."""
+    """Compile into each caller, so that its loop can vectorise.
+
+    It can neither make an array nor return one. So it need not count the references to those that
+    it is given, which takes an atomic instruction for each, and can cost more than its arithmetic.
+    """
     options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
-    return _Inlined(function, targetoptions=options)
+    return _Inlined(function, targetoptions={**options, "_nrt": False})
+
+
+@intrinsic
+def _assume(context: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.assume(arguments[0])
+        return context.get_dummy_value()
+
+    return types.none(types.boolean), generate
+
+
+#: ``assume(condition)``: a promise to the compiler, which is not checked.
+assume: Callable[..., None] = _assume
 
 
 @inline

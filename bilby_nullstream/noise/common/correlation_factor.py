@@ -44,7 +44,7 @@ def _add_rows(gram: Array, diagonal: Array, tolerance: float, rows: Array, first
         count += 1
 
 
-@inline
+@kernel
 def _solve(rows: Array, owners: Array, apart: Array, u: Array) -> float:
     """Return −½ uᵀ M⁻¹ u − ½ ln det M, and leave M⁻¹ u in ``u``."""
     single, count, total = rows.astype(np.float32), len(rows), 0.0

@@ -2,23 +2,17 @@
 
 import numpy as np
 
-from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.transform import DirectTransform, Placement
 from bilby_nullstream.noise.distance_prior import distance_quantiles
 from bilby_nullstream.signals.circular import lane_kernel
-from bilby_nullstream.signals.circular.lane_kernel import (
-    COS_IOTA,
-    LANES,
-    LOG_JACOBIAN,
-    UNIT,
-    NodeTables,
-)
+from bilby_nullstream.signals.circular.lane_kernel import UNIT, NodeTables
+from bilby_nullstream.signals.circular.lane_placement import COS_IOTA, LANES, LOG_JACOBIAN
 from bilby_nullstream.signals.circular.likelihood import BinaryLikelihood, source_rows
 from bilby_nullstream.signals.circular.transform import allowed_binaries, orientations
 
 _AMPLITUDE, _COS_IOTA, _PHASES = 0, 1, slice(2, 4)  # the lanes' axes
-_DISTANCE_LEVELS, _SITES_PER_CALL = (np.arange(240) + 0.5) / 240, 256
+_DISTANCE_LEVELS = (np.arange(240) + 0.5) / 240
 _MOST_NODES, _HASTY_NODES = 24, 2
 _ROUNDING = 2.0**-23
 # A heavy binary's pulsar terms are slow enough to pass for red noise, which makes narrow peaks.
@@ -58,13 +52,7 @@ class DirectBinaryTransform(DirectTransform[BinaryLikelihood]):
         sources = source_rows(columns, likelihood.pulsar_term)
         tables = likelihood.tables, *likelihood.memo("lanes", self._make_tables)
         effort = (loudness, _MOST_NODES) if loudness else (sizes.max(), _HASTY_NODES)
-
-        def of_part(start: int) -> tuple[Array, Array]:
-            part = slice(start, start + _SITES_PER_CALL)
-            return lane_kernel.log_ratios(*tables, sources[part], chosen[part], by_lane, *effort)
-
-        parts = thread_map(of_part, range(0, len(sites), _SITES_PER_CALL))
-        values, placed = map(np.concatenate, zip(*parts, strict=True))
+        values, placed = lane_kernel.log_ratios(*tables, sources, chosen, by_lane, *effort)
 
         def placement(site: Array, lane: Array) -> tuple[Array, Array]:
             own = np.ascontiguousarray(placed[site, :, lane], float)

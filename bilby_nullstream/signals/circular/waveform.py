@@ -40,7 +40,7 @@ def chirp(omega: float, rate: float, time: float) -> tuple[float, float]:
     return size, 1.6 * omega / rate * (1 - size**5)
 
 
-@inline
+@kernel
 def amplitudes(sources: Array, k: int, omega: float) -> Array:
     """In seconds: the sine and the cosine of one source's plus polarisation, then its cross's."""
     return point_kernel.amplitudes(
