@@ -218,7 +218,7 @@ class NoiseGrid:
             parts = [entry[1][str(place)] for place in range(len(entry[1]))]
         pulsars = range(len(self._grams))
         return thread_map(
-            lambda p: self._states_of(p, variances, None, parts[2 * p : 2 * p + 2]), pulsars
+            lambda p: self._states_of(p, variances, None, parts[3 * p : 3 * p + 3]), pulsars
         )
 
     def _save_states(self, cell: BackgroundCell, states: list[NoiseStates]) -> None:

@@ -1,8 +1,10 @@
 """Each pulsar's likelihood on a fine grid of red-noise amplitudes and slopes, under one background.
 
-The background is absorbed first. With D² the modes' variances at A = 1, one eigendecomposition
-D H_FF D = V λ Vᵀ for each slope then gives every amplitude: a series r, whose inner products with
-the modes are t, loses Σ (Vᵀ D t)² A² / (1 + A² λ) of its χ², and ln det gains Σ ln(1 + A² λ).
+The background is absorbed first. Let the modes' Gram matrix then be B Bᵀ, where B has only as many
+columns as the pulsar's data resolve, and let D² be the modes' variances at A = 1. One
+eigendecomposition Bᵀ D² B = V λ Vᵀ for each slope gives every amplitude: a series whose inner
+products with the modes are B u loses Σ (Vᵀ u)² A² λ / (1 + A² λ) of its χ², and ln det gains
+Σ ln(1 + A² λ). V is orthogonal, so no term exceeds |u|², and single precision can serve.
 """
 
 import math
@@ -23,6 +25,10 @@ from bilby_nullstream.noise.states.states import NoiseStates, root_of
 _AMPLITUDE_STEP, _SLOPE_STEP = 0.1, 0.5
 _FEWEST_CELLS = 4
 _INAUDIBLE = 0.02  # in ln L
+_UNRESOLVED = 1e-13  # an eigenvalue of the modes' Gram matrix, if its diagonal is 1
+# Single precision is for so many modes, which make it worth having, and up to this χ² in them.
+_SINGLE_COLUMNS, _SINGLE_POWER = 80, 3000.0
+_SINGLE_SHORTFALL = 2e-6  # more than it errs by, so that rounding never makes a power negative
 _UNFELT = 1e-5  # in the background's Gram matrix, whose entries are at most 1
 
 
@@ -124,61 +130,78 @@ class RedNoiseGrid(NoiseStates):
         left = modes - self._absorbed.T @ self._absorbed
         self._own_gram = scaled @ left @ scaled.T
 
-        red = left[:red_width, :red_width]
-        self.decomposed = self._values, self._directions = decomposed or _decomposed(
-            red, cells.sigmas
+        red, data = left[:red_width, :red_width], self._passed(gram[-1:, :-1], red_width)[1]
+        self.decomposed = self._whitening, self._values, self._directions = decomposed or (
+            _decomposed(red, modes.diagonal()[:red_width], cells.sigmas, data[0])
         )
-        # Each direction's products with the background's modes, scaled so that single precision
-        # holds them. What it takes of their Gram matrix is at most 1.
-        projected = self._directions @ (left[:red_width] @ scaled.T)
-        self._sizes = np.einsum("sjm,sjm->sj", projected, projected) + 1e-300
-        self._units = (projected / np.sqrt(self._sizes)[..., None]).astype(np.float32)
+        # Each direction's products with the background's modes, whose squares sum to at most 1.
+        whitened = self._whitening @ (left[:red_width] @ scaled.T)
+        self._crosses = (self._directions @ whitened.astype(self._kind)).astype(np.float32)
+        self._sizes = np.einsum("sjm,sjm->sj", self._crosses, self._crosses)
         log_determinants = _log_determinants(self._values, self._squares) / 2
         log_base = cells.log_prior - log_determinants - np.log(root.diagonal()).sum()
         self.weights = self._weights(log_base.ravel(), gram[-1:, :-1])
 
     @property
     def size(self) -> int:
-        return self._directions.nbytes + self._units.nbytes + 2 * self._absorbed.nbytes
+        parts = self._directions, self._crosses, self._whitening, self._absorbed, self._background
+        return sum(part.nbytes for part in parts)
+
+    @property
+    def _kind(self) -> np.dtype:
+        return self._directions.dtype
 
     def _gains(self) -> Array:
-        return _gains(self._values, self._squares)
+        """A² λ / (1 + A² λ), as slopes × directions × amplitudes."""
+        gains = np.empty((*self._values.shape, len(self._squares)), self._kind)
+        most = 1 - _SINGLE_SHORTFALL * (self._kind == np.float32)
+        scale = self._squares[len(self._squares) // 2]  # which keeps both factors in range
+        factors = self._values * scale, self._squares / scale, np.array([most, 1.0])
+        _put_gains(gains, *(one.astype(self._kind) for one in factors))
+        return gains
 
     def _mean_gains(self) -> Array:
         """Slopes × directions, under the posterior."""
-        shares = np.exp(self.log_posterior).reshape(len(self._values), -1, 1)
-        return (self._gains() @ shares)[..., 0]
+        shares = np.exp(self.log_posterior.clip(-60)).reshape(len(self._values), -1, 1)
+        return (self._gains() @ shares.astype(self._kind))[..., 0]
 
-    def _passed(self, overlaps: Array) -> tuple[Array, Array]:
-        """For n × modes: what the background takes of each series, and the overlaps it leaves."""
+    def _passed(self, overlaps: Array, count: int) -> tuple[Array, Array]:
+        """For n × modes: what the background takes of each series, and so many overlaps left."""
         taken = overlaps @ self._background.T
-        return taken, overlaps - taken @ self._absorbed
+        return taken, overlaps[:, :count] - taken @ self._absorbed[:, :count]
 
-    def _along(self, left: Array) -> Array:
-        """Slopes × directions × n, from the overlaps that the background leaves."""
+    def _whitened(self, overlaps: Array) -> tuple[Array, Array]:
+        """The same, with each series' u for its overlaps."""
+        taken, left = self._passed(overlaps, self._whitening.shape[1])
+        return taken, left @ self._whitening.T
+
+    def _along(self, whitened: Array) -> Array:
+        """Slopes × directions × n."""
         slopes, count, _ = self._directions.shape
         rows = self._directions.reshape(slopes * count, count)
-        return (rows @ left[:, :count].T).reshape(slopes, count, len(left))
+        return (rows @ whitened.astype(self._kind).T).reshape(slopes, count, len(whitened))
 
-    def _red_grams(self, left: Array, gains: Array) -> Array:
+    def _red_grams(self, whitened: Array, gains: Array) -> Array:
         """What red noise takes of n series' Gram matrix, for rows of each direction's gain."""
         count = self._directions.shape[1]
-        if len(left) < count:
-            return _weighted_grams(self._along(left).reshape(gains[0].size, len(left)), gains)
+        # Rounding must be in u's own terms, where no sum of the series can cancel.
+        if len(whitened) < count and self._kind == np.float64:
+            along = self._along(whitened).reshape(gains[0].size, len(whitened))
+            return _weighted_grams(along, gains)
         absorptions = _weighted_grams(self._directions.reshape(gains[0].size, count), gains)
-        return left[:, :count] @ absorptions @ left[:, :count].T
+        return whitened @ absorptions.astype(float) @ whitened.T
 
     def mean_absorption(self) -> Array:
-        taken, left = self._passed(np.eye(self._background.shape[1]))
-        return taken @ taken.T + self._red_grams(left, self._mean_gains()[None])[0]
+        taken, whitened = self._whitened(np.eye(self._background.shape[1]))
+        return taken @ taken.T + self._red_grams(whitened, self._mean_gains()[None])[0]
 
     def _absorbed_powers(self, overlaps: Array) -> tuple[Array, Array]:
         """The χ² that the background takes from n series, and then what each cell's red noise does.
 
         ``overlaps`` is n × modes, and the second result is slopes × n × amplitudes.
         """
-        taken, left = self._passed(overlaps)
-        along = self._along(left)
+        taken, whitened = self._whitened(overlaps)
+        along = self._along(whitened)
         squares = np.square(along, out=along).transpose(0, 2, 1)
         return np.sum(taken**2, axis=1), squares @ self._gains()
 
@@ -214,8 +237,8 @@ class RedNoiseGrid(NoiseStates):
         """States that differ only in their weights share the products with each direction."""
         if not (isinstance(other, RedNoiseGrid) and other._directions is self._directions):
             return super().sums_and_draw(gains, overlaps, levels, other, more, shift)
-        taken, left = self._passed(np.vstack([overlaps, shift]))
-        along, each = self._along(left), self._gains()
+        taken, whitened = self._whitened(np.vstack([overlaps, shift]))
+        along, each = self._along(whitened), self._gains()
 
         def summed(states: RedNoiseGrid, taken: Array, along: Array) -> tuple[Array, Array]:
             red = np.square(along, out=along).transpose(0, 2, 1) @ each
@@ -246,46 +269,55 @@ class RedNoiseGrid(NoiseStates):
 
     def mean_grams(self, gram: Array, weights: Array) -> Array:
         width, weights = self._background.shape[1], weights.reshape(-1, *self._log_prior.shape)
+        weights = np.where(weights > 1e-20, weights, 0.0).astype(self._kind)
         gains = (weights.transpose(1, 0, 2) @ self._gains().transpose(0, 2, 1)).transpose(1, 0, 2)
-        taken, left = self._passed(gram[width:, :width])
-        return gram[width:, width:] - taken @ taken.T - self._red_grams(left, gains)
+        taken, whitened = self._whitened(gram[width:, :width])
+        return gram[width:, width:] - taken @ taken.T - self._red_grams(whitened, gains)
 
     def _own_products(self, overlaps: Array) -> tuple[Array, Array]:
-        """The background's products with no red noise, and the overlaps that it leaves."""
-        left = self._passed(overlaps)[1]
-        return left[:, : len(self._root)] @ self._root.T, left
+        """The background's products with no red noise, and each series' u."""
+        width, red_width = len(self._root), self._whitening.shape[1]
+        left = self._passed(overlaps, max(width, red_width))[1]
+        return left[:, :width] @ self._root.T, left[:, :red_width] @ self._whitening.T
 
     def background_products(self, overlaps: Array, states: Array) -> tuple[Array, Array]:
-        noise = self._directions, self._values, self._squares, self._units, self._sizes
-        own = self._own_gram, *self._own_products(overlaps), self._unfelt
+        noise = self._directions, self._values, self._squares, self._crosses, self._sizes
+        products, whitened = self._own_products(overlaps)
+        own = self._own_gram, products, whitened.astype(self._kind), self._unfelt
         return _under_red_noise(*noise, *own, states, np.argsort(states))
 
     def background_means(self, overlaps: Array) -> tuple[Array, Array]:
-        (products, left), gains = self._own_products(overlaps), self._mean_gains()
-        units = self._units.reshape(gains.size, len(self._root))
-        taken = (gains * np.sqrt(self._sizes) * self._along(left)[..., 0]).ravel() @ units
-        gram = _weighted_grams(units, (gains * self._sizes)[None].astype(np.float32))[0]
+        (products, whitened), gains = self._own_products(overlaps), self._mean_gains()
+        crosses = self._crosses.reshape(gains.size, len(self._root))
+        taken = (gains * self._along(whitened)[..., 0]).ravel() @ crosses
+        gram = _weighted_grams(crosses, gains[None].astype(np.float32))[0]
         return self._own_gram - gram, products[0] - taken
 
     def background_diagonals(self, overlaps: Array) -> tuple[Array, Array]:
-        (products, left), sizes = self._own_products(overlaps), self._sizes[..., None]
-        both = [sizes * self._units**2, np.sqrt(sizes) * self._along(left) * self._units]
+        products, whitened = self._own_products(overlaps)
+        both = [self._crosses**2, self._along(whitened) * self._crosses]
         taken = self._gains().transpose(0, 2, 1) @ np.concatenate(both, axis=-1)
         diagonals, lost = np.hsplit(taken.reshape(self._log_prior.size, -1), 2)
         return self._own_gram.diagonal() - diagonals, products - lost
 
 
-def _decomposed(gram: Array, sigmas: Array) -> tuple[Array, Array]:
-    """λ and the rows of Vᵀ D, for each row of ``sigmas``. Columns that a row lacks cost nothing."""
-    if sigmas.all():
-        values, vectors = np.linalg.eigh(sigmas[:, :, None] * gram * sigmas[:, None])
-        return values.clip(0), np.multiply(vectors.swapaxes(1, 2), sigmas[:, None], order="C")
-    values, directions = np.zeros(sigmas.shape), np.zeros((len(sigmas), *gram.shape))
-    for used in np.unique(sigmas > 0, axis=0):
-        rows, used = np.flatnonzero(np.all(used == (sigmas > 0), axis=1)), np.flatnonzero(used)
-        first, own = np.ix_(rows, np.arange(len(used))), np.ix_(rows, np.arange(len(used)), used)
-        values[first], directions[own] = _decomposed(gram[used][:, used], sigmas[rows][:, used])
-    return values, directions
+def _decomposed(gram: Array, powers: Array, sigmas: Array, data: Array) -> tuple[Array, ...]:
+    """What takes overlaps to u; and λ and the rows of Vᵀ, for each row of ``sigmas``.
+
+    The modes had these ``powers`` before the background, and have these overlaps with the ``data``.
+    """
+    scales = np.sqrt(np.where(powers > 0, powers, 1.0))
+    values, vectors = np.linalg.eigh(gram / scales[:, None] / scales)
+    sizes, vectors = np.sqrt(values[values > _UNRESOLVED]), vectors[:, values > _UNRESOLVED]
+    # With B triangular, the matrices fall off as the spectra do, and small λ keep their digits.
+    turn, root = np.linalg.qr((scales[:, None] * vectors * sizes).T)
+    whitening, rows = turn.T @ (vectors / sizes / scales[:, None]).T, root * sigmas[:, None]
+    values, vectors = np.linalg.eigh(rows @ rows.swapaxes(1, 2))
+    is_single = len(gram) >= _SINGLE_COLUMNS and np.sum((whitening @ data) ** 2) < _SINGLE_POWER
+    directions = np.array(vectors.swapaxes(1, 2), np.float32 if is_single else float, order="C")
+    if is_single:  # whose tiniest numbers are slow
+        directions[np.abs(directions) < 1e-10] = 0.0
+    return whitening, values.clip(0), directions
 
 
 def _weighted_grams(rows: Array, weights: Array) -> Array:
@@ -300,14 +332,14 @@ def _weighted_grams(rows: Array, weights: Array) -> Array:
 
 
 @kernel
-def _gains(values: Array, squares: Array) -> Array:
-    """A² / (1 + A² λ), as slopes × directions × amplitudes."""
-    gains = np.empty((*values.shape, len(squares)))
+def _put_gains(gains: Array, values: Array, squares: Array, constants: Array) -> None:
+    """All are of one precision, so the largest gain and 1 come as ``constants``."""
+    most, one = constants[0], constants[1]
     for slope in range(len(values)):
         for j in range(values.shape[1]):
-            for a in range(len(squares)):
-                gains[slope, j, a] = squares[a] / (1 + values[slope, j] * squares[a])
-    return gains
+            value = values[slope, j]
+            for a in range(np.uint64(len(squares))):
+                gains[slope, j, a] = most * value * squares[a] / (one + value * squares[a])
 
 
 @kernel
@@ -330,30 +362,30 @@ def _under_red_noise(
     directions: Array,
     values: Array,
     squares: Array,
-    units: Array,
+    crosses: Array,
     sizes: Array,
     gram: Array,
     products: Array,
-    left: Array,
+    whitened: Array,
     unfelt: float,
     cells: Array,
     order: Array,
 ) -> tuple[Array, Array]:
     """The background's ``gram`` and ``products``, less what each cell's red noise takes."""
     width, count = np.uint64(len(gram)), directions.shape[1]
-    grams, rows = np.empty((len(cells), len(gram), len(gram))), np.empty_like(units[0])
+    grams, rows = np.empty((len(cells), len(gram), len(gram))), np.empty_like(crosses[0])
     lost = np.zeros((len(gram), len(gram)), np.float32)
     for k in order:
         slope, square, felt = cells[k] // len(squares), squares[cells[k] % len(squares)], 0
         for j in range(count):
-            gain, size = square / (1 + square * values[slope, j]), sizes[slope, j]
-            taken = gain * math.sqrt(size) * dot(directions[slope, j], left[k])
+            gain = square * values[slope, j] / (1 + square * values[slope, j])
+            taken = gain * dot(directions[slope, j], whitened[k])
             for a in range(width):
-                products[k, a] -= taken * units[slope, j, a]
-            if gain * size > unfelt:
-                root = np.float32(math.sqrt(gain * size))
+                products[k, a] -= taken * crosses[slope, j, a]
+            if gain * sizes[slope, j] > unfelt:
+                root = np.float32(math.sqrt(gain))
                 for a in range(width):
-                    rows[felt, a] = root * units[slope, j, a]
+                    rows[felt, a] = root * crosses[slope, j, a]
                 felt += 1
         if felt:
             np.dot(rows[:felt].T, rows[:felt], lost)
