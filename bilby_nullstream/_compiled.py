@@ -54,7 +54,7 @@ def _same_types(name: str) -> SameTypes:
     return SameTypes(resolve_name(name))
 
 
-class _Inlined(CPUDispatcher):
+class _Helper(CPUDispatcher):
     """An entry for Python takes time to compile, so it is made apart, and only if it is used."""
 
     @cached_property
@@ -65,14 +65,19 @@ class _Inlined(CPUDispatcher):
         return self._whole(*arguments)
 
 
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile into each caller, so that its loop can vectorise.
+def helper(function: Callable[..., Any], inlined: bool = False) -> Callable[..., Any]:
+    """Compile as part of the kernels that call it. It can neither make an array nor return one.
 
-    It can neither make an array nor return one. So it need not count the references to those that
-    it is given, which takes an atomic instruction for each, and can cost more than its arithmetic.
+    So it need not count the references to those that it is given, which takes an atomic
+    instruction for each, and can cost more than its arithmetic.
     """
-    options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
-    return _Inlined(function, targetoptions={**options, "_nrt": False})
+    options = {"nopython": True, "forceinline": inlined, "no_cpython_wrapper": True, "_nrt": False}
+    return _Helper(function, targetoptions=_OPTIONS | options)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A :func:`helper` that is copied into each caller, so that its loop can vectorise."""
+    return helper(function, inlined=True)
 
 
 @intrinsic

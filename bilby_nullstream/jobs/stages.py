@@ -18,7 +18,7 @@ from bilby_nullstream.jobs.executors import Pool, Workers
 from bilby_nullstream.jobs.journal import Journal, open_journal
 
 Arrays = dict[str, Array]
-JOBS_VERSION = 5
+JOBS_VERSION = 6
 """Raised when these jobs come to give other draws, so that old and new are never mixed."""
 _JOBS_APART = 1_000_000
 

@@ -14,6 +14,7 @@ from scipy import special
 
 from bilby_nullstream._typing import Array
 from bilby_nullstream.inference.significance.false_alarm import Kind, shuffled
+from bilby_nullstream.inference.significance.noise_population import noise_to_simulate
 from bilby_nullstream.inference.significance.noise_simulation import simulated
 from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.bin_jobs import solved_bin
@@ -55,10 +56,14 @@ class _Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SampledTrials:
-    """All that a trial needs, with no TOA. ``noise`` is the posterior of noise alone."""
+    """All that a trial needs, with no TOA.
+
+    Simulations are drawn in the ``noise``. ``log_noise`` is ln of the evidence for no signal.
+    """
 
     marginalised: MarginalisedLikelihood
     noise: Draws
+    log_noise: float
     bands: Sequence[_Band]
     log_weights: Array
     observed: Array
@@ -76,7 +81,9 @@ class SampledTrials:
                 if share
             ]
         numbers = np.transpose([(part.log_weight, part.log_bayes_factor) for part in parts])
-        return cls(posterior.marginalised, posterior.noise.draws, bands, *numbers)
+        marginalised, alone = posterior.marginalised, posterior.noise.draws
+        noise = noise_to_simulate(marginalised, alone)
+        return cls(marginalised, noise, alone.log_total, bands, *numbers)
 
     def run(self, kind: Kind, numbers: range, seed: int, stages: Stages) -> Array:
         """ln B as trials × parts. Each trial depends only on its number and the seed."""
@@ -85,7 +92,7 @@ class SampledTrials:
 
     def log_bayes_factors(self, kind: Kind, rng: np.random.Generator) -> Array:
         """Those of the parts, in one trial."""
-        marginalised, bands, log_noise = self.marginalised, self.bands, self.noise.log_total
+        marginalised, bands, log_noise = self.marginalised, self.bands, self.log_noise
         if kind == "simulations":
             marginalised = simulated(marginalised, self.noise, rng).refined_for_noise()
             log_noise = noise_alone(marginalised, bands[0].prior, _NOISE_DRAWS, rng).draws.log_total

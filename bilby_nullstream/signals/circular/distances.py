@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilby_nullstream._compiled import fast_exp, inline, kernel
+from bilby_nullstream._compiled import fast_exp, helper, inline, kernel
 from bilby_nullstream._typing import Array
 from bilby_nullstream.data.pulsar import Distance
 from bilby_nullstream.noise.distance_prior import EDGE, PARALLAX_REACH, UNKNOWN_KPC
@@ -148,7 +148,7 @@ def fill_nodes(
     return order
 
 
-@kernel
+@helper
 def _fill_many(
     prior: Array,
     legendre: Array,

@@ -17,6 +17,7 @@ import numpy as np
 from bilby_nullstream._compiled import (
     fast_exp,
     fast_log,
+    helper,
     inline,
     kernel,
     lanes,
@@ -152,7 +153,7 @@ def _match_earth_term(
     return even + odd, first + second + third + fourth
 
 
-@kernel
+@helper
 def _exact_powers(gram: Array, wave: Array, length: int) -> tuple[float, float, float]:
     """(cos|cos), (sin|cos) and (sin|sin), from the series."""
     cos_cos = sin_cos = sin_sin = 0.0
@@ -174,7 +175,7 @@ def _put_powers(
     terms[_LEVEL, t] = level + scale * (cc + ss)
 
 
-@kernel
+@helper
 def _sum_faint_terms(terms: Array, count: int) -> tuple[float, float, int]:
     """Their sum, as an exponent and a factor, and the number of terms that are left."""
     padded = (count + 7) // 8 * 8
@@ -209,7 +210,7 @@ def _phase_mean(terms: Array, t: int, circle: Array) -> tuple[float, float]:
     return value + terms[_LEVEL, t], factor
 
 
-@kernel
+@helper
 def _add_loud_terms(
     table: tuple[Array, int, Array, Array, int, Array, int],
     top: float,
@@ -249,7 +250,7 @@ def _add_loud_terms(
     return top, total
 
 
-@kernel
+@helper
 def _draw_term(
     terms: Array, count: int, node_count: int, top: float, total: float, random: Array
 ) -> tuple[int, float, float]:
@@ -600,3 +601,16 @@ def log_ratios(
                 drawn[k, p, PULSAR_PHASE] = phase % (2 * np.pi)
                 drawn[k, p, _LOG_RATIO] = value
     return result, drawn
+
+
+@kernel
+def total_log_ratio(
+    arguments: tuple[Tables, Array, Array, Array, Array],
+    source: tuple[float, ...],
+    representative: int,
+    rough: bool,
+) -> float:
+    """The sum of one source's :func:`log_ratios`, given its first ``arguments``."""
+    sources, representatives = np.array(source).reshape(1, -1), np.full(1, representative)
+    no_draws, give_up = np.empty((0, 0, UNIFORMS)), np.bool_(False)  # a literal would compile anew
+    return log_ratios(*arguments, sources, representatives, rough, give_up, no_draws)[0].sum()

@@ -175,16 +175,15 @@ class BinaryLikelihood(FrequencyBinLikelihood):
 
     def of_one(self, source: list[float], representative: int) -> float:
         """The pulsars' total of :meth:`of_rows` for one source, with the least overhead."""
-        given = *self._arguments, np.array([source], float), np.array([representative], np.int64)
-        if source[waveform.AMPLITUDE] > self._loud_amplitude:
-            rough = sum(self._single_call(*given, True, False, _NO_DRAWS)[0].tolist()[0])
-            if not rough > _HOPELESS:
-                return rough
-        return sum(self._single_call(*given, False, False, _NO_DRAWS)[0].tolist()[0])
+        given = self._arguments, tuple(map(float, source)), int(representative)
+        is_loud = source[waveform.AMPLITUDE] > self._loud_amplitude
+        if is_loud and not (rough := self._single_call(*given, True)) > _HOPELESS:
+            return rough
+        return self._single_call(*given, False)
 
     @cached_property
     def _single_call(self) -> SameTypes:
-        return SameTypes(kernel.log_ratios)
+        return SameTypes(kernel.total_log_ratio)
 
     @cached_property
     def _loud_amplitude(self) -> float:

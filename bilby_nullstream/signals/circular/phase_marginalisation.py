@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bilby_nullstream._compiled import fast_exp, inline, kernel
+from bilby_nullstream._compiled import fast_exp, helper, inline, kernel
 from bilby_nullstream._typing import Array
 
 _FINEST = 3 * 2**15  # cells in a quarter turn of the table: enough for an SNR of 40,000
@@ -57,7 +57,7 @@ def folded(along: float, across: float, cos: float, sin: float) -> float:
     return (1 + fast_exp(-2 * along * cos)) * (1 + fast_exp(-2 * across * sin))
 
 
-@kernel
+@helper
 def mean_of(along: float, across: float, bend: float, circle: Array) -> tuple[float, float]:
     """The mean, to 2e-4, as an exponent and a factor."""
     cells, stride = lattice(along + across + 4 * bend)
