@@ -16,6 +16,7 @@ from bilby_nullstream._progress import tracked
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _limit: ContextVar[int | None] = ContextVar("thread limit", default=None)
+_team: ContextVar[int] = ContextVar("threads that share the work", default=0)
 
 #: The environment of a child process whose linear algebra is to start no threads.
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
@@ -29,6 +30,18 @@ def limit_threads(count: int) -> Iterator[None]:
         yield
     finally:
         _limit.reset(token)
+
+
+@contextmanager
+def with_whole_team() -> Iterator[None]:
+    """For work in a :func:`thread_map` that its other threads will be waiting for."""
+    with limit_threads(_team.get() or thread_count()):
+        yield
+
+
+def _join(team: int) -> None:
+    _limit.set(1)
+    _team.set(team)
 
 
 def thread_count() -> int:
@@ -49,7 +62,7 @@ def thread_map(
     label = None if _limit.get() else label  # a job is a step of another bar
     if threads <= 1:
         return [function(item) for item in tracked(items, label)]
-    pool = ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,))
+    pool = ThreadPoolExecutor(threads, initializer=_join, initargs=(thread_count(),))
     try:
         return list(tracked(pool.map(function, items), label, len(items)))
     finally:

@@ -63,3 +63,10 @@ class Tilt(NamedTuple):
             flat.error_of_limit(name, LEVEL) / float(flat.quantiles(name, LEVEL))
             for name in {self.name, "amplitude"}
         )
+
+    def share_of_sample(self, posterior: Draws) -> float:
+        """Of the variance of this size's limit: what no more draws from that sample would mend."""
+        flat = self.under_flat_prior(posterior)
+        is_beyond = flat[self.name] >= flat.quantiles(self.name, LEVEL)
+        shared, own = flat.variances_of(is_beyond - flat.weights @ is_beyond)
+        return shared / (shared + own + 1e-300)

@@ -339,7 +339,7 @@ class InnerProduct:
             x, y = xs[:, index].reshape(2 * len(xs), -1).T, np.ascontiguousarray(ys[:, index])
             if self.correlated:
                 overlaps = apart.overlaps[:, :, 2 * index : 2 * index + 2] @ seen[:, index]
-                absorbed = self.correlated.absorbed(linalg.block_diag(*overlaps))
+                absorbed = self.correlated.absorbed_apart(overlaps)
                 x, y = x - data_absorbed.T @ absorbed, linalg.block_diag(*y) - absorbed.T @ absorbed
             yield x, y
 

@@ -67,12 +67,16 @@ class Draws:
 
     def variance_of(self, values: Numbers) -> float:
         """The Monte Carlo variance of Σ weights × values, were the weights' sum not rescaled."""
+        return sum(self.variances_of(values))
+
+    def variances_of(self, values: Numbers) -> tuple[float, float]:
+        """The part of that which is their sample's, and the part that more draws would lessen."""
         terms = self.weights * values
         if "expected_copies" not in self:
-            return float(np.sum(self._by_source(terms) ** 2))
+            return 0.0, float(np.sum(self._by_source(terms) ** 2))
         # What neighbours have in common is the sample's own error, and the rest is the draws'.
         shared = self["expected_copies"][1:] @ (terms[1:] * terms[:-1])
-        return max(float(shared), 0.0) + float(np.sum(np.diff(terms) ** 2)) / 2
+        return max(float(shared), 0.0), float(np.sum(np.diff(terms) ** 2)) / 2
 
     def error_of_share(self, is_member: Array) -> float:
         """The standard error of the probability of the draws that are flagged."""
@@ -131,6 +135,7 @@ class SamplerRun(NamedTuple):
 
     ``sampler_error`` is the part of it that does not come from reweighting. Draws that
     follow loud correlations say little of the posterior without them, so that is drawn ``apart``.
+    A run that ``is_spent`` has done all for its limit that another run would.
     """
 
     draws: Draws
@@ -138,6 +143,7 @@ class SamplerRun(NamedTuple):
     sampler_error: float = 0.0
     converged: bool = True
     evaluations: int = 0
+    is_spent: bool = False
     apart: Draws | None = None
 
     @property

@@ -42,6 +42,7 @@ _CONVERGED_SHARE = 0.1  # of the effective draws that were wanted
 _SAMPLER_MARGIN, LEAST_MARGIN, _WITHIN_REACH = 3, 1.5, 1.2
 _POINTS_PER_TRY = 5  # the sampler's points cost far less than reweighted draws
 _HASTY_TRIES = 2
+_MOST_FROM_SAMPLE = 0.85
 _LIMIT_DRAWS, _MOST_EMPHASIS = 250, 2.0  # with fewer wanted, it is a limit's tail that needs more
 _EFFICIENCY, _TILTED_EFFICIENCY = 0.85, 0.5
 _LEANT_WELL = 0.25  # the efficiency below which the pulsars lean again, to better draws
@@ -89,7 +90,7 @@ def bin_draws(
             else:
                 settings = settings._replace(refits=settings.refits - 1)
             cube = cube.of_likelihood(refitted(cube.likelihood, to_fit, rng, is_loud))
-        elif may_repeat and (not found.converged or _limit_shortfall(tilted, found.draws) > 1):
+        elif may_repeat and (not found.converged or limit_shortfall(tilted, found.draws) > 1):
             settings, may_repeat = settings._replace(live_points=2 * settings.live_points), False
         else:
             found = found._replace(evaluations=evaluations, apart=apart)
@@ -182,7 +183,7 @@ def sample_lacking(
 
 
 def _lacking(cube: UnitCubeTransform, draws: Draws, settings: SamplerSettings) -> float:
-    return max(settings.draws / draws.effective_size, _limit_shortfall(cube, draws))
+    return max(settings.draws / draws.effective_size, limit_shortfall(cube, draws))
 
 
 def drawn_from(
@@ -191,9 +192,12 @@ def drawn_from(
     settings: SamplerSettings,
     rng: np.random.Generator,
     correlate: bool = True,
+    most_from_sample: float = _MOST_FROM_SAMPLE,
 ) -> SamplerRun:
-    """Draws from the sample that was ``found`` are reweighted until they suffice."""
+    """Draws from the sample that was ``found`` are reweighted until they suffice.
 
+    They stop short of a limit's error once the sample causes more than so much of its variance.
+    """
     lacking = partial(_lacking, cube, settings=settings)
     proposal = _sorted_proposal(cube, found.sample, max(1, _LIMIT_DRAWS / settings.draws))
     # No number of draws is worth more than the sample that they are taken from.
@@ -202,7 +206,13 @@ def drawn_from(
     reach = max(1, _WITHIN_REACH * own)
     more = partial(proposal.reweighted, rng=rng, correlate=correlate)
     effort = settings.draws, settings.most_tries, _TILTED_EFFICIENCY if cube.tilt else _EFFICIENCY
-    draws = enough_draws(more, lambda so_far: lacking(so_far) / reach, *effort)
+
+    def worth_adding(so_far: Draws) -> float:
+        if cube.tilt and cube.tilt.share_of_sample(so_far) > most_from_sample:
+            return settings.draws / so_far.effective_size / reach
+        return lacking(so_far) / reach
+
+    draws = enough_draws(more, worth_adding, *effort)
     error = math.sqrt(max(draws.variance_of(1.0) - 1 / len(found.sample.points), 0.0))
     if not found.converged:
         error = max(error, found.error)
@@ -210,7 +220,7 @@ def drawn_from(
     return SamplerRun(draws, error, found.error, converged, found.evaluations)
 
 
-def _limit_shortfall(cube: UnitCubeTransform, draws: Draws) -> float:
+def limit_shortfall(cube: UnitCubeTransform, draws: Draws) -> float:
     """The factor by which the draws must grow, for any limit to have ``LIMIT_ERROR``."""
     return (cube.tilt.limit_error(draws) / LIMIT_ERROR) ** 2 if cube.tilt else 0.0
 

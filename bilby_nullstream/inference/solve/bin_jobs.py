@@ -67,12 +67,13 @@ def _packed(draws: Draws, prefix: str = "") -> Arrays:
 
 def unpacked(arrays: Arrays) -> SamplerRun:
     columns = {name: one.astype(float) if one.ndim > 1 else one for name, one in arrays.items()}
-    error, sampler_error, converged, evaluations = columns.pop("numbers").tolist()
+    error, sampler_error, converged, evaluations, is_spent = columns.pop("numbers").tolist()
     others = {
         name.removeprefix(_APART): columns.pop(name) for name in arrays if name.startswith(_APART)
     }
     draws, apart = _draws(columns), _draws(others) if others else None
-    return SamplerRun(draws, error, sampler_error, bool(converged), int(evaluations), apart)
+    effort = bool(converged), int(evaluations), bool(is_spent)
+    return SamplerRun(draws, error, sampler_error, *effort, apart)
 
 
 def _draws(columns: Arrays) -> Draws:

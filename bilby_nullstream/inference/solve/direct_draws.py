@@ -16,6 +16,7 @@ from bilby_nullstream.inference.solve.bin_draws import (
     LEAST_MARGIN,
     SamplerSettings,
     drawn_from,
+    limit_shortfall,
     sample_lacking,
 )
 from bilby_nullstream.model.tilt import Tilt
@@ -33,6 +34,8 @@ _FEWEST_EFFECTIVE, _MARGIN = 300, 2.5  # the sample's size, and that over the dr
 _CHEAP_MARGIN = 4.0  # the draws' variance over the sample's, since an exact draw costs 100 sites
 _MOST_SITES, _SPARE_SITES = 20, 120_000  # for each effective one, and so many more
 _ENOUGH_SITES = 20_000  # past which the cheap margin is given up
+# The sample's share of a rough limit's variance at which it grows, and by what factor.
+_WORTH_GROWING, _GROWTH = 0.55, (2.0, 3.0)
 _HOPELESS, _HOPELESS_ROUNDS = 25, 10  # an effective size, at which so many rounds are enough
 # Efficiencies: below the first, sites follow a fit; below the second, early rounds are dropped.
 _EVEN_ENOUGH, _WORTH_KEEPING = 0.4, 0.08
@@ -163,21 +166,27 @@ def direct_draws(
     if not log_evidence - log_noise < _LOUDEST_PILOT:
         return None
     cube = replace(cube, tilt=tilt) if for_limit else cube
-    sample = _sample(cube, amplitudes, settings, rng)
-    if sample is None:
-        return None
-    total = len(sample.points)
-    error = math.sqrt(max(1 / sample.effective_size - 1 / total, 0.0))
-    found = drawn_from(cube, CubePosterior(sample, error, True, total), settings, rng)
-    is_quiet = found.draws.log_total - log_noise < _LOUDEST
-    return found if is_quiet and found.draws.effective_size > settings.draws / 2 else None
+    rounds, least = _Rounds(cube, amplitudes), 0
+    while (sample := _sample(rounds, settings, least, rng)) is not None:
+        total, is_spent = len(sample.points), rounds.sites > _most_sites(settings)
+        error = math.sqrt(max(1 / sample.effective_size - 1 / total, 0.0))
+        options = {} if is_spent else {"most_from_sample": _WORTH_GROWING}
+        summed = CubePosterior(sample, error, True, total)
+        found = drawn_from(cube, summed, settings, rng, True, **options)
+        is_quiet = found.draws.log_total - log_noise < _LOUDEST
+        if not (is_quiet and found.draws.effective_size > settings.draws / 2):
+            return None
+        if is_spent or (shortfall := limit_shortfall(cube, found.draws)) <= 1:
+            return found._replace(is_spent=is_spent)
+        least = int(rounds.sites * np.clip(LEAST_MARGIN * shortfall, *_GROWTH))
+    return None
 
 
 class _Rounds:
     """The samples of some rounds of sites, each of which is weighted by its own proposal."""
 
     def __init__(self, cube: DirectTransform, amplitudes: Amplitudes) -> None:
-        self._cube, self._amplitudes, self._axes = cube, amplitudes, slice(cube.lane_axes, None)
+        self.cube, self._amplitudes, self._axes = cube, amplitudes, slice(cube.lane_axes, None)
         self._samples: list[WeightedPoints] = []
         self._proposals: list[KernelMixture | None] = []
         # Of the sites that have any weight: ln of the target, and all the rounds' density together.
@@ -207,7 +216,7 @@ class _Rounds:
         return WeightedPoints.averaged(self._samples[first:])
 
     def add(self, count: int, rng: np.random.Generator) -> None:
-        cube, axes, proposal = self._cube, self._axes, None
+        cube, axes, proposal = self.cube, self._axes, None
         sites = even_sites(cube, SETS * math.ceil(count / SETS), rng)
         if self and (self._first_efficiency < _EVEN_ENOUGH or len(self) > 2):
             # Against all the proposals, a peak that one round met by luck does not outweigh all.
@@ -236,19 +245,23 @@ def _density(proposal: KernelMixture | None, sites: Array) -> Array:
     return _FROM_PRIOR + (1 - _FROM_PRIOR) * proposal.density(sites)
 
 
+def _wanted_size(settings: SamplerSettings) -> float:
+    return max(_FEWEST_EFFECTIVE, _MARGIN * settings.draws)
+
+
+def _most_sites(settings: SamplerSettings) -> float:
+    return _MOST_SITES * _wanted_size(settings) + _SPARE_SITES
+
+
 def _sample(
-    cube: DirectTransform,
-    amplitudes: Amplitudes,
-    settings: SamplerSettings,
-    rng: np.random.Generator,
+    rounds: _Rounds, settings: SamplerSettings, least: int, rng: np.random.Generator
 ) -> WeightedPoints | None:
-    """Rounds of sites, of which all but the first lean towards what the earlier ones found.
+    """More rounds, to at ``least`` so many sites. Each leans towards what the earlier ones found.
 
     None if they show a signal, or never settle.
     """
-    wanted = max(_FEWEST_EFFECTIVE, _MARGIN * settings.draws)
+    cube, wanted = rounds.cube, _wanted_size(settings)
     count = max(_FIRST_SITES, _SITES_PER_PULSAR * len(cube.likelihood.marginalised.positions))
-    rounds = _Rounds(cube, amplitudes)
     while True:
         rounds.add(count, rng)
         sample = rounds.sample
@@ -260,9 +273,9 @@ def _sample(
         if lacking < 2:
             margin = _CHEAP_MARGIN if cube.tilt and rounds.sites < _ENOUGH_SITES else LEAST_MARGIN
             lacking = np.clip(margin * sample_lacking(cube, sample, settings), lacking, 2.5)
-        if lacking <= 1:
+        if (lacking := max(lacking, least / rounds.sites)) <= 1:
             return sample
-        if rounds.sites > _MOST_SITES * wanted + _SPARE_SITES:
+        if rounds.sites > _most_sites(settings):
             return sample if sample.effective_size > wanted / 2 else None
         if len(rounds) >= _HOPELESS_ROUNDS and sample.effective_size < _HOPELESS:
             return None

@@ -182,7 +182,8 @@ def _worth_following(
     for (k, one), own_log_b, log_share in zip(bins.items(), log_b, log_shares, strict=True):
         draws, found = math.ceil(settings.draws * math.exp(log_share)), one.found
         is_doubtful = own_log_b > SURVEY.refit_below or not found.converged
-        is_doubtful |= tilt is not None and tilt.limit_error(found.draws) > LIMIT_ERROR
+        if tilt and not found.is_spent:
+            is_doubtful |= tilt.limit_error(found.draws) > LIMIT_ERROR
         if draws > found.draws.effective_size or (
             is_doubtful and not is_hopeless(log_share, log_b.max())
         ):

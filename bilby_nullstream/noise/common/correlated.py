@@ -41,7 +41,7 @@ class CorrelatedStage:
 
     def __init__(self, grams: Array, correlation: Array, variances: Array) -> None:
         width = len(variances)
-        self._sigmas = np.sqrt(variances)[:, None]
+        sigmas = np.sqrt(variances)[:, None]
         blocks, modes = np.zeros((len(grams), width) * 2), np.arange(width)
         values, vectors = np.linalg.eigh(correlation)
         values = values.clip(_LEAST_EIGENVALUE).reshape(-1, 1, len(grams))
@@ -49,15 +49,22 @@ class CorrelatedStage:
         precision = blocks.reshape(len(grams) * width, -1)
         for index, gram in enumerate(grams):
             block = slice(index * width, (index + 1) * width)
-            precision[block, block] += self._sigmas * gram * self._sigmas.T
-        self._cholesky = linalg.cholesky(precision.T, lower=True, overwrite_a=True)
+            precision[block, block] += sigmas * gram * sigmas.T
+        root = linalg.cholesky(precision.T, lower=True, overwrite_a=True)
         of_prior = width * np.log(values).sum() / len(values)
-        self.log_determinant = float(2 * np.log(self._cholesky.diagonal()).sum() + of_prior)
+        self.log_determinant = float(2 * np.log(root.diagonal()).sum() + of_prior)
+        # With the root's inverse, a series that is in one pulsar costs only that pulsar's columns.
+        self._absorbing = linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+        self._absorbing *= np.tile(sigmas[:, 0], len(grams))
 
     def absorbed(self, overlaps: Array) -> Array:
         """What the background absorbs of k series, from their inner products with its modes.
 
         ``overlaps`` has a row for each pulsar and mode, and k columns.
         """
-        scaled = np.tile(self._sigmas, (len(overlaps) // len(self._sigmas), 1)) * overlaps
-        return linalg.solve_triangular(self._cholesky, scaled, lower=True, check_finite=False)
+        return self._absorbing @ overlaps
+
+    def absorbed_apart(self, overlaps: Array) -> Array:
+        """The same for k series in each pulsar alone, from pulsars × modes × k."""
+        each = overlaps.swapaxes(1, 2) @ self._absorbing.T.reshape(*overlaps.shape[:2], -1)
+        return each.reshape(-1, len(self._absorbing)).T

@@ -323,8 +323,9 @@ def _decomposed(gram: Array, powers: Array, sigmas: Array, data: Array) -> tuple
 def _weighted_grams(rows: Array, weights: Array) -> Array:
     """Σ w r rᵀ for each set of weights. BLAS halves the work for a matrix times itself."""
     grams = np.empty((len(weights), rows.shape[1], rows.shape[1]), rows.dtype)
+    least = _SINGLE_SHORTFALL / 20 * (rows.dtype == np.float32)
     for gram, own in zip(grams, weights, strict=True):
-        used = np.flatnonzero(own)
+        used = np.flatnonzero(own > least)
         scaled = rows[used]
         scaled *= np.sqrt(own.ravel()[used, None])
         np.matmul(scaled.T, scaled, out=gram)

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bilby_nullstream._compiled import SameTypes
-from bilby_nullstream._threads import thread_count, thread_map
+from bilby_nullstream._threads import thread_count, thread_map, with_whole_team
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.bin_likelihood import Columns, CompletedDraws, FrequencyBinLikelihood
 from bilby_nullstream.model.marginalised import MarginalisedLikelihood
@@ -87,7 +87,8 @@ class BinaryLikelihood(FrequencyBinLikelihood):
 
     @cached_property
     def tables(self) -> kernel.Tables:
-        if self._block == (self.low, self.high):
+        # Jobs for parts of the sky share the tables of one frequency.
+        if self._block == (self.low, self.high) and not (self.is_quiet and self.low == self.high):
             return with_earth_term(self._tabulated(), self.extent)
         key = self._block, self.heaviest, self.pulsar_term
         with _choosing:  # an analysis that is over, though its result lives, gives up its tables
@@ -98,13 +99,15 @@ class BinaryLikelihood(FrequencyBinLikelihood):
         with lock:
             if key not in latest:
                 latest.clear()
-                latest[key] = self._tabulated()
+                with with_whole_team():
+                    latest[key] = self._tabulated()
             shared = latest[key]
         return with_earth_term(shared, self.extent)
 
     def _tabulated(self) -> kernel.Tables:
         marginalised, pulsars = self.marginalised, self.marginalised.noise.pulsars
         ranges, grams, log_weights = self.make_groups(coarse=self.is_quiet)
+        data, grams = grams[:, -1, :-1].copy(), grams[:, :-1, :-1].copy()
         white = marginalised.data.white_grams.diagonal(axis1=1, axis2=2)[pulsars, : self.terms]
         return tabulate(
             marginalised.window,
@@ -113,6 +116,7 @@ class BinaryLikelihood(FrequencyBinLikelihood):
             marginalised.epochs[pulsars],
             ranges,
             grams,
+            data,
             log_weights,
             np.tile(white, (len(ranges), 1)).repeat(np.diff(ranges).ravel(), axis=0),
             self.pulsar_term,

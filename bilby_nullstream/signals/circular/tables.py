@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import ndimage
 
+from bilby_nullstream._threads import thread_map
 from bilby_nullstream._typing import Array
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.noise import chebyshev
@@ -23,7 +24,7 @@ from bilby_nullstream.signals.circular.waveform import Extent
 # Six-point interpolation errs by 0.005 of the sixth difference, and this has room to spare.
 _ERROR_PER_DIFFERENCE = 0.008
 _MOST_GAIN = 1e16  # in ln L, which no real data reach
-_ENTRIES_PER_CHUNK, _WAVES_PER_BLOCK = 2**22, 300
+_ENTRIES_PER_CHUNK, _WAVES_PER_BLOCK = 2**21, 300
 
 
 def tabulate(
@@ -33,16 +34,16 @@ def tabulate(
     epochs: Array,
     sets: Array,
     grams: Array,
+    data: Array,
     log_weights: Array,
     white_weights: Array,
     pulsar_term: bool,
 ) -> Tables:
-    """``grams`` has a matrix of the Chebyshev terms and the data for each set.
+    """Each set has the Chebyshev terms' products with each other, and with the ``data``.
 
     ``white_weights`` has each set's diagonal under white noise, which is what rounding scales with.
     They lack what :func:`with_earth_term` adds, which is all that depends on the bin.
     """
-    data, grams = np.ascontiguousarray(grams[:, -1, :-1]), np.ascontiguousarray(grams[:, :-1, :-1])
     count = int(extent.highest * NODES_PER_CYCLE) + 2 * MARGIN + 2 if pulsar_term else 0
     count = (count // NODES_PER_CEILING + 1) * NODES_PER_CEILING
     cycles = (np.arange(count) - MARGIN) / NODES_PER_CYCLE
@@ -51,10 +52,11 @@ def tabulate(
         block = _wave_block(start)[:, : extent.terms]
         waves[start : start + len(block), : block.shape[1]] = block
     lengths = np.minimum((chebyshev.terms_for(cycles) + 3) // 4 * 4, extent.terms)
-    chunks = np.array_split(
-        np.arange(len(grams)), 1 + len(grams) * waves.size // _ENTRIES_PER_CHUNK
+    step = 1 + _ENTRIES_PER_CHUNK // waves.size
+    parts = thread_map(
+        lambda c: _powers(cycles, waves, grams[c], data[c], white_weights[c]),
+        [slice(start, start + step) for start in range(0, len(grams), step)],
     )
-    parts = [_powers(cycles, waves, grams[c], data[c], white_weights[c]) for c in chunks]
     powers, ceilings, gains = map(np.concatenate, zip(*parts, strict=True))
     gains = np.maximum.reduceat(log_weights + gains, sets[..., 0].ravel()).reshape(sets.shape[:2])
     fastest = chebyshev.wave_series(np.array([extent.highest]), extent.terms)[0]
