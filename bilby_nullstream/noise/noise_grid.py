@@ -46,7 +46,7 @@ _FAINT = 1e-6  # in squared SNR: what stands for the background on the modes of 
 _SLOWEST = 3
 _LABEL = "trying backgrounds"
 _CELLS_IN_THE_CACHE = 40
-_WORTH_A_FILE = 50_000  # entries of the Gram matrices
+_LARGE = 50_000  # entries of the Gram matrices, which are worth files and single precision
 
 _Key = tuple[float, float]
 
@@ -120,7 +120,8 @@ class NoiseGrid:
         self._span, self._cdfs = span, dict(cdfs or {})
         self._bounds: tuple[object, Array] = None, np.empty(0)
         self._key = None
-        if data.samples is None and (grams := data.noise_grams).size > _WORTH_A_FILE:
+        self._is_large = data.samples is None and (grams := data.noise_grams).size > _LARGE
+        if self._is_large:
             shape = span, background and background.modes, tuple(self.red_cells), self._faint
             self._key = fingerprint(cache.code_digest(), grams, shape)
         self._on_disk: set[_Key] = set()
@@ -206,7 +207,7 @@ class NoiseGrid:
         gram = (self._grams if grams is None else grams)[p]
         if self.samples is None:
             cells = self._blends.get(p, self.red_cells)
-            return RedNoiseGrid(gram, variances, cells, len(self._faint) > 0, known)
+            return RedNoiseGrid(gram, variances, cells, len(self._faint) > 0, known, self._is_large)
         log_weights = self.samples.log_priors[p] - self._log_determinants[p] / 2
         return SampledStates(gram, variances, log_weights)
 

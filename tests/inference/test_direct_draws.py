@@ -86,3 +86,16 @@ def test_a_band_with_a_signal_is_left_to_the_climb(snr):
     array = bn.inject(NOISE, bn.Source(1.0, 0.3, 3.15e-8, chirp_mass=1e9), snr=snr)
     direct = cubes(BANDS[1], array=array)[0]
     assert direct_draws(direct, np.random.default_rng(0), SETTINGS, for_limit=False) is None
+
+
+def test_a_limit_that_its_sample_leaves_rough_gets_more_sites_and_not_more_draws(monkeypatch):
+    direct, few = cubes(BANDS[0])[0], SETTINGS._replace(draws=70, most_tries=100)
+    monkeypatch.setattr(
+        "bilby_nullstream.inference.solve.direct_draws.sample_lacking", lambda *_: 0
+    )
+    usual = direct_draws(direct, np.random.default_rng(0), few, for_limit=True)
+    monkeypatch.setattr("bilby_nullstream.inference.solve.bin_draws.LIMIT_ERROR", 0.015)
+    fine = direct_draws(direct, np.random.default_rng(0), few, for_limit=True)
+    error = Tilt.of(direct.prior, "amplitude").limit_error
+    assert error(fine.draws) < 0.015 < error(usual.draws)
+    assert fine.evaluations >= 2 * usual.evaluations and len(fine.draws) < 7000

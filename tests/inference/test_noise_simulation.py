@@ -10,7 +10,10 @@ from scipy import linalg, stats
 import bilby_nullstream as bn
 from bilby_nullstream.analyses.scan.closed_form_trials import simulated_spectrum
 from bilby_nullstream.inference.significance import noise_simulation
+from bilby_nullstream.inference.significance.noise_population import noise_to_simulate
+from bilby_nullstream.inference.solve.reweighting import noise_alone
 from bilby_nullstream.model.model import Model
+from bilby_nullstream.model.prior import SourcePrior
 from bilby_nullstream.noise.components import term_columns
 from bilby_nullstream.noise.inner_product import InnerProduct
 from bilby_nullstream.sampling.draws import Draws
@@ -122,3 +125,26 @@ def test_a_simulation_is_in_the_noise_samples_that_were_drawn(red_noise):
     root = np.linalg.cholesky(linalg.block_diag(*data.at_samples(states).grams[:, terms, terms]))
     rows = np.array(found)[:, range(4), states, terms].reshape(len(found), -1)
     assert_unit_normal(linalg.solve_triangular(root, rows.T, lower=True).T)
+
+
+def _alone_and_simulated(red_noise, background):
+    array = bn.simulate_array(20, toas=60, red_noise=red_noise, background=background, seed=2)
+    free = {"red_noise": bn.FreeRedNoise(modes=5), "background": bn.FreeBackground(modes=5)}
+    marginalised = Model(replace(array, **free), EARTH_TERM).marginalised(10).refined_for_noise()
+    alone = noise_alone(marginalised, SourcePrior({}), 300, np.random.default_rng(0)).draws
+    return alone.resampled(1000, np.random.default_rng(0)), noise_to_simulate(marginalised, alone)
+
+
+def test_red_noise_that_no_one_pulsar_proves_is_still_simulated():
+    alone, simulated = _alone_and_simulated(bn.PowerLaw(-13.8, 1.5, 5), None)
+    near = [np.mean(abs(x["red_noise_log10_amplitude"] + 13.8) < 1) for x in (alone, simulated)]
+    assert near[0] < 0.6 and near[1] > 0.8
+
+
+def test_a_background_is_simulated_as_loud_as_the_data_allow_and_no_louder():
+    name = "background_log10_amplitude"
+    alone, simulated = _alone_and_simulated(None, None)
+    assert np.quantile(alone[name], 0.7) < np.median(simulated[name]) < alone[name].max()
+    assert np.median(simulated["red_noise_log10_amplitude"]) < -15.5
+    alone, simulated = _alone_and_simulated(None, bn.Background(-14, modes=5))
+    assert np.median(simulated[name]) == pytest.approx(-14, abs=0.1)

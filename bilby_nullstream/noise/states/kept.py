@@ -13,6 +13,8 @@ from typing import IO, Any, Protocol
 from bilby_nullstream.noise.states.states import NoiseStates
 
 _MOST_BYTES, _MOST_ON_DISK = 500_000_000, 4_000_000_000
+# Beyond so many bytes, a cell stays only if its ln L is within this of the best.
+_SPARE_BYTES, _UNLIKELY = 250_000_000, 6.0
 
 
 class _Cell(Protocol):
@@ -51,12 +53,20 @@ class KeptStates:
                 self._kept[key] = states
                 self._kept.move_to_end(key)
                 self._wanted.update([key] * (will_return and self._is_dear))
-                if len(self._kept) > max(2, _MOST_BYTES // size):
-                    least = min([*self._kept][:-1], key=self._log_evidence)
-                    if least in self._wanted and len(self._files) * size < _MOST_ON_DISK:
-                        self._write(least)
-                    del self._kept[least]
+                self._trim(size)
         return states
+
+    def _trim(self, size: int) -> None:
+        """For cells of about this size. The latest stays."""
+        while len(self._kept) > max(2, min(_SPARE_BYTES, _MOST_BYTES) // size):
+            *others, _ = evidences = {key: self._log_evidence(key) for key in self._kept}
+            least = min(others, key=evidences.__getitem__)
+            is_unlikely = evidences[least] < max(evidences.values()) - _UNLIKELY
+            if not is_unlikely and len(self._kept) * size <= _MOST_BYTES:
+                return
+            if least in self._wanted and len(self._files) * size < _MOST_ON_DISK:
+                self._write(least)
+            del self._kept[least]
 
     def _log_evidence(self, key: Hashable) -> float:
         return sum(one.log_evidence for one in self._kept[key])

@@ -26,8 +26,7 @@ _AMPLITUDE_STEP, _SLOPE_STEP = 0.1, 0.5
 _FEWEST_CELLS = 4
 _INAUDIBLE = 0.02  # in ln L
 _UNRESOLVED = 1e-13  # an eigenvalue of the modes' Gram matrix, if its diagonal is 1
-# Single precision is for so many modes, which make it worth having, and up to this χ² in them.
-_SINGLE_COLUMNS, _SINGLE_POWER = 80, 3000.0
+_SINGLE_POWER = 3000.0  # the most |u|² of the data, for single precision
 _SINGLE_SHORTFALL = 2e-6  # more than it errs by, so that rounding never makes a power negative
 _UNFELT = 1e-5  # in the background's Gram matrix, whose entries are at most 1
 
@@ -108,7 +107,7 @@ class RedNoiseGrid(NoiseStates):
     """One pulsar, from the Gram matrix of its modes and data, under a background's ``variances``.
 
     The states run through the amplitudes at each slope in turn. They may have been
-    ``decomposed`` before.
+    ``decomposed`` before. If it ``may_round``, and the data are not loud, V is in single precision.
     """
 
     def __init__(
@@ -118,6 +117,7 @@ class RedNoiseGrid(NoiseStates):
         cells: Cells,
         has_errors: bool = False,
         decomposed: Sequence[Array] = (),
+        may_round: bool = False,
     ) -> None:
         self._unfelt = 0.0 if has_errors else _UNFELT  # which feel modes that no background does
         modes, self._squares, self._log_prior = gram[:-1, :-1], cells.squares, cells.log_prior
@@ -130,10 +130,16 @@ class RedNoiseGrid(NoiseStates):
         left = modes - self._absorbed.T @ self._absorbed
         self._own_gram = scaled @ left @ scaled.T
 
-        red, data = left[:red_width, :red_width], self._passed(gram[-1:, :-1], red_width)[1]
-        self.decomposed = self._whitening, self._values, self._directions = decomposed or (
-            _decomposed(red, modes.diagonal()[:red_width], cells.sigmas, data[0])
-        )
+        if not decomposed:
+            red = left[:red_width, :red_width]
+            whitening, values, vectors = _decomposed(
+                red, modes.diagonal()[:red_width], cells.sigmas
+            )
+            data = whitening @ self._passed(gram[-1:, :-1], red_width)[1][0]
+            if may_round and data @ data < _SINGLE_POWER:  # whose tiniest numbers would be slow
+                vectors = np.where(np.abs(vectors) < 1e-10, 0.0, vectors).astype(np.float32)
+            decomposed = whitening, values, np.ascontiguousarray(vectors.swapaxes(1, 2))
+        self.decomposed = self._whitening, self._values, self._directions = decomposed
         # Each direction's products with the background's modes, whose squares sum to at most 1.
         whitened = self._whitening @ (left[:red_width] @ scaled.T)
         self._crosses = (self._directions @ whitened.astype(self._kind)).astype(np.float32)
@@ -301,10 +307,10 @@ class RedNoiseGrid(NoiseStates):
         return self._own_gram.diagonal() - diagonals, products - lost
 
 
-def _decomposed(gram: Array, powers: Array, sigmas: Array, data: Array) -> tuple[Array, ...]:
-    """What takes overlaps to u; and λ and the rows of Vᵀ, for each row of ``sigmas``.
+def _decomposed(gram: Array, powers: Array, sigmas: Array) -> tuple[Array, Array, Array]:
+    """What takes overlaps to u; and λ and V, for each row of ``sigmas``.
 
-    The modes had these ``powers`` before the background, and have these overlaps with the ``data``.
+    The modes had these ``powers`` before the background.
     """
     scales = np.sqrt(np.where(powers > 0, powers, 1.0))
     values, vectors = np.linalg.eigh(gram / scales[:, None] / scales)
@@ -313,11 +319,7 @@ def _decomposed(gram: Array, powers: Array, sigmas: Array, data: Array) -> tuple
     turn, root = np.linalg.qr((scales[:, None] * vectors * sizes).T)
     whitening, rows = turn.T @ (vectors / sizes / scales[:, None]).T, root * sigmas[:, None]
     values, vectors = np.linalg.eigh(rows @ rows.swapaxes(1, 2))
-    is_single = len(gram) >= _SINGLE_COLUMNS and np.sum((whitening @ data) ** 2) < _SINGLE_POWER
-    directions = np.array(vectors.swapaxes(1, 2), np.float32 if is_single else float, order="C")
-    if is_single:  # whose tiniest numbers are slow
-        directions[np.abs(directions) < 1e-10] = 0.0
-    return whitening, values.clip(0), directions
+    return whitening, values.clip(0), vectors
 
 
 def _weighted_grams(rows: Array, weights: Array) -> Array:

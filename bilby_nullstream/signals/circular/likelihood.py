@@ -67,7 +67,8 @@ class BinaryLikelihood(FrequencyBinLikelihood):
 
     @cached_property
     def extent(self) -> waveform.Extent:
-        own = waveform.extent(self.marginalised.window, self.low, self.high, self.heaviest)
+        sources = self.low, self.high, self.heaviest
+        own = waveform.extent(self.marginalised.window, *sources, self.is_quiet)
         return self._block_extent._replace(envelope=own.envelope, carrier=own.carrier)
 
     @cached_property

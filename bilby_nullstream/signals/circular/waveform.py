@@ -18,7 +18,7 @@ RA, DEC, FREQUENCY, AMPLITUDE, COS_IOTA, PSI, PHASE, CHIRP_MASS = range(len(PARA
 PULSAR_PARAMETERS = ("pulsar_distance", "pulsar_phase")
 """Those of one pulsar's term: its distance in kpc, and its phase in the middle of the data."""
 PULSAR_DISTANCE, PULSAR_PHASE = range(len(PULSAR_PARAMETERS))
-_TOLERANCE = 1e-10
+_TOLERANCE, _FAINT_TOLERANCE = 1e-10, 1e-6  # the second is for a faint source's envelope
 _HEADROOM = 1.04  # for a pulsar whose data are late, and whose term has drifted up by then
 
 
@@ -70,7 +70,9 @@ class Extent(NamedTuple):
     highest: float
 
 
-def extent(window: Window, low: float, high: float, heaviest: float) -> Extent:
+def extent(
+    window: Window, low: float, high: float, heaviest: float, is_faint: bool = False
+) -> Extent:
     """For sources from ``low`` to ``high`` Hz, with chirp masses up to ``heaviest``."""
     carrier, highest = (low + high) / 2 * window.span, 0.0
     nodes, to_terms = chebyshev.transform(int(chebyshev.terms_for(2.5 * high * window.span)) + 60)
@@ -83,7 +85,8 @@ def extent(window: Window, low: float, high: float, heaviest: float) -> Extent:
             sizes = np.maximum(sizes, np.hypot(both.real @ to_terms, both.imag @ to_terms))
             middle, last = (1 - rate * (window.offset + np.array([0, window.span / 2]))) ** (-3 / 8)
             highest = max(highest, frequency * window.span * min(last, _HEADROOM * middle))
-    terms, envelope = (int(np.flatnonzero(row > _TOLERANCE)[-1]) + 1 for row in sizes)
+    counts = sizes > np.c_[[_TOLERANCE, _FAINT_TOLERANCE if is_faint else _TOLERANCE]]
+    terms, envelope = (int(np.flatnonzero(row)[-1]) + 1 for row in counts)
     terms = max(terms, int(chebyshev.terms_for(highest)))
     return Extent(-(-terms // 4) * 4, -(-envelope // 2) * 2, carrier, highest)
 
