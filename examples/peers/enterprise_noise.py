@@ -16,7 +16,7 @@ def log_likelihood(pulsar, noise):
     model = gp_signals.TimingModel(use_svd=True)
     model += white_signals.MeasurementNoise(fixed(), log10_t2equad=fixed(), selection=backends)
     model += white_signals.EcorrKernelNoise(fixed(), selection=backends)
-    for name, index in [("red_noise", 0), ("dm_gp", 2)]:
+    for name, index in [("red_noise", 0), ("dm_gp", 2), ("cn_4.0_gp", 4)]:
         key = f"{pulsar.name}_{name}"
         if f"{key}_log10_A" in noise:
             modes = {"nmodes": noise[f"{key}_components"], "Tspan": noise[f"{key}_span"]}

@@ -109,6 +109,19 @@ def test_dm_noise_is_not_fitted_where_the_timing_model_takes_it_up():
     assert not fit_of(bn.PulsarArray([pulsar])).noise.power_laws
 
 
+@pytest.mark.parametrize("indices", [(2,), (4,), (2, 4)])
+def test_scattering_is_told_from_dm_noise(indices, tmp_path):
+    truth = [bn.PowerLaw(-13.2, 3, 30, chromatic_index=index) for index in indices]
+    result = bn.fit_noise(array := noisy_array(laws=truth))
+    found = result.array.pulsars[0].noise.power_laws
+    assert tuple(law.chromatic_index for law in found) == indices
+    assert [law.log10_amplitude for law in found] == pytest.approx([-13.2] * len(found), abs=0.2)
+    result.save(tmp_path / "fit")
+    bn.write_array(array, tmp_path / "data")
+    again = bn.read_array(tmp_path / "data", noise=tmp_path / "fit/noise.json")
+    assert set(again.pulsars[0].noise.power_laws) == set(found)
+
+
 def test_a_backend_of_few_toas_stays_near_its_stated_errors():
     (pulsar,) = noisy_array(channels=1, white={"A": bn.WhiteNoise()})
     rows = np.argsort(np.abs(pulsar.residuals / pulsar.errors))[:3]  # quiet by chance

@@ -21,7 +21,7 @@ from bilby_nullstream.plot.panels import draw_whitened
 
 PULSARS_PER_PAGE = 14
 
-_LAWS = {"red": "#cc79a7", "dm": GREEN, "background": "#e69f00"}
+_LAWS = {"red": "#cc79a7", "dm": GREEN, "chromatic": "#56b4e9", "background": "#e69f00"}
 _FARTHEST = 9.0  # sigmas; outliers beyond this are drawn at the edge
 
 
@@ -54,12 +54,15 @@ def plot_page(fits: Sequence[tuple[str, Array, PulsarFit]], common: Sequence[Pow
             axes.tick_params(labelsize=7, pad=2)
             if place + columns >= len(fits):
                 axes.set_xlabel(label, fontsize=8)
+    laws = [law for *_, fit in fits for law in fit.noise.power_laws if law.span]
+    has_scattering = any(law.kind == "chromatic" for law in laws)
     key = {
         "data": {"color": BLUE, "marker": ".", "ls": ""},
         "outlier": {"color": RED, "marker": "x", "ls": ""},
         "expected of all the noise": {"color": "k", "lw": 1},
         "red noise": {"color": _LAWS["red"], "ls": "--"},
         "DM noise at 1400 MHz": {"color": _LAWS["dm"], "ls": "--"},
+        **({"scattering": {"color": _LAWS["chromatic"], "ls": "--"}} if has_scattering else {}),
         **({"background": {"color": _LAWS["background"], "ls": "--"}} if common else {}),
         "sinusoid, not counted as noise": {"color": RED, "ls": ":"},
     }

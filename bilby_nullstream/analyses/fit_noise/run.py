@@ -48,8 +48,9 @@ def fit_noise(
     only : list of str, optional
         The pulsars to fit. The others keep their models and their outliers. By default, all.
     terms : list of str
-        What to fit, of ``"efac"``, ``"equad"`` and ``"ecorr"`` (each by backend), ``"red"`` and
-        ``"dm"``. By default, all.
+        What to fit, of ``"efac"``, ``"equad"`` and ``"ecorr"`` (each by backend), ``"red"``,
+        ``"dm"`` and ``"chromatic"``, which is scattering beside DM noise or in its place.
+        By default, all.
     keep_outliers : bool
         Fit every TOA, and flag none.
     workers : int, str or distributed.Client

@@ -31,7 +31,8 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--terms",
         metavar="KIND,...",
-        help="what to fit, of efac, equad, ecorr, red and dm (default: all but those in --without)",
+        help="what to fit, of efac, equad, ecorr, red, dm and chromatic "
+        "(default: all but those in --without)",
         **listed,  # type: ignore[arg-type]
     )
     parser.add_argument("--keep-outliers", action="store_true", help="fit every TOA, and flag none")

@@ -35,7 +35,7 @@ from bilby_nullstream.noise.precision import Periodogram, Precision
 from bilby_nullstream.noise.sinusoids import HIGHEST_FREQUENCY, days_observed, loudest_sinusoids
 from bilby_nullstream.noise.white_stage import WhiteStage
 
-FITTED_KINDS = (*WHITE_KINDS, "red", "dm")
+FITTED_KINDS = (*WHITE_KINDS, "red", "dm", "chromatic")
 
 #: The gain in ln L for which a term is kept. Noise alone gives it to one EQUAD or ECORR in 20,
 #: which costs little, whereas a real one that is dropped makes regions too small.
@@ -43,6 +43,9 @@ WHITE_SUPPORT, SPECTRUM_SUPPORT, SINUSOID_SUPPORT = 1.35, 3.0, 10.0
 
 RED_MODES, DM_MODES, FEWER_DM_MODES = 30, 100, 30
 MAX_BACKENDS = 300
+SCATTERING_INDEX = 4.0
+#: How the names of each kind of power law's parameters begin.
+PROCESSES = {"red": "red_noise", "dm": "dm_gp", "chromatic": f"cn_{SCATTERING_INDEX}_gp"}
 
 _LEAST_DOF = 10
 _LEAST_MODES = 5
@@ -275,6 +278,7 @@ class _Fit:
             fit._prune_sinusoids()
         fit.point = fit.point.climbed(_FINE)
         fit._choose_spectra()
+        fit._try_scattering()
         fit._choose_white_terms()
         return fit
 
@@ -287,6 +291,23 @@ class _Fit:
         # red, since an analysis can free red noise and so take back a signal from it.
         for index in reversed(_power_laws(self.point.spectra)):
             self._simplify(_without(self.point.spectra, index))
+
+    def _try_scattering(self) -> None:
+        """In place of DM noise, or beside it. That would take up only part of it."""
+        spectra = self.point.spectra.spectra
+        places = {one.law.kind: index for index, one in enumerate(spectra) if one.law}
+        has_own = any(law.kind == "chromatic" for law in self.pulsar.noise.power_laws)
+        if "dm" not in places or "chromatic" not in self.kinds or has_own:
+            return
+        modes = min(spectra[places["dm"]].used // 2, FEWER_DM_MODES)
+        new = Spectrum.power_law(PowerLaw(-20.0, 3.0, modes, SCATTERING_INDEX), self.pulsar)
+        both = self._with_spectra([*spectra, new], [len(spectra)])
+        instead = _without(both.spectra, places["dm"])
+        best = max(both.spectra, instead, key=lambda point: point.height)
+        if best.height - self.point.spectra.height > SPECTRUM_SUPPORT:
+            self.point = self._with_spectra(best.spectra).climbed(_FINE)
+            for index in reversed(_power_laws(self.point.spectra)[:-1]):
+                self._simplify(_without(self.point.spectra, index))
 
     def _fewer_modes(self, law: PowerLaw | None) -> list[int]:
         """The numbers of modes to try a power law with, in turn. A given one keeps its own."""
@@ -436,6 +457,6 @@ def _parameters(point: WhitePoint) -> list[Parameter]:
     for one in point.spectra.spectra:
         for term, value, error in zip(("log10_A", "gamma"), one.values, errors, strict=False):
             if one.law:
-                process = "red_noise" if one.law.kind == "red" else "dm_gp"
-                parameters.append(Parameter(f"{process}_{term}", "", float(value), error))
+                name = f"{PROCESSES[one.law.kind]}_{term}"
+                parameters.append(Parameter(name, "", float(value), error))
     return parameters

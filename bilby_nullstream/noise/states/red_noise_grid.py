@@ -131,10 +131,8 @@ class RedNoiseGrid(NoiseStates):
         self._own_gram = scaled @ left @ scaled.T
 
         if not decomposed:
-            red = left[:red_width, :red_width]
-            whitening, values, vectors = _decomposed(
-                red, modes.diagonal()[:red_width], cells.sigmas
-            )
+            red, powers = left[:red_width, :red_width], modes.diagonal()[:red_width]
+            whitening, values, vectors = _decomposed(red, powers, cells.sigmas)
             data = whitening @ self._passed(gram[-1:, :-1], red_width)[1][0]
             if may_round and data @ data < _SINGLE_POWER:  # whose tiniest numbers would be slow
                 vectors = np.where(np.abs(vectors) < 1e-10, 0.0, vectors).astype(np.float32)
