@@ -17,9 +17,11 @@ import bilby_nullstream as bn
 from bilby_nullstream.cli.compiling import USUAL_KERNELS, description
 from bilby_nullstream.cli.main import main
 
+# The larger array's noise is in single precision.
+PULSARS = {"small": 6, "large": 14}
 COMMANDS = {
-    "localise": "localise data --frequency 8nHz --draws 100",
-    "scan": "scan data --frequency-range 6nHz 12nHz --draws 100 --workers 1",
+    "localise": [f"localise {data} --frequency 8nHz --draws 100" for data in PULSARS],
+    "scan": ["scan small --frequency-range 6nHz 12nHz --draws 100 --workers 1"],
 }
 
 
@@ -44,12 +46,14 @@ class Outermost(event.Listener):
 
 def compiled_by_the_commands():
     """A command is taken to need all that the ones before it did."""
-    bn.write_array(bn.simulate_array(6, toas=60, timing_model=True, seed=1), "data")
+    for data, count in PULSARS.items():
+        bn.write_array(bn.simulate_array(count, toas=60, timing_model=True, seed=1), data)
     rows = []
-    for index, (name, line) in enumerate(COMMANDS.items()):
+    for index, (name, lines) in enumerate(COMMANDS.items()):
         with event.install_listener("numba:compile", Outermost()) as listener:
-            if main([*line.split(), "--outdir", name]):
-                sys.exit(f"{line} failed")
+            for line in lines:
+                if main([*line.split(), "--outdir", name]):
+                    sys.exit(f"{line} failed")
         rows += [{"commands": list(COMMANDS)[index:], **row} for row in listener.rows]
     return sorted(rows, key=lambda row: (row["kernel"], json.dumps(row["types"])))
 

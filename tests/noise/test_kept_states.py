@@ -50,7 +50,7 @@ def test_states_that_leave_memory_come_back_the_same(made, monkeypatch, has_room
 
 
 def test_a_later_grid_takes_its_cells_from_the_cache_unless_the_data_differ(made, monkeypatch):
-    monkeypatch.setattr(noise_grid, "_WORTH_A_FILE", 0)
+    monkeypatch.setattr(noise_grid, "_LARGE", 0)
     first, count = grid_of(ARRAY), len(made)
     again = grid_of(ARRAY)
     assert again.cells == first.cells and len(made) == count
@@ -65,7 +65,7 @@ def test_a_later_grid_takes_its_cells_from_the_cache_unless_the_data_differ(made
 
 
 def test_a_later_grid_takes_the_states_that_were_used_from_the_cache(monkeypatch):
-    monkeypatch.setattr(noise_grid, "_WORTH_A_FILE", 0)
+    monkeypatch.setattr(noise_grid, "_LARGE", 0)
     array, overlaps = replace(ARRAY, red_noise=bn.FreeRedNoise(modes=6)), np.full((1, 12), 1e7)
 
     def masses(place):
