@@ -9,7 +9,10 @@ _MOST_BY_DEFAULT = 8
 
 
 def add_executor_options(parser: ArgumentParser, default: int | None = None) -> None:
-    """``--workers`` and ``--scheduler``. With no ``default``, there is a worker for each core."""
+    """``--workers`` and ``--scheduler``. With no ``default``, there is a worker for each core.
+
+    Sampled bands are as fast on one worker's threads, and each process would need gigabytes.
+    """
     group = parser.add_argument_group("where the jobs run").add_mutually_exclusive_group()
     usual = default or f"one a core, up to {_MOST_BY_DEFAULT}"
     group.add_argument(
@@ -33,12 +36,3 @@ def workers(args: Namespace) -> int | str:
     from joblib import cpu_count
 
     return min(cpu_count(), _MOST_BY_DEFAULT)
-
-
-def sampling_workers(args: Namespace) -> int | str:
-    """The same, for jobs that one worker shares among its threads.
-
-    Two processes are hardly faster than two threads, and need twice the memory.
-    """
-    usual = workers(args)
-    return 1 if usual == 2 and args.workers is None else usual

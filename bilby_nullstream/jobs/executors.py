@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._progress import progress_bar
-from bilby_nullstream._threads import limit_threads, thread_map
+from bilby_nullstream._threads import limit_threads, return_freed_memory, thread_map
 from bilby_nullstream._version import __version__
 
 if TYPE_CHECKING:
@@ -94,6 +94,7 @@ class Pool:
             if self._workers == 1 or is_lone or not left:
                 with threadpool_limits(1), nullcontext() if threaded else limit_threads(1):
                     thread_map(lambda one: finish(one[0], function(shared, one[1])), left)
+                return_freed_memory()
             else:
                 job = partial(_run, __version__, self._fetcher(shared), function)
                 with closing(self._started().run(job, left)) as finished:

@@ -3,7 +3,7 @@
 The release comes from `git archive`, and needs loky. Each run starts from the data's files, with an
 empty cache but with its kernels compiled. The ratios are at equal Monte Carlo error: where the
 error that we state is the larger, our time is multiplied by the square of their ratio. Where it is
-the smaller, we take no credit.
+the smaller, we take no credit, but say how many runs the release would need to match it.
 """
 
 import functools
@@ -45,6 +45,9 @@ def speed_up(theirs, ours):
     errors = [(ours.error, theirs.error), (ours.limit_error, theirs.limit_error)]
     charge = max([1, *((mine / other) ** 2 for mine, other in errors if other)])
     print(f"{theirs.wall / ours.wall:.1f} times as fast; equal errors divide that by {charge:.2f}")
+    if theirs.limit_error and ours.limit_error:
+        repeats = (theirs.limit_error / ours.limit_error) ** 2
+        print(f"the release would need {repeats:.0f} runs to make its limits as precise")
     return theirs.wall / ours.wall / charge
 
 

@@ -40,7 +40,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_trials(parser, "20 to 100 simulations and 20 scrambles, for a candidate")
     options.add_seed(parser)
     data_options.add_data_options(parser)
-    executor_options.add_executor_options(parser)
+    executor_options.add_executor_options(parser, default=1)
     parser.set_defaults(model="full")
 
 
@@ -56,7 +56,7 @@ def run(args: Namespace) -> None:
         name: getattr(args, name)
         for name in ("frequency", "frequency_range", "draws", "sources", "steps_per_bin")
     }
-    given.update(completeness=args.completeness, workers=executor_options.sampling_workers(args))
+    given.update(completeness=args.completeness, workers=executor_options.workers(args))
     check_options(**given)  # before the data, which can take minutes to read
     catalogue = None if args.catalogue is None else as_catalogue(args.catalogue)
     result = analyse(

@@ -51,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
         help="of the limits over the sky (default: the most sensitive)",
     )
     data_options.add_data_options(parser)
-    executor_options.add_executor_options(parser)
+    executor_options.add_executor_options(parser, default=1)
 
 
 def run(args: Namespace) -> None:
@@ -80,7 +80,7 @@ def run(args: Namespace) -> None:
         each_release=args.each_release,
         seed=args.seed,
         journal=journal,
-        workers=executor_options.sampling_workers(args),
+        workers=executor_options.workers(args),
         progress=True,
     )
     save_and_print(result, args)

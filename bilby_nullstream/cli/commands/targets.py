@@ -39,7 +39,7 @@ def configure(parser: ArgumentParser) -> None:
     options.add_trials(parser, scrambled="with the targets at random positions")
     options.add_seed(parser)
     data_options.add_data_options(parser)
-    executor_options.add_executor_options(parser)
+    executor_options.add_executor_options(parser, default=1)
 
 
 def run(args: Namespace) -> None:
@@ -66,7 +66,7 @@ def run(args: Namespace) -> None:
         scrambles=args.scrambles or 0,
         seed=args.seed,
         journal=journal,
-        workers=executor_options.sampling_workers(args),
+        workers=executor_options.workers(args),
         progress=True,
     )
     save_and_print(result, args)
