@@ -9,11 +9,11 @@ import threading
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError, as_completed
+from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
 
-from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed, get_worker
 
 from bilby_nullstream._errors import InputError
 
@@ -56,10 +56,12 @@ class DaskWorkers:
     def run(
         self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
     ) -> Generator[Any, None, None]:
-        executor = self._client.get_executor(pure=False)
+        # In their order, since neighbouring jobs share work that a worker keeps only for a while.
+        submit = partial(self._client.submit, function, pure=False)
+        jobs: list[Future] = []
         try:
-            submit = partial(executor.submit, function)
-            yield from (one.result() for one in as_completed([submit(*one) for one in arguments]))
+            jobs += (submit(*one, priority=-place) for place, one in enumerate(arguments))
+            yield from (one.result() for one in as_completed(jobs, loop=self._client.loop))
         except KilledWorker as error:
             cause = "keep dying, likely for lack of memory"
             raise InputError(f"workers of {self._name} {cause}") from error
@@ -67,7 +69,7 @@ class DaskWorkers:
             raise InputError(f"{self._name} went away") from error
         finally:
             if self._client.status == "running":
-                executor.shutdown(wait=False)  # which cancels the jobs that are left
+                self._client.cancel(jobs)
 
     def close(self) -> None:
         self._withdraw()

@@ -14,7 +14,7 @@ from bilby_nullstream.inference.solve.bin_draws import SamplerSettings
 from bilby_nullstream.inference.solve.direction_limits import direction_limits
 from bilby_nullstream.inference.solve.solve import solve
 from bilby_nullstream.model.model import Model
-from bilby_nullstream.noise.common.coupling import mean_field
+from bilby_nullstream.noise.common.correlation_factor import mean_field
 from bilby_nullstream.physics.correlations import CORRELATIONS, Correlation, hellings_downs
 from bilby_nullstream.signals.circular.signal import EARTH_TERM
 

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+import bilby_nullstream as bn
+from bilby_nullstream.model.model import Model
 from bilby_nullstream.noise.common.correlation_factor import log_factors
+from bilby_nullstream.noise.common.factor_series import FactorSeries
 from bilby_nullstream.physics.antenna import random_directions, unit_vector
 from bilby_nullstream.physics.correlations import hellings_downs
+from bilby_nullstream.signals.circular.signal import EARTH_TERM
 
 
 def gram_of_modes(rng, loudness, coverage):
@@ -47,3 +51,38 @@ def test_the_factor_is_that_of_dense_algebra(kind, pulsars, loudness, is_even):
     found = log_factors(grams[:, None].copy(), products[:, None], correlations)
     # These data all but rule out a loud monopole, whose logarithm of -6,000 is in single precision.
     assert found[0] == pytest.approx(expected, abs=0.02, rel=1e-4 if kind == "monopole" else 0)
+
+
+def test_the_series_is_the_factor_and_leaves_to_it_what_it_cannot_serve():
+    rng = np.random.default_rng(0)
+    correlations = hellings_downs(unit_vector(*random_directions(50, rng)))
+
+    def draws(scatter, count):
+        levels = 1e4 * np.exp(scatter * rng.standard_normal((50, count)))
+        return np.array(
+            [[gram_of_modes(np.random.default_rng(p), x, 1) for x in levels[p]] for p in range(50)]
+        )
+
+    grams = np.concatenate([draws(0.4, 5), draws(5.0, 1)], axis=1)
+    products = (np.linalg.cholesky(grams) @ rng.standard_normal((50, 6, 20, 1)))[..., 0]
+    plain, typical = log_factors(grams, products, correlations), draws(0, 1)[:, 0]
+    errors = (
+        FactorSeries.of(correlations, typical, lambda: draws(0.4, 6)).log_factors(grams, products)
+        - plain
+    )
+    assert 0 < np.abs(errors[:-1]).max() < 0.02 and errors[-1] == pytest.approx(0, abs=1e-9)
+    unfit = FactorSeries.of(correlations, typical, lambda: draws(5.0, 6))
+    np.testing.assert_array_equal(unfit.log_factors(grams, products), plain)
+    assert FactorSeries.of(correlations, 1e-5 * typical, lambda: grams) is None
+
+
+def test_many_pulsars_draws_get_the_same_weights_from_the_series(monkeypatch):
+    array = bn.simulate_array(45, toas=100, timing_model=True, background=-14.2, seed=1)
+    model = Model(bn.ModelChoice().applied_to(array), EARTH_TERM).marginalised(10).leaning
+    cells = np.full(8, model.noise.log_weights.argmax())
+    fast = model.exact(cells, None, np.random.default_rng(1)).log_correlations
+    monkeypatch.setattr(
+        FactorSeries, "log_factors", lambda own, *given: log_factors(*given, own.correlations)
+    )
+    plain = model.exact(cells, None, np.random.default_rng(1)).log_correlations
+    assert 0 < np.abs(fast - plain).max() < 0.02

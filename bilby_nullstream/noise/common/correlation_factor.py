@@ -20,6 +20,8 @@ from bilby_nullstream._typing import Array
 
 # The largest entry of D, and that times ΣK² over Γ's least eigenvalue. The logarithm errs by 0.02.
 _LARGEST_LEFT, _LARGEST_LEFT_IN_ALL = 0.02, 0.4
+STEPS = 2.5
+"""Of :func:`mean_field`, for each unit of the root of Γ's condition number. They err by 1%."""
 
 
 @inline
@@ -99,14 +101,37 @@ def _parts_of_r(
     return totals, bends
 
 
+def largest_left(correlations: Array) -> float:
+    """The most that any entry of D may be."""
+    apart = correlations - np.eye(len(correlations))
+    strength = np.sum(apart**2) / np.linalg.eigvalsh(correlations)[0]
+    return float(_LARGEST_LEFT_IN_ALL / max(strength, _LARGEST_LEFT_IN_ALL / _LARGEST_LEFT))
+
+
 def log_factors(grams: Array, products: Array, correlations: Array) -> Array:
     """For each of n draws, from W (pulsars × n × modes × modes) and v (pulsars × n × modes)."""
     apart, v = correlations - np.eye(len(grams)), products.transpose(1, 0, 2)
     pushes, whole = apart @ v, grams.diagonal(axis1=2, axis2=3).transpose(1, 0, 2)
     plain, left = np.einsum("npm,npm->n", v, pushes) / 2, whole.copy()
-    strength = np.sum(apart**2) / np.linalg.eigvalsh(correlations)[0]
-    tolerance = _LARGEST_LEFT_IN_ALL / max(strength, _LARGEST_LEFT_IN_ALL / _LARGEST_LEFT)
+    tolerance = largest_left(correlations)
     totals, bends = _parts_of_r(grams, np.ascontiguousarray(pushes), apart, tolerance, left)
     # −½ ln det starts as ¼ Σ K²_pq tr(W_p W_q), of which the diagonals have nearly all.
     volumes = np.einsum("npm,npm->n", left, apart**2 @ (2 * whole - left)) / 4
     return plain + totals - bends / 2 + volumes
+
+
+def mean_field(grams: Array, products: Array, correlations: Array, steps: float = STEPS) -> Array:
+    """(I + K W)⁻¹ K v, from W (pulsars × n × modes × modes) and v (the same, with any last axis).
+
+    The eigenvalues of I + K W lie between Γ's, which is all that Chebyshev's iteration needs.
+    """
+    least, most = np.linalg.eigvalsh(correlations)[[0, -1]]
+    apart, middle, reach = correlations - np.eye(len(grams)), (most + least) / 2, (most - least) / 2
+    ratio, step = reach / middle, np.tensordot(apart, products, 1) / middle
+    field = step
+    for _ in range(math.ceil(steps * math.sqrt(most / least)) - 1):
+        left = np.tensordot(apart, products - grams @ field, 1) - field
+        scale = 1 / (2 * middle - reach * ratio)
+        step, ratio = scale * (reach * ratio * step + 2 * left), scale * reach
+        field = field + step
+    return field

@@ -6,7 +6,6 @@ it is taken from the data beforehand, and x is what that leaves: its prior's mea
 Each signal then gets one draw of x, from nearly its posterior, and a weight that makes that exact.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,9 +14,8 @@ import numpy as np
 from scipy import linalg
 
 from bilby_nullstream._typing import Array
-from bilby_nullstream.noise.common.correlation_factor import log_factors
-
-_STEPS = 2.5  # for each unit of the root of Γ's condition number. They leave an error of 1%
+from bilby_nullstream.noise.common.correlation_factor import STEPS, log_factors, mean_field
+from bilby_nullstream.noise.common.factor_series import FactorSeries
 
 
 class ErrorModes(NamedTuple):
@@ -55,6 +53,7 @@ class Coupling:
     """The ``correlations`` act on the first ``width`` modes. The ``errors`` are scaled as W is.
 
     The errors' draws are best near a ``typical`` W in each pulsar, and near the x of ``start``.
+    A ``series`` stands in for the correlations' factorisations.
     """
 
     correlations: Array | None
@@ -62,6 +61,7 @@ class Coupling:
     errors: ErrorModes | None = None
     typical: Array | None = None
     start: Array | float = 0.0
+    series: FactorSeries | None = None
 
     def near(self, grams: Array, products: Array) -> "Coupling":
         """For draws whose W and v are like these, one in each pulsar."""
@@ -90,7 +90,7 @@ class Coupling:
         own = products[..., : self.width, :]
         if self.correlations is None:
             return np.zeros_like(own)
-        steps = _STEPS * (2 if self.errors else 1)
+        steps = STEPS * (2 if self.errors else 1)
         return mean_field(grams[..., : self.width, : self.width], own, self.correlations, steps)
 
     def pull(self, grams: Array, products: Array) -> Array:
@@ -163,21 +163,6 @@ class Coupling:
         if self.correlations is None:
             return total
         own = np.ascontiguousarray(grams[..., : self.width, : self.width])
+        if self.series and len(total) > 1:  # one alone would not repay its trials
+            return total + self.series.log_factors(own, products[..., : self.width])
         return total + log_factors(own, products[..., : self.width], self.correlations)
-
-
-def mean_field(grams: Array, products: Array, correlations: Array, steps: float = _STEPS) -> Array:
-    """(I + K W)⁻¹ K v, from W (pulsars × n × modes × modes) and v (the same, with any last axis).
-
-    The eigenvalues of I + K W lie between Γ's, which is all that Chebyshev's iteration needs.
-    """
-    least, most = np.linalg.eigvalsh(correlations)[[0, -1]]
-    apart, middle, reach = correlations - np.eye(len(grams)), (most + least) / 2, (most - least) / 2
-    ratio, step = reach / middle, np.tensordot(apart, products, 1) / middle
-    field = step
-    for _ in range(math.ceil(steps * math.sqrt(most / least)) - 1):
-        left = np.tensordot(apart, products - grams @ field, 1) - field
-        scale = 1 / (2 * middle - reach * ratio)
-        step, ratio = scale * (reach * ratio * step + 2 * left), scale * reach
-        field = field + step
-    return field
