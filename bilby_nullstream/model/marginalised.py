@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from bilby_nullstream.data.pulsar import Distance
 from bilby_nullstream.model.prior import Distribution
 from bilby_nullstream.model.window import Window
 from bilby_nullstream.noise.common.coupling import Coupling, ErrorModes
-from bilby_nullstream.noise.common.factor_series import TRIALS, FactorSeries
+from bilby_nullstream.noise.common.factor_series import FactorSeries
 from bilby_nullstream.noise.common.process import correlation_of
 from bilby_nullstream.noise.mean_field import Leaning
 from bilby_nullstream.noise.noise_grid import (
@@ -29,7 +29,7 @@ from bilby_nullstream.noise.states.states import NoiseStates, subtracted
 _ENTRIES_PER_CHUNK = 2**22
 _MOST_IN_A_CHUNK = 128
 _LEANING_DEPTH = 7.0  # in ln weight. Deeper cells' gains are taken from their neighbours
-_TRIAL_DRAWS = 12
+_TRIAL_DRAWS, _SERIES_DRAWS = 12, 24
 _MANY_COLUMNS = 1000  # pulsars × the background's columns, for which a series may be quicker
 _NO_SIGNAL_SHARE = 0.1  # of a refit's weights, so that a faint signal's absence is still described
 
@@ -93,36 +93,19 @@ class MarginalisedLikelihood:
         return correlation_of(self.noise.background, self._noise_positions)
 
     def _coupling_in(self, cell: BackgroundCell) -> Coupling:
-        noise, correlations = self.noise, self.correlations
+        noise = self.noise
         width = 2 * noise.background.modes if noise.background else 0
-        is_large = correlations is not None and len(correlations) * width > _MANY_COLUMNS
-        if not (is_large or noise.errors):
-            return Coupling(correlations, width)
+        if (errors := noise.errors) is None:
+            return Coupling(self.correlations, width)
         if (key := ("coupling", cell.key, self._noise_positions.tobytes())) not in noise.memo:
-            states, overlaps = noise.states(cell), self.data.grams[..., -1:, : 2 * self.data.modes]
-            typical = np.array([states[p].background_means(overlaps[p])[0] for p in noise.pulsars])
-            scaled, series = None, None
-            if errors := noise.errors:
-                scales = np.sqrt(noise.variances(cell))
-                padding = [(0, 0), (0, len(scales) - errors.sigmas.shape[1])]
-                sigmas, centre = (np.pad(one, padding) for one in errors[1:])
-                scaled = ErrorModes(errors.patterns[noise.pulsars], sigmas / scales, centre)
-            if is_large and correlations is not None:
-                trials = partial(self._trial_grams, states, overlaps, width)
-                series = FactorSeries.of(correlations, typical[:, :width, :width], trials)
-            noise.memo[key] = Coupling(correlations, width, scaled, typical, series=series)
+            scales, states = np.sqrt(noise.variances(cell)), noise.states(cell)
+            padding = [(0, 0), (0, len(scales) - errors.sigmas.shape[1])]
+            sigmas, centre = (np.pad(one, padding) for one in errors[1:])
+            scaled = ErrorModes(errors.patterns[noise.pulsars], sigmas / scales, centre)
+            overlaps = self.data.grams[..., -1:, : 2 * self.data.modes]
+            typical = [states[p].background_means(overlaps[p])[0] for p in noise.pulsars]
+            noise.memo[key] = Coupling(self.correlations, width, scaled, np.array(typical))
         return noise.memo[key]
-
-    def _trial_grams(self, states: Sequence[NoiseStates], overlaps: Array, width: int) -> Array:
-        """Pulsars × n: the background's Gram matrix in some fixed draws of noise alone."""
-        rng = np.random.default_rng(0)
-        each = [
-            states[p].background_products(
-                overlaps[p].repeat(TRIALS, -2), states[p].draw(rng.random(TRIALS))
-            )[0]
-            for p in self.noise.pulsars
-        ]
-        return np.array(each)[..., :width, :width].copy()
 
     @cached_property
     def leaning(self) -> "MarginalisedLikelihood":
@@ -164,8 +147,26 @@ class MarginalisedLikelihood:
                 self.lean_to,
                 noise.states_under,
             )
+            leaning = self._with_series(cell, leaning)
             self._leanings[cell.key] = self._tried(cell, leaning) if noise.errors else leaning
         return self._leanings[cell.key]
+
+    def _with_series(self, cell: BackgroundCell, leaning: Leaning) -> Leaning:
+        """For many pulsars, from some draws of their states as they lean."""
+        correlations, width, noise = self.correlations, leaning.coupling.width, self.noise
+        if correlations is None or len(correlations) * width < _MANY_COLUMNS:
+            return leaning
+        assert self.lean_to is not None
+        trial = replace(self)
+        vars(trial)["_leanings"] = {cell.key: leaning}
+        levels = np.random.default_rng(0).random((len(self.lean_to), _SERIES_DRAWS))
+        signals = self.lean_to.repeat(_SERIES_DRAWS, 1)
+        drawn, plain = trial._in_cell(cell, signals, levels)[1].T.copy(), noise.states(cell)
+        overlaps = self.data.grams[..., -1:, : 2 * self.data.modes].repeat(_SERIES_DRAWS, -2)
+        pairs = zip(noise.pulsars, drawn, strict=True)
+        grams = np.array([plain[p].background_products(overlaps[p], own)[0] for p, own in pairs])
+        series = FactorSeries.of(correlations, grams[..., :width, :width])
+        return leaning._replace(coupling=leaning.coupling.with_series(series))
 
     def _tried(self, cell: BackgroundCell, leaning: Leaning) -> Leaning:
         """With the gain and the offset that some draws of the noise show."""

@@ -65,15 +65,12 @@ def test_the_series_is_the_factor_and_leaves_to_it_what_it_cannot_serve():
 
     grams = np.concatenate([draws(0.4, 5), draws(5.0, 1)], axis=1)
     products = (np.linalg.cholesky(grams) @ rng.standard_normal((50, 6, 20, 1)))[..., 0]
-    plain, typical = log_factors(grams, products, correlations), draws(0, 1)[:, 0]
-    errors = (
-        FactorSeries.of(correlations, typical, lambda: draws(0.4, 6)).log_factors(grams, products)
-        - plain
-    )
+    plain = log_factors(grams, products, correlations)
+    errors = FactorSeries.of(correlations, draws(0.4, 12)).log_factors(grams, products) - plain
     assert 0 < np.abs(errors[:-1]).max() < 0.02 and errors[-1] == pytest.approx(0, abs=1e-9)
-    unfit = FactorSeries.of(correlations, typical, lambda: draws(5.0, 6))
+    unfit = FactorSeries.of(correlations, draws(5.0, 6))
     np.testing.assert_array_equal(unfit.log_factors(grams, products), plain)
-    assert FactorSeries.of(correlations, 1e-5 * typical, lambda: grams) is None
+    assert FactorSeries.of(correlations, 1e-5 * grams) is None
 
 
 def test_many_pulsars_draws_get_the_same_weights_from_the_series(monkeypatch):

@@ -6,6 +6,7 @@ it is taken from the data beforehand, and x is what that leaves: its prior's mea
 Each signal then gets one draw of x, from nearly its posterior, and a weight that makes that exact.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -71,6 +72,12 @@ class Coupling:
         near = replace(self, typical=grams, start=best)
         vars(near)["_typical_precision"] = precision
         return near
+
+    def with_series(self, series: FactorSeries | None) -> "Coupling":
+        """With all that has been worked out."""
+        other = copy.copy(self)
+        vars(other)["series"] = series
+        return other
 
     @cached_property
     def _typical_precision(self) -> Array:

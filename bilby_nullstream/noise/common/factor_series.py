@@ -9,7 +9,6 @@ A_m = (I + K W_m)⁻¹ K. With E the rest of W, and x_pm = A_m,pp E_p,mm, ln det
 Some trial draws that are factorised give the constant, and show whether the series serves at all.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,10 +22,10 @@ from bilby_nullstream.noise.common.correlation_factor import (
     mean_field,
 )
 
-TRIALS = 6
+_TRIALS = 6
 _LEAST_RANK = 600  # of all the pulsars' W together, below which a factorisation costs no more
 _LARGEST_ERROR = 0.02  # in the factor's logarithm
-_REACH = 2.0  # a draw's Σ E² over the trials' largest, beyond which it is factorised
+_REACH = 1.5  # a draw's Σ E² over the trials' largest, beyond which it is factorised
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +37,15 @@ class FactorSeries:
     trials: Array
 
     @classmethod
-    def of(
-        cls, correlations: Array, typical: Array, trials: Callable[[], Array]
-    ) -> "FactorSeries | None":
-        """None if it would save nothing."""
-        rank = np.sum(np.linalg.eigvalsh(typical) > largest_left(correlations))
-        diagonals = typical.diagonal(axis1=1, axis2=2).copy()
-        return cls(correlations, diagonals, trials()) if rank >= _LEAST_RANK else None
+    def of(cls, correlations: Array, grams: Array) -> "FactorSeries | None":
+        """From some draws of W, as pulsars × n × W. None if it would save nothing."""
+        if np.sum(np.linalg.eigvalsh(grams[:, 0]) > largest_left(correlations)) < _LEAST_RANK:
+            return None
+        diagonals = grams.diagonal(axis1=2, axis2=3)
+        typical = diagonals.mean(axis=1)
+        order = np.argsort(np.sum((diagonals - typical[:, None]) ** 2, axis=(0, 2)))
+        spread = np.linspace(0, len(order) - 1, _TRIALS).astype(int)
+        return cls(correlations, typical, grams.take(order[spread], axis=1))
 
     @cached_property
     def _responses(self) -> Array:
