@@ -170,6 +170,6 @@ class Coupling:
         if self.correlations is None:
             return total
         own = np.ascontiguousarray(grams[..., : self.width, : self.width])
-        if self.series and len(total) > 1:  # one alone would not repay its trials
+        if self.series:
             return total + self.series.log_factors(own, products[..., : self.width])
         return total + log_factors(own, products[..., : self.width], self.correlations)
