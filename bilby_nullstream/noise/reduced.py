@@ -116,11 +116,9 @@ class ReducedData:
             taken, gained = absorbed(overlaps, inner)
         except np.linalg.LinAlgError as error:
             raise InputError("red noise so far above the white noise cannot be weighted") from error
-        return replace(
-            self,
-            grams=self.grams - np.swapaxes(taken, -1, -2) @ taken,
-            log_determinants=self.log_determinants + gained,
-        )
+        grams = np.swapaxes(taken, -1, -2) @ taken
+        np.subtract(self.grams, grams, out=grams)
+        return replace(self, grams=grams, log_determinants=self.log_determinants + gained)
 
 
 class _Visit(NamedTuple):
