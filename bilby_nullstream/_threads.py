@@ -4,9 +4,7 @@ Kernels release the GIL and run on short-lived threads. numba's own parallelism 
 because a forked child aborts once OpenMP has run in its parent.
 """
 
-import ctypes
 import os
-import platform
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -69,9 +67,3 @@ def thread_map(
         return list(tracked(pool.map(function, items), label, len(items)))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def return_freed_memory() -> None:
-    """glibc keeps what a thread has freed, and serves the next stage's arrays from elsewhere."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)

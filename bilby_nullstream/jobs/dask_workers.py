@@ -16,6 +16,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed, get_worker
 
 from bilby_nullstream._errors import InputError
+from bilby_nullstream.jobs.allocator import reuse_freed_memory
 
 _PACKAGE = "bilby_nullstream"
 
@@ -90,6 +91,10 @@ class _Shared(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         self._lock = threading.Lock()
+        reuse_freed_memory(True)
+
+    def teardown(self, worker: Any) -> None:
+        reuse_freed_memory(False)
 
     def value(self) -> Any:
         with self._lock:

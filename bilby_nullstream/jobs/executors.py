@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from bilby_nullstream._errors import InputError
 from bilby_nullstream._progress import progress_bar
-from bilby_nullstream._threads import limit_threads, return_freed_memory, thread_map
+from bilby_nullstream._threads import limit_threads, thread_map
 from bilby_nullstream._version import __version__
+from bilby_nullstream.jobs.allocator import return_freed_memory
 
 if TYPE_CHECKING:
     from distributed import Client
