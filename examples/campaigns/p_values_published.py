@@ -51,7 +51,9 @@ def nanograv(data, simulations, scrambles):
     table = bn.targets(array, best, simulations=simulations, scrambles=scrambles).table
     for row in table:
         each = [
-            f"{name} = {row[name]:.2g} ± {row[f'{name}_error']:.1g}"
+            f"{name} = {row[name]:.2g} ± {error:.1g}"
+            if np.isfinite(error := row[f"{name}_error"])
+            else f"{name} ≤ {row[name]:.2g}"
             for name in ("p_value", "position_p_value")
             if name in table.colnames
         ]
