@@ -112,7 +112,8 @@ def test_dm_noise_is_not_fitted_where_the_timing_model_takes_it_up():
 @pytest.mark.parametrize("indices", [(2,), (4,), (2, 4)])
 def test_scattering_is_told_from_dm_noise(indices, tmp_path):
     truth = [bn.PowerLaw(-13.2, 3, 30, chromatic_index=index) for index in indices]
-    result = bn.fit_noise(array := noisy_array(laws=truth))
+    (pulsar,) = noisy_array(laws=truth)
+    result = bn.fit_noise(array := bn.PulsarArray([replace(pulsar, noise=bn.NoiseModel())]))
     found = result.array.pulsars[0].noise.power_laws
     assert tuple(law.chromatic_index for law in found) == indices
     assert [law.log10_amplitude for law in found] == pytest.approx([-13.2] * len(found), abs=0.2)

@@ -158,7 +158,7 @@ def _with_fits(
 
 
 def _assumptions(array: PulsarArray) -> Iterable[str]:
-    yield "Gaussian noise, and power laws for red and DM noise."
+    yield "Gaussian noise, and power laws for red, DM and scattering noise."
     if isinstance(array.background, Background):
         yield "The background has the given amplitude, and no correlations."
     free = (
